@@ -1,0 +1,8 @@
+//! The subject for jemalloc.
+
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
+fn main() {
+    workloads::main();
+}

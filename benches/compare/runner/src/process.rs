@@ -1,0 +1,126 @@
+//! Child processes with a deadline, whose output and resident size are recorded.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::NamedTempFile;
+use workloads::resident;
+
+/// Seconds since the start, and resident MiB.
+pub type Trace = Vec<(f64, f64)>;
+
+const TRACE_INTERVAL: Duration = Duration::from_millis(25);
+
+/// A command that starts in `directory` and inherits no allocator's settings.
+pub fn clean_command(program: impl AsRef<OsStr>, directory: &Path) -> Command {
+    let mut command = Command::new(program);
+    command.current_dir(directory).env_clear();
+    command.envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command
+}
+
+/// A running child. Dropping it ends the child.
+pub struct Process {
+    child: Child,
+    reaped: bool,
+    started: Instant,
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+}
+
+/// What a child that exited with success left.
+pub struct Exit {
+    pub stdout: String,
+    pub elapsed: Duration,
+    /// The largest peak among the child and its own children.
+    pub peak_mib: f64,
+    pub trace: Trace,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Result<Self> {
+        let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
+        command.stdin(Stdio::null()).stdout(stdout.reopen()?).stderr(stderr.reopen()?);
+        let started = Instant::now();
+        let child = command.spawn();
+        let child = child.with_context(|| format!("cannot start {:?}", command.get_program()))?;
+        Ok(Self { child, reaped: false, started, stdout, stderr })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn stdout(&self) -> io::Result<String> {
+        read_text(&self.stdout)
+    }
+
+    /// Whether the child exits within `patience`. It stays to be reaped.
+    pub fn exits_within(&self, patience: Duration) -> io::Result<bool> {
+        // SAFETY: the call takes no pointer.
+        let descriptor = checked(unsafe { libc::syscall(libc::SYS_pidfd_open, self.id(), 0) })?;
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        let descriptor = unsafe { OwnedFd::from_raw_fd(descriptor as i32) };
+        let mut exit = libc::pollfd { fd: descriptor.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        let millis = patience.as_millis().try_into().unwrap_or(i32::MAX);
+        // SAFETY: the pointer is to one valid `pollfd`.
+        Ok(checked(unsafe { libc::poll(&raw mut exit, 1, millis) }.into())? > 0)
+    }
+
+    /// Waits until `timeout` after the start. Anything but a clean exit is an error.
+    pub fn wait(mut self, timeout: Duration, traced: bool) -> Result<Exit> {
+        let mut trace = Trace::new();
+        let remaining = || timeout.saturating_sub(self.started.elapsed());
+        while !self.exits_within(if traced { TRACE_INTERVAL } else { remaining() })? {
+            ensure!(!remaining().is_zero(), "timed out after {timeout:?}");
+            let seconds = self.started.elapsed().as_secs_f64();
+            trace.extend(resident::current_mib(self.id()).filter(|_| traced).map(|mib| (seconds, mib)));
+        }
+        let elapsed = self.started.elapsed();
+        let (status, peak_mib) = self.reap()?;
+
+        let stderr = read_text(&self.stderr)?;
+        // The loader carries on without a library that it cannot find.
+        if !status.success() || stderr.contains("cannot be preloaded") {
+            let lines: Vec<_> = stderr.trim().lines().take(4).collect();
+            bail!("{status}; {}", lines.join(" "));
+        }
+        io::stderr().write_all(stderr.as_bytes())?;
+        Ok(Exit { stdout: self.stdout()?, elapsed, peak_mib, trace })
+    }
+
+    fn reap(&mut self) -> io::Result<(ExitStatus, f64)> {
+        let mut status = 0;
+        // SAFETY: `rusage` holds only integers.
+        let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
+        // SAFETY: both pointers are valid for writing.
+        checked(unsafe { libc::wait4(self.id() as i32, &raw mut status, 0, &raw mut usage) }.into())?;
+        self.reaped = true;
+        Ok((ExitStatus::from_raw(status), usage.ru_maxrss as f64 / 1024.0))
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Once it is reaped, the id may belong to another process.
+        if !self.reaped {
+            _ = self.child.kill();
+            _ = self.child.wait();
+        }
+    }
+}
+
+fn read_text(file: &NamedTempFile) -> io::Result<String> {
+    Ok(String::from_utf8_lossy(&fs::read(file)?).into_owned())
+}
+
+fn checked(returned: i64) -> io::Result<i64> {
+    if returned < 0 { Err(io::Error::last_os_error()) } else { Ok(returned) }
+}

@@ -1,0 +1,65 @@
+//! A dot for each allocator on each timed workload, placed by its ratio to the best peer.
+
+use anyhow::{Result, ensure};
+use workloads::Group::{Applications, Patterns, Preloaded};
+
+use super::statistics::TO_BEST;
+use super::svg::{GRID, INK, Svg, WIDTH, colour};
+use super::table::number;
+use crate::allocators::DEFAULT;
+use crate::results::Results;
+
+const LEFT: f64 = 170.0;
+const RIGHT: f64 = WIDTH - 90.0;
+const TOP: f64 = 84.0;
+const ROW: f64 = 22.0;
+/// The axis is logarithmic. A ratio beyond its ends is drawn on them.
+const TICKS: [f64; 9] = [0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 4.0];
+
+fn x_of(ratio: f64) -> f64 {
+    let [low, .., high] = TICKS;
+    LEFT + (RIGHT - LEFT) * (ratio.clamp(low, high) / low).log(high / low)
+}
+
+pub fn ratio_chart(results: &Results) -> Result<String> {
+    let averaged = results.cases_in(&[Patterns, Applications]);
+    let preloaded = results.cases_in(&[Preloaded]);
+    let allocators = results.allocators(&[&averaged[..], &preloaded].concat());
+    ensure!(allocators.iter().any(|one| one.is_peer()), "no peer ran a timed workload");
+
+    // A workload's ratio is the mean over that workload alone.
+    let mut rows: Vec<_> = averaged.chunks(1).map(|case| (case[0].name.to_owned(), case)).collect();
+    if averaged.len() > 1 {
+        rows.push(("GEOMETRIC MEAN".into(), &averaged));
+    }
+    rows.extend(preloaded.chunks(1).map(|case| (format!("{} (preloaded)", case[0].name), case)));
+
+    let bottom = TOP + ROW * rows.len() as f64;
+    let title = "Time as a ratio to the best peer on each workload (left is faster)";
+    let mut svg = Svg::new(bottom + 36.0, title, &allocators);
+    for tick in TICKS {
+        let (x, colour) = (x_of(tick), if tick == 1.0 { INK } else { GRID });
+        svg.line([(x, TOP), (x, bottom)], 1.0, colour);
+        let label = match TICKS {
+            [low, ..] if tick == low => format!("≤{tick}"),
+            [.., high] if tick == high => format!("≥{tick}"),
+            _ => tick.to_string(),
+        };
+        svg.text((x, bottom + 14.0), "middle", &label);
+    }
+    svg.text((WIDTH - 20.0, TOP - 10.0), "end", DEFAULT);
+    for (index, (label, cases)) in rows.iter().enumerate() {
+        let y = TOP + ROW * (index as f64 + 0.5);
+        let ratio = |allocator| results.mean_ratio(cases, allocator, TO_BEST);
+        svg.line([(LEFT, y), (RIGHT, y)], 0.5, GRID);
+        svg.text((LEFT - 14.0, y), "end", label);
+        svg.text((WIDTH - 20.0, y), "end", &number(ratio(DEFAULT)));
+        for allocator in &allocators {
+            if let Some(ratio) = ratio(allocator.name).filter(|ratio| !ratio.is_nan()) {
+                let radius = if allocator.name == DEFAULT { 6.0 } else { 4.0 };
+                svg.dot((x_of(ratio), y), radius, colour(allocator));
+            }
+        }
+    }
+    Ok(svg.finish())
+}

@@ -1,0 +1,13 @@
+//! Turns raw figures into tables and pictures.
+
+mod chart;
+mod plot;
+mod statistics;
+mod svg;
+mod table;
+mod targets;
+mod text;
+
+pub use chart::ratio_chart;
+pub use plot::spike_plot;
+pub use text::tables;

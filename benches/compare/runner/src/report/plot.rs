@@ -1,0 +1,50 @@
+//! Resident size over time through a spike, a line for each allocator.
+
+use anyhow::{Result, ensure};
+
+use super::svg::{GRID, Svg, WIDTH, colour};
+use crate::allocators::ALLOCATORS;
+use crate::cases::SPIKE;
+use crate::results::Results;
+
+const LEFT: f64 = 84.0;
+const RIGHT: f64 = WIDTH - 30.0;
+const TOP: f64 = 76.0;
+const BOTTOM: f64 = 380.0;
+const MIB_PER_TICK: u32 = 256;
+
+pub fn spike_plot(results: &Results) -> Result<String> {
+    let (allocators, traces): (Vec<_>, Vec<_>) = ALLOCATORS
+        .iter()
+        .filter_map(|one| {
+            let mut traces = results.runs_of(SPIKE, one.name).map(|run| &run.trace);
+            Some((one, traces.find(|trace| !trace.is_empty())?))
+        })
+        .unzip();
+    ensure!(!traces.is_empty(), "the plot needs the `{SPIKE}` workload");
+
+    // The plot ends with the shortest run, so that no exit looks like a release.
+    let ends = traces.iter().filter_map(|trace| trace.last());
+    let seconds = ends.map(|end| end.0).fold(f64::INFINITY, f64::min).floor().max(1.0);
+    let peak = traces.iter().copied().flatten().map(|sample| sample.1).fold(1.0, f64::max);
+    let ceiling = (peak as u32).next_multiple_of(MIB_PER_TICK);
+    let x_of = |time: f64| LEFT + (RIGHT - LEFT) * time / seconds;
+    let y_of = |mib: f64| BOTTOM - (BOTTOM - TOP) * mib / f64::from(ceiling);
+
+    let title = "Resident size: 1 GiB allocated, held for a second and freed, then light traffic";
+    let mut svg = Svg::new(BOTTOM + 36.0, title, &allocators);
+    for mib in (0..=ceiling).step_by(MIB_PER_TICK as usize) {
+        let y = y_of(mib.into());
+        svg.line([(LEFT, y), (RIGHT, y)], 1.0, GRID);
+        svg.text((LEFT - 8.0, y), "end", &format!("{mib} MiB"));
+    }
+    for second in 0..=seconds as u32 {
+        svg.text((x_of(second.into()), BOTTOM + 16.0), "middle", &format!("{second} s"));
+    }
+    for (allocator, trace) in allocators.into_iter().zip(traces) {
+        let shown = trace.iter().filter(|sample| sample.0 <= seconds);
+        let width = if allocator.is_peer() { 1.5 } else { 3.0 };
+        svg.line(shown.map(|&(time, mib)| (x_of(time), y_of(mib))), width, colour(allocator));
+    }
+    Ok(svg.finish())
+}

@@ -1,0 +1,82 @@
+//! Asynchronous work on tokio's multi-threaded runtime, with a worker for each CPU.
+
+use std::hint::black_box;
+use std::process::Command;
+
+use axum::routing::get;
+use axum::{Json, Router};
+use serde_json::Value;
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tokio::sync::mpsc;
+
+use super::data::orders_json;
+use crate::figures;
+use crate::timing::nanos_per;
+
+/// Sessions that each fan out to short tasks and gather their replies.
+pub fn tasks() -> f64 {
+    const SESSIONS: usize = 64;
+    const WAVES: usize = 200;
+    const FAN_OUT: usize = 32;
+    async fn session(id: usize) {
+        for wave in 0..WAVES {
+            let (sender, mut replies) = mpsc::unbounded_channel();
+            for part in 0..FAN_OUT {
+                let (sender, request) = (sender.clone(), format!("/shard/{id}/{wave}/{part}"));
+                tokio::spawn(async move {
+                    tokio::task::yield_now().await;
+                    sender.send(request.repeat(1 + part))
+                });
+            }
+            drop(sender);
+            while let Some(reply) = replies.recv().await {
+                black_box(reply);
+            }
+        }
+    }
+    let runtime = Runtime::new().expect("the runtime starts");
+    nanos_per(SESSIONS * WAVES * FAN_OUT, || {
+        let sessions: Vec<_> = (0..SESSIONS).map(|id| runtime.spawn(session(id))).collect();
+        for session in sessions {
+            runtime.block_on(session).expect("the session finishes");
+        }
+    })
+}
+
+/// A handler that parses a stored document and sends it on, loaded by `wrk` for a second.
+pub fn axum_under_wrk() -> f64 {
+    let stored: &str = orders_json(20).leak();
+    let handler = async move || Json(serde_json::from_str::<Value>(stored).expect("it is JSON"));
+    let runtime = Runtime::new().expect("the runtime starts");
+    let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0"));
+    let listener = listener.expect("loopback has a free port");
+    let address = listener.local_addr().expect("the listener is bound");
+    runtime.spawn(axum::serve(listener, Router::new().route("/", get(handler))).into_future());
+
+    let wrk = Command::new("wrk")
+        .args(["-t1", "-c32", "-d1s", "--latency"])
+        .arg(format!("http://{address}/"))
+        .output()
+        .expect("wrk is installed");
+    let report = String::from_utf8_lossy(&wrk.stdout);
+    let (per_second, p99) = read_wrk(&report).unwrap_or_else(|| panic!("wrk failed: {wrk:?}"));
+    figures::print(figures::P99_US, p99);
+    1e6 / per_second
+}
+
+/// Requests a second and the 99th percentile in microseconds, if every request succeeded.
+fn read_wrk(report: &str) -> Option<(f64, f64)> {
+    if report.contains("Non-2xx") || report.contains("Socket errors") {
+        return None;
+    }
+    let field = |label| {
+        let rest = report.lines().find_map(|line| line.trim().strip_prefix(label));
+        rest.map(str::trim)
+    };
+    let latency = field("99%")?;
+    let p99 = [("us", 1.0), ("ms", 1e3), ("s", 1e6)]
+        .into_iter()
+        .find_map(|(unit, micros)| Some(latency.strip_suffix(unit)?.parse::<f64>().ok()? * micros));
+    Some((field("Requests/sec:")?.parse().ok()?, p99?))
+}

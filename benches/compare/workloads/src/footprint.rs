@@ -1,0 +1,118 @@
+//! How much stays resident. No workload asks the allocator to release anything.
+
+use std::hint::black_box;
+use std::sync::{Barrier, mpsc};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use crate::block::{Block, Pool, marked, touched_until};
+use crate::random::{GIB, KIB, MIB, Random, Sizes};
+use crate::resident;
+
+const MIXED: Sizes = Sizes::between(8, 8 * KIB);
+/// How long an allocator gets to give memory back.
+const GRACE: Duration = Duration::from_secs(3);
+
+fn resident_mib() -> f64 {
+    resident::current_mib("self").expect("/proc is mounted")
+}
+
+fn fill(bytes: usize, sizes: Sizes) -> Vec<Block> {
+    touched_until(bytes, sizes, &mut Random::new(0)).collect()
+}
+
+fn gibibyte() -> Vec<Block> {
+    fill(GIB, Sizes::between(16, 64 * KIB))
+}
+
+/// About ten thousand small allocations a second, and then the resident size.
+fn after_light_traffic(duration: Duration) -> f64 {
+    let start = Instant::now();
+    let mut pool = Pool::new(100, MIXED, 0, marked);
+    while start.elapsed() < duration {
+        pool.replace(100, marked);
+        sleep(Duration::from_millis(10));
+    }
+    resident_mib()
+}
+
+pub fn start() -> f64 {
+    drop(marked(64));
+    resident_mib()
+}
+
+pub fn idle_threads() -> f64 {
+    const THREADS: usize = 1_000;
+    let measured = Barrier::new(THREADS + 1);
+    let (done, wait) = mpsc::channel();
+    thread::scope(|scope| {
+        for _ in 0..THREADS {
+            scope.spawn(|| {
+                drop(fill(2 * MIB, MIXED));
+                done.send(()).expect("the main thread waits");
+                measured.wait();
+            });
+            // One at a time, so that the result is what threads keep and not a passing peak.
+            wait.recv().expect("the thread reports");
+        }
+        sleep(Duration::from_secs(1));
+        let resident = resident_mib();
+        measured.wait();
+        resident
+    })
+}
+
+pub fn freed_then_quiet() -> f64 {
+    drop(gibibyte());
+    sleep(GRACE);
+    resident_mib()
+}
+
+pub fn freed_then_traffic() -> f64 {
+    drop(gibibyte());
+    after_light_traffic(GRACE)
+}
+
+/// The growth in resident size over the bytes that `leak` says it left allocated.
+fn per_live_byte(leak: impl FnOnce() -> usize) -> f64 {
+    let before = resident_mib();
+    let live = leak();
+    (resident_mib() - before) * MIB as f64 / live as f64
+}
+
+pub fn overhead_mixed() -> f64 {
+    let mut random = Random::new(0);
+    let blocks = touched_until(512 * MIB, MIXED, &mut random);
+    per_live_byte(|| blocks.map(|block| Box::leak(block).len()).sum())
+}
+
+pub fn overhead_words() -> f64 {
+    let leak_word = |word: usize| size_of_val(black_box(Box::leak(Box::new(word))));
+    per_live_byte(|| (0..32 * MIB).map(leak_word).sum())
+}
+
+pub fn survivors() -> f64 {
+    let mut random = Random::new(1);
+    let mut blocks = gibibyte();
+    blocks.retain(|_| random.below(20) == 0);
+    blocks.shrink_to_fit();
+    after_light_traffic(GRACE)
+}
+
+/// The peak, which stays near one phase's size if memory freed at one size serves the next.
+pub fn phases() -> f64 {
+    let phases = [(64, 512), (4 * KIB, 32 * KIB), (256 * KIB, 2 * MIB)];
+    for (low, high) in [phases; 3].into_iter().flatten() {
+        drop(fill(256 * MIB, Sizes::between(low, high)));
+    }
+    resident::peak_mib("self").expect("/proc is mounted")
+}
+
+/// Long enough to show the peers' slow decay on a plot.
+pub fn spike() -> f64 {
+    after_light_traffic(Duration::from_millis(500));
+    let blocks = gibibyte();
+    after_light_traffic(Duration::from_secs(1));
+    drop(blocks);
+    after_light_traffic(Duration::from_secs(10))
+}

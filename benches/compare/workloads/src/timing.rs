@@ -1,0 +1,29 @@
+//! Wall-clock time per operation.
+
+use std::sync::Barrier;
+use std::thread;
+use std::time::Instant;
+
+pub fn nanos_per(operations: usize, work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_nanos() as f64 / operations as f64
+}
+
+pub fn micros_per(operations: usize, work: impl FnOnce()) -> f64 {
+    nanos_per(operations, work) / 1e3
+}
+
+/// Calls `work` with each index below `threads`, on threads that start together.
+pub fn on_threads(threads: usize, work: impl Fn(usize) + Sync) {
+    let start = Barrier::new(threads);
+    let (start, work) = (&start, &work);
+    thread::scope(|scope| {
+        for index in 0..threads {
+            scope.spawn(move || {
+                start.wait();
+                work(index);
+            });
+        }
+    });
+}
