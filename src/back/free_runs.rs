@@ -1,0 +1,91 @@
+//! Free runs in one state, found by length.
+
+use super::span_tree::SpanTree;
+use crate::metadata::pages::Pages;
+use crate::metadata::span::SpanRef;
+use crate::metadata::span_list::SpanList;
+
+/// Runs shorter than this have a list for each length.
+const LISTS: usize = 256;
+
+/// `pages` is the sum of the runs' lengths, and bit `n` of `filled` says that list `n` has a run.
+pub struct FreeRuns {
+    pages: Pages,
+    ragged: Pages,
+    filled: [u64; LISTS / 64],
+    long: SpanTree,
+    lists: [SpanList; LISTS],
+}
+
+fn ragged_pages(span: SpanRef) -> Pages {
+    span.pages() - span.range().huge_interior().pages
+}
+
+impl FreeRuns {
+    pub const fn new() -> Self {
+        Self {
+            pages: Pages::ZERO,
+            ragged: Pages::ZERO,
+            filled: [0; _],
+            long: SpanTree::new(),
+            lists: [const { SpanList::new() }; _],
+        }
+    }
+
+    pub fn pages(&self) -> Pages {
+        self.pages
+    }
+
+    /// The pages that share a huge page with something outside their run.
+    pub fn ragged(&self) -> Pages {
+        self.ragged
+    }
+
+    #[inline]
+    pub fn insert(&mut self, span: SpanRef) {
+        self.pages += span.pages();
+        self.ragged += ragged_pages(span);
+        let Pages(length) = span.pages();
+        match self.lists.get_mut(length) {
+            Some(list) => {
+                list.push(span);
+                self.filled[length / 64] |= 1 << (length % 64);
+            }
+            None => self.long.insert(span),
+        }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, span: SpanRef) {
+        self.pages -= span.pages();
+        self.ragged -= ragged_pages(span);
+        let Pages(length) = span.pages();
+        match self.lists.get_mut(length) {
+            Some(list) => {
+                list.remove(span);
+                self.filled[length / 64] &= !(u64::from(list.first().is_none()) << (length % 64));
+            }
+            None => self.long.remove(span),
+        }
+    }
+
+    /// A shortest run of at least `pages`.
+    #[inline]
+    pub fn best_fit(&self, pages: Pages) -> Option<SpanRef> {
+        let mut mask = u64::MAX << (pages.0 % 64);
+        for word in pages.0 / 64..self.filled.len() {
+            match self.filled[word] & mask {
+                0 => mask = u64::MAX,
+                bits => return self.lists[word * 64 + bits.trailing_zeros() as usize].first(),
+            }
+        }
+        self.long.best_fit(pages)
+    }
+
+    pub fn longest(&self) -> Option<SpanRef> {
+        self.long.longest().or_else(|| {
+            let word = self.filled.iter().rposition(|&bits| bits != 0)?;
+            self.lists[word * 64 + self.filled[word].ilog2() as usize].first()
+        })
+    }
+}

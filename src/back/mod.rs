@@ -1,0 +1,17 @@
+//! The back end: runs of pages, from the kernel and back to it.
+//!
+//! [`page_heap::PageHeap`] is the layer's face. It owns the locks and makes the system calls. Where
+//! a run goes is decided by a [`runs::RunAllocator`], which is plain `&mut self` code.
+
+mod address_space;
+mod direct;
+mod free_runs;
+mod legacy;
+pub mod page_heap;
+mod records;
+pub mod release;
+pub mod runs;
+mod span_tree;
+
+#[cfg(test)]
+mod tests;

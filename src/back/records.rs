@@ -1,0 +1,60 @@
+//! Span records, kept in step with the page map.
+
+use crate::metadata::page_map::PageMap;
+use crate::metadata::pages::{PageId, PageRange, Pages};
+use crate::metadata::pool::Pool;
+use crate::metadata::span::{Span, SpanRef, SpanState};
+use crate::system::message::fatal;
+
+/// The records that one operation may create. The page heap tops the pool up beforehand.
+pub const RECORDS_PER_OPERATION: usize = 8;
+
+/// The page heap's span records.
+pub struct Records {
+    pub map: &'static PageMap,
+    pub pool: Pool<Span>,
+}
+
+impl Records {
+    /// A held span that the page map does not lead to.
+    #[inline]
+    pub fn create_unlisted(&mut self, range: PageRange) -> SpanRef {
+        self.pool.insert(Span::new(range)).unwrap_or_else(|| fatal(format_args!("out of span records")))
+    }
+
+    /// A held span for pages that no other span describes.
+    #[inline]
+    pub fn create(&mut self, range: PageRange) -> SpanRef {
+        let span = self.create_unlisted(range);
+        self.map.set_ends(span);
+        span
+    }
+
+    /// Forgets a span that is in no list, and that the caller alone holds.
+    #[inline]
+    pub fn destroy(&mut self, span: SpanRef) {
+        span.set_state(SpanState::Unused);
+        // SAFETY: every span comes from this pool. Stale entries of the page map may still lead
+        // here, but their readers check the state and the range.
+        unsafe { self.pool.remove(span) };
+    }
+
+    /// Changes the pages of a span that is in no list.
+    #[inline]
+    pub fn reshape(&self, span: SpanRef, range: PageRange) {
+        span.set_range(range);
+        self.map.set_ends(span);
+    }
+
+    /// The span in `state` that ends just before `page`.
+    #[inline]
+    pub fn ending_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
+        self.map.span_at(page - Pages::ONE).filter(|span| span.state() == state && span.range().end() == page)
+    }
+
+    /// The span in `state` that starts at `page`.
+    #[inline]
+    pub fn starting_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
+        self.map.span_at(page).filter(|span| span.state() == state && span.start() == page)
+    }
+}

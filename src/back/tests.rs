@@ -1,0 +1,239 @@
+//! The page heap against a model of which pages are in use, with a kernel that refuses at times.
+
+use std::collections::BTreeMap;
+
+use proptest::prelude::*;
+
+use super::page_heap::{Limits, PageHeap};
+use super::release::Urgency;
+use super::runs::Request;
+use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::span::SpanRef;
+use crate::settings::Backend;
+use crate::testing::fake_os::{FakeOs, Refusals, page_heap};
+
+const BACKENDS: [Backend; 2] = [Backend::Legacy, Backend::HugePage];
+
+#[derive(Clone, Debug)]
+enum Step {
+    Allocate(Request),
+    Free(usize),
+    Resize(usize, Pages),
+    Release(Pages, Urgency),
+    Trim,
+    Refuse(Refusals),
+    Limit(Limits),
+}
+
+fn lengths() -> impl Strategy<Value = Pages> {
+    let bytes = prop_oneof![30 => 1..300usize << 10, 10 => 1..5usize << 20, 2 => 1..40usize << 20];
+    bytes.prop_map(Pages::holding)
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let align = prop_oneof![8 => Just(0u32), 1 => 0..11u32].prop_map(|shift| Pages(1 << shift));
+    let request = (lengths(), align, prop::bool::weighted(0.1));
+    let urgency = prop::sample::select(vec![Urgency::Routine, Urgency::Pressing]);
+    let refusals =
+        (prop::option::of(0..100usize << 20), prop::bool::weighted(0.2), prop::bool::weighted(0.3));
+    let limit = || prop_oneof![Just(Limits::NONE), (0..80usize << 20).prop_map(Pages::within)];
+    let step = prop_oneof![
+        40 => request.prop_map(|(pages, align, growing)| Step::Allocate(Request { pages, align, growing })),
+        30 => any::<usize>().prop_map(Step::Free),
+        10 => (any::<usize>(), lengths()).prop_map(|(which, pages)| Step::Resize(which, pages)),
+        6 => (lengths(), urgency).prop_map(|(pages, urgency)| Step::Release(pages, urgency)),
+        1 => Just(Step::Trim),
+        2 => refusals.prop_map(|(map_beyond, unmap, release)| Step::Refuse(Refusals { map_beyond, unmap, release })),
+        1 => (limit(), limit()).prop_map(|(soft, hard)| Step::Limit(Limits { soft, hard })),
+    ];
+    prop::collection::vec(step, 1..250)
+}
+
+/// The live runs by their first page. Sample pages of each hold a stamp.
+struct Model {
+    heap: &'static PageHeap<FakeOs>,
+    live: BTreeMap<PageId, (SpanRef, Pages, u64)>,
+    stamps: u64,
+}
+
+/// The first word of some of a run's pages: those at each end, and those whose number is round.
+fn samples(span: SpanRef, pages: Pages) -> impl Iterator<Item = (Pages, *mut u64)> {
+    let chosen = move |&page: &usize| page == 0 || page + 1 == pages.0 || page % 16 == 0;
+    (0..pages.0)
+        .filter(chosen)
+        .map(move |page| (Pages(page), (span.start() + Pages(page)).address() as *mut u64))
+}
+
+impl Model {
+    fn new(backend: Backend) -> Self {
+        Self { heap: page_heap(backend), live: BTreeMap::new(), stamps: 0 }
+    }
+
+    fn admit(&mut self, span: SpanRef, request: Request) {
+        assert_eq!((span.pages(), span.start().0 % request.align.0), (request.pages, 0));
+        let before = self.live.range(..span.range().end()).next_back();
+        assert!(before.is_none_or(|(&start, &(_, pages, _))| start + pages <= span.start()), "runs overlap");
+        self.stamps += 1;
+        // SAFETY: the run is this model's.
+        samples(span, span.pages()).for_each(|(_, word)| unsafe { word.write(self.stamps) });
+        self.live.insert(span.start(), (span, request.pages, self.stamps));
+    }
+
+    fn allocate(&mut self, request: Request) -> Option<SpanRef> {
+        let run = self.heap.allocate(request)?;
+        for (_, word) in samples(run.span, request.pages).filter(|&(page, _)| page >= run.dirty) {
+            // SAFETY: the run is this model's.
+            assert_eq!(unsafe { word.read() }, 0, "a page said to be zero is not");
+        }
+        self.admit(run.span, request);
+        Some(run.span)
+    }
+
+    /// Takes a run out of the model, after checking its stamps.
+    fn withdraw(&mut self, which: usize) -> Option<(SpanRef, u64)> {
+        let start = *self.live.keys().nth(which.checked_rem(self.live.len())?)?;
+        let (span, pages, stamp) = self.live.remove(&start)?;
+        assert_eq!((span.start(), span.pages()), (start, pages));
+        assert!(self.heap.map().span_at(start).is_some_and(|found| found.is(span)));
+        // SAFETY: the run is this model's.
+        assert!(samples(span, pages).all(|(_, word)| unsafe { word.read() } == stamp), "a stamp was lost");
+        Some((span, stamp))
+    }
+
+    fn free(&mut self, which: usize) {
+        // SAFETY: the run has left the model.
+        self.withdraw(which).inspect(|(span, _)| unsafe { self.heap.deallocate(span) });
+    }
+
+    fn resize(&mut self, which: usize, pages: Pages) {
+        let Some((span, stamp)) = self.withdraw(which) else { return };
+        let before = span.pages();
+        // SAFETY: the run is this model's.
+        let resized = unsafe { self.heap.resize(span, pages, Pages::ONE) };
+        // SAFETY: as above.
+        assert!(samples(span, before).all(|(page, word)| page >= pages || unsafe { word.read() } == stamp));
+        self.admit(span, Request::of(if resized { pages } else { before }));
+    }
+
+    fn apply(&mut self, step: Step) {
+        let (refusals, hard) = (self.heap.os().state().refusals, self.heap.limits().hard);
+        match step {
+            Step::Allocate(request) => {
+                let fits = self.heap.usage().in_use + request.pages <= hard;
+                let served = self.allocate(request).is_some();
+                assert!(if fits { served || refusals.map_beyond.is_some() } else { !served });
+                assert!(
+                    !served
+                        || refusals.release
+                        || refusals.map_beyond.is_some()
+                        || self.heap.backed() <= hard
+                );
+            }
+            Step::Free(which) => self.free(which),
+            Step::Resize(which, pages) => self.resize(which, pages),
+            Step::Release(most, urgency) => {
+                let before = self.heap.usage().resident;
+                let released = self.heap.release(most, urgency);
+                assert_eq!(self.heap.usage().resident + released, before);
+                assert!(!refusals.release || released == Pages::ZERO);
+            }
+            Step::Trim => self.heap.trim_metadata(),
+            Step::Refuse(refusals) => self.heap.os().state().refusals = refusals,
+            Step::Limit(limits) => self.heap.change_limits(|current| *current = limits),
+        }
+        let (usage, free) = (self.heap.usage(), {
+            use super::runs::RunAllocator;
+            self.heap.lock().policy.free_pages()
+        });
+        assert_eq!(usage.in_use, Pages(self.live.values().map(|(_, pages, _)| pages.0).sum()));
+        assert_eq!(usage.mapped, usage.in_use + free.resident + free.returned);
+        assert_eq!(self.heap.backed(), usage.in_use + usage.resident);
+    }
+
+    fn free_all(&mut self) {
+        while !self.live.is_empty() {
+            self.free(0);
+        }
+    }
+}
+
+impl Drop for Model {
+    fn drop(&mut self) {
+        // SAFETY: the heap is this model's alone.
+        unsafe { self.heap.os().unmap_all() };
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(96))]
+
+    #[test]
+    fn runs_are_disjoint_and_accounted_for(steps in steps(), backend in prop::sample::select(BACKENDS.to_vec())) {
+        let mut model = Model::new(backend);
+        steps.into_iter().for_each(|step| model.apply(step));
+        model.apply(Step::Refuse(Refusals::default()));
+        model.free_all();
+        model.apply(Step::Release(Pages::MAX, Urgency::Pressing));
+        let usage = model.heap.usage();
+        prop_assert_eq!(usage.returned, usage.mapped);
+    }
+}
+
+#[test]
+fn freed_neighbours_merge_into_a_run_that_is_used_again() {
+    for mut model in BACKENDS.map(Model::new) {
+        let (piece, count) = (Pages::holding(64 << 10), 512);
+        (0..count).for_each(|_| _ = model.allocate(Request::of(piece)).unwrap());
+        (0..count).for_each(|index| model.free(index * 7));
+        let mapped = model.heap.usage().mapped;
+        model.allocate(Request::of(piece * (count / 8))).unwrap();
+        assert_eq!(model.heap.usage().mapped, mapped);
+    }
+}
+
+#[test]
+fn address_space_that_small_runs_used_up_serves_any_size_once_they_are_free() {
+    for mut model in BACKENDS.map(Model::new) {
+        model.heap.os().state().refusals.map_beyond = Some(1100 << 20);
+        while model.allocate(Request::of(Pages::holding(3 << 20))).is_some() {}
+        assert!(model.heap.usage().in_use.bytes() > 1000 << 20);
+        model.free_all();
+        model.allocate(Request::of(Pages::holding(1 << 30))).unwrap();
+    }
+}
+
+#[test]
+fn a_block_with_its_own_mapping_keeps_its_contents_when_it_grows_and_shrinks() {
+    let mut model = Model::new(Backend::Legacy);
+    let span = model.allocate(Request { align: Pages::HUGE * 4, ..Request::of(Pages(40)) }).unwrap();
+    for pages in [Pages(900), Pages(3)] {
+        model.apply(Step::Resize(0, pages));
+        assert_eq!((span.pages(), model.heap.usage().mapped), (pages, pages));
+    }
+}
+
+#[test]
+fn huge_pages_are_asked_for_in_a_large_heap_and_not_in_a_small_or_sparse_one() {
+    let mut model = Model::new(Backend::Legacy);
+    let piece = Request::of(Pages::holding(256 << 10));
+    model.allocate(piece).unwrap();
+    assert!(!model.heap.os().state().huge);
+    (1..256).for_each(|_| _ = model.allocate(piece).unwrap());
+    assert!(model.heap.os().state().huge);
+    (0..128).for_each(|index| model.free(index));
+    model.heap.release(Pages::MAX, Urgency::Pressing);
+    model.allocate(piece).unwrap();
+    assert!(!model.heap.os().state().huge, "the kernel would fill the holes");
+}
+
+#[test]
+fn routine_release_takes_whole_huge_pages_and_spares_a_few_scattered_ones() {
+    let mut model = Model::new(Backend::Legacy);
+    let piece = Request::of(Pages::holding(256 << 10));
+    (0..256).for_each(|_| _ = model.allocate(piece).unwrap());
+    (0..32).for_each(|_| model.free(100));
+    [10, 20, 30].into_iter().for_each(|index| model.free(index));
+    let released = model.heap.release(Pages::MAX, Urgency::Routine);
+    assert!(released >= Pages::HUGE * 3 && released.0 % Pages::HUGE.0 == 0, "{released:?}");
+    assert!(model.heap.os().state().huge);
+}

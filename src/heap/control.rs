@@ -1,0 +1,109 @@
+//! Giving memory back on request, and the limits that make the heap do so unasked.
+
+use super::start::started;
+use super::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, threads, upkeep_thread};
+use crate::back::page_heap::Limits;
+use crate::back::release::Urgency;
+use crate::front::Keep;
+use crate::metadata::pages::Pages;
+use crate::system::cgroup;
+use crate::system::cpus::CpuId;
+use crate::system::relaxed::Relaxed;
+use crate::system::syscall::{Errno, set_errno};
+
+/// The share of its control group's limit that the heap takes as its soft limit, in fifths. The
+/// rest is for stacks, code and the kernel.
+const FIFTHS_OF_CGROUP: usize = 4;
+
+/// The program has chosen the soft limit. Written and heeded under the page heap's lock.
+static SOFT_LIMIT_IS_SET: Relaxed<bool> = Relaxed::new(false);
+
+/// Sends what every cache holds down to the page heap, and says how many bytes.
+pub(super) fn drain_caches(keep: Keep) -> usize {
+    let front = PER_CPU.drain_all(keep) + PER_THREAD.drain_all(keep);
+    front + MIDDLE.drain() + RUN_CACHE.drain(&PAGE_HEAP)
+}
+
+/// Runs `attempt`; if it fails, empties the caches and runs it again; then sets `errno`.
+#[inline(always)]
+pub(super) fn or_after_reclaiming<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+    let mut reclaimed = false;
+    loop {
+        match attempt() {
+            None if !reclaimed => drain_caches(Keep::Nothing),
+            None => return Some(out_of_memory()).and(None),
+            found => return found,
+        };
+        reclaimed = true;
+    }
+}
+
+/// Null, with `errno` set as C callers expect.
+#[cold]
+pub fn out_of_memory() -> *mut u8 {
+    set_errno(Errno(libc::ENOMEM));
+    core::ptr::null_mut()
+}
+
+pub fn release_cpu(cpu: usize) -> usize {
+    let bytes = u32::try_from(cpu).map_or(0, |cpu| PER_CPU.drain(CpuId(cpu), Keep::Nothing));
+    if bytes > 0 {
+        upkeep_thread::note_free();
+    }
+    bytes
+}
+
+pub fn release_free() -> usize {
+    started();
+    drain_caches(Keep::Nothing);
+    let released = PAGE_HEAP.release(Limits::NONE, Urgency::Pressing);
+    PAGE_HEAP.trim_metadata();
+    released.bytes()
+}
+
+/// Empties the cache that the calling thread uses, if no other thread can.
+pub fn release_own_cache() -> usize {
+    // SAFETY: the record is this thread's.
+    threads::cache().map_or(0, |cache| unsafe { PER_THREAD.drain_own(cache) })
+}
+
+pub fn set_per_cpu_budget(bytes: usize) {
+    started();
+    PER_CPU.set_budget(bytes);
+}
+
+pub fn set_thread_budget(bytes: usize) {
+    started();
+    PER_THREAD.set_total(bytes);
+    if PER_THREAD.usage().bytes > bytes {
+        PER_THREAD.drain_all(Keep::Nothing);
+    }
+}
+
+/// Sets the limits that are given, in bytes.
+pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
+    started();
+    apply_limits(soft, hard);
+}
+
+pub(super) fn apply_limits(soft: Option<usize>, hard: Option<usize>) {
+    PAGE_HEAP.change_limits(|limits| {
+        SOFT_LIMIT_IS_SET.set(SOFT_LIMIT_IS_SET.get() || soft.is_some());
+        limits.soft = soft.map_or(limits.soft, Pages::within);
+        limits.hard = hard.map_or(limits.hard, Pages::within);
+    });
+}
+
+/// Takes the soft limit from the control group, unless the program has chosen one.
+pub(super) fn follow_cgroup() {
+    if SOFT_LIMIT_IS_SET.get() {
+        return;
+    }
+    let soft =
+        cgroup::memory_limit().map_or(Limits::NONE, |bytes| Pages::within(bytes / 5 * FIFTHS_OF_CGROUP));
+    PAGE_HEAP.change_limits(|limits| {
+        if !SOFT_LIMIT_IS_SET.get() {
+            limits.soft = soft;
+        }
+    });
+}

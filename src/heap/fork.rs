@@ -1,0 +1,71 @@
+//! The order of all locks, and `fork`.
+//!
+//! A thread that holds a lock waits only for one further down this list:
+//!
+//! | lock | guards |
+//! |---|---|
+//! | start | start-up |
+//! | schedule | upkeep's clock and history |
+//! | population, then shard creation | the making of the per-CPU and transfer locks; only ever tried |
+//! | each CPU's | that slab's limits and capacities |
+//! | registry | the thread records and their budgets |
+//! | each transfer cache's, central list's and run cache's | that cache or list; never two at once |
+//! | space | what is mapped and backed |
+//! | core | the page heap's free runs and span records |
+//!
+//! The forking thread takes them all, so the child gets consistent lists. Slabs are consistent at
+//! every instruction. Objects in other threads' hands at that moment are lost to the child, like the
+//! rest of what those threads held. Fork handlers that run while the locks are held may allocate:
+//! the forking thread passes through them.
+
+use super::start::START_LOCK;
+use super::upkeep::SCHEDULE;
+use super::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, threads, upkeep_thread};
+use crate::system::lock::{RawLock, set_passing_for_fork};
+
+/// The locks that keep the set of the others fixed.
+fn structure_locks() -> [&'static RawLock; 4] {
+    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), MIDDLE.structure_lock()]
+}
+
+fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
+    PER_CPU.for_each_lock(&mut visit);
+    visit(PER_THREAD.raw_lock());
+    MIDDLE.for_each_lock(&mut visit);
+    RUN_CACHE.for_each_lock(&mut visit);
+    PAGE_HEAP.for_each_lock(&mut visit);
+}
+
+/// libc may allocate here.
+pub(super) fn register_handlers() {
+    // SAFETY: the handlers stay loaded, and libc calls them in pairs.
+    unsafe { libc::pthread_atfork(Some(lock_all), Some(unlock_all), Some(resume_in_child)) };
+}
+
+extern "C" fn lock_all() {
+    structure_locks().into_iter().for_each(|lock| _ = lock.acquire());
+    for_each_other_lock(|lock| _ = lock.acquire());
+    // SAFETY: this thread now holds every lock, and no guard.
+    unsafe { set_passing_for_fork(true) };
+}
+
+/// # Safety
+/// [`lock_all`] ran last on this thread, or on the one that it was forked from.
+unsafe extern "C" fn unlock_all() {
+    // SAFETY: this thread holds every lock. Those that fix the set of locks go last.
+    unsafe {
+        set_passing_for_fork(false);
+        for_each_other_lock(|lock| lock.release());
+        structure_locks().into_iter().rev().for_each(|lock| lock.release());
+    }
+}
+
+/// # Safety
+/// As for [`unlock_all`].
+unsafe extern "C" fn resume_in_child() {
+    PER_THREAD.adopt_after_fork(threads::record());
+    upkeep_thread::forget_after_fork();
+    // SAFETY: as the caller promises.
+    unsafe { unlock_all() };
+    upkeep_thread::anchor_here(false);
+}

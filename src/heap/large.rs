@@ -1,0 +1,103 @@
+//! Blocks that are whole runs of pages.
+
+use super::start::started;
+use super::{PAGE_HEAP, PAGE_MAP, RUN_CACHE, control, upkeep_thread};
+use crate::back::runs::Request;
+use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::span::{SpanRef, SpanState};
+use crate::system::message::corrupt;
+
+/// What the caller wants of a new block, beyond its size and alignment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Plain,
+    Zeroed,
+    /// It replaces a block that could not grow in place.
+    Growing,
+}
+
+fn alignment(align: usize) -> Pages {
+    Pages::within(align).max(Pages::ONE)
+}
+
+/// Null when memory has run out.
+#[inline(never)]
+pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
+    started();
+    let pages = Pages::holding(size).max(Pages::ONE);
+    let request = Request { pages, align: alignment(align), growing: purpose == Purpose::Growing };
+    if request.pages.max(request.align) > Pages::MAX {
+        return control::out_of_memory();
+    }
+    let Some(run) = control::or_after_reclaiming(|| RUN_CACHE.allocate(&PAGE_HEAP, request)) else {
+        return core::ptr::null_mut();
+    };
+    run.span.set_state(SpanState::Large);
+    if purpose == Purpose::Zeroed {
+        // SAFETY: the run is new, and holds `size` bytes.
+        unsafe { PAGE_HEAP.zero(run, size) };
+    } else {
+        PAGE_HEAP.expect_dense(run.span);
+    }
+    upkeep_thread::note_allocation(size);
+    run.span.address() as *mut u8
+}
+
+/// The span of a large block that the program holds. Aborts if there is none.
+#[inline]
+pub fn span_of(block: *mut u8) -> SpanRef {
+    let address = block.addr();
+    match PAGE_MAP.span_at(PageId::containing(address)) {
+        Some(span) if span.address() == address && span.state() == SpanState::Large => span,
+        found => reject(address, found),
+    }
+}
+
+#[cold]
+fn reject(address: usize, found: Option<SpanRef>) -> ! {
+    let is_inside =
+        |span: SpanRef| span.state() == SpanState::Large && span.range().addresses().contains(&address);
+    let what = match found {
+        Some(span) if is_inside(span) => "free of a pointer into the middle of a block",
+        // A freed block's record may since have merged with others, or been used again.
+        Some(_) if PageId::containing(address).address() == address => "double free of a large block",
+        _ => "free of a pointer that this allocator did not give out",
+    };
+    corrupt(what, address)
+}
+
+/// # Safety
+/// The caller gives up `block`. A pointer that is not a large block aborts, if that can be told.
+#[inline(never)]
+pub unsafe fn free(block: *mut u8) {
+    let span = span_of(block);
+    if !span.reclaim_large() {
+        corrupt("double free of a large block", block.addr());
+    }
+    // SAFETY: the span is held, and the caller gives up its pages.
+    unsafe { RUN_CACHE.deallocate(&PAGE_HEAP, span) };
+    upkeep_thread::note_free();
+}
+
+/// Makes a block hold `size` bytes without copying, and gives its address; `None` if it cannot.
+///
+/// # Safety
+/// The caller alone uses `block`, a large one aligned to `align`, and gives up its bytes from
+/// `size` on.
+pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
+    let (span, pages) = (span_of(block), Pages::holding(size));
+    let before = span.pages();
+    // Spare pages up to a quarter are kept: they may be there for the block to grow into.
+    if pages > before || pages + pages / 4 + Pages::ONE < before {
+        // SAFETY: as the caller promises.
+        let resized = pages <= Pages::MAX && unsafe { PAGE_HEAP.resize(span, pages, alignment(align)) };
+        if pages < before {
+            upkeep_thread::note_free();
+        } else if resized {
+            upkeep_thread::note_allocation((pages - before).bytes());
+        } else {
+            return None;
+        }
+    }
+    Some(span.address() as *mut u8)
+}

@@ -1,0 +1,32 @@
+//! What runs when the allocator is loaded and when the process exits. These steps may make libc
+//! allocate, which is why they are no part of start-up.
+
+use core::fmt::Write;
+
+use super::start::{has_started, started};
+use super::{fork, stats, upkeep_thread};
+use crate::system::message::Stderr;
+use crate::system::process::pin_library;
+
+/// Ahead of the program's own constructors, which may start threads or fork.
+#[used]
+#[unsafe(link_section = ".init_array.00100")]
+static AT_LOAD: extern "C" fn() = {
+    extern "C" fn at_load() {
+        fork::register_handlers();
+        upkeep_thread::anchor_here(true);
+        pin_library();
+    }
+    at_load
+};
+
+#[used]
+#[unsafe(link_section = ".fini_array.00100")]
+static AT_EXIT: extern "C" fn() = {
+    extern "C" fn at_exit() {
+        if has_started() && started().settings.stats {
+            let _ = write!(Stderr::new(), "{}", stats::read());
+        }
+    }
+    at_exit
+};

@@ -1,0 +1,231 @@
+//! A pool of fixed-size records for the allocator's own use.
+//!
+//! Records live in aligned blocks whose first kernel page says which slots are free. Nothing is
+//! kept in a free slot, so a page of them can go back to the kernel. Blocks are never unmapped. The
+//! pool makes no system call: its owner maps and releases outside the lock.
+
+use core::marker::PhantomData;
+use core::ptr::NonNull;
+
+use crate::system::memory::{OS_PAGE, Os};
+
+const BLOCK_PAGES: usize = 64;
+const BLOCK_BYTES: usize = BLOCK_PAGES * OS_PAGE;
+
+struct Header {
+    next: Option<NonNull<Header>>,
+    /// The next block that may have room, while `listed`.
+    next_open: Option<NonNull<Header>>,
+    listed: bool,
+    /// Bit `p` is set when `free[p]` is not zero.
+    pages_with_room: u64,
+    /// Bit `p` is set when page `p` may be resident.
+    touched: u64,
+    /// For each page, a bit for each free slot.
+    free: [u64; BLOCK_PAGES],
+}
+
+/// Zeroed memory for [`Pool::add`].
+pub struct Block(NonNull<Header>);
+
+impl Block {
+    pub fn map(os: &impl Os) -> Option<Self> {
+        NonNull::new(os.map_metadata(BLOCK_BYTES, BLOCK_BYTES)? as *mut Header).map(Self)
+    }
+}
+
+/// Pages without records, withheld from their pool until [`Pool::restore`].
+pub struct IdlePages {
+    block: NonNull<Header>,
+    pages: u64,
+}
+
+impl IdlePages {
+    /// Gives their memory back to the kernel.
+    pub fn release(&self, os: &impl Os) {
+        let mut rest = self.pages;
+        while rest != 0 {
+            let first = rest.trailing_zeros();
+            let count = (rest >> first).trailing_ones();
+            let start = self.block.addr().get() + first as usize * OS_PAGE;
+            // SAFETY: these pages hold no record, and the pool hands out none from them.
+            unsafe { os.release(start, count as usize * OS_PAGE) };
+            rest &= u64::MAX.unbounded_shl(first + count);
+        }
+    }
+}
+
+/// `spare` is the number of set bits in all `free` words.
+pub struct Pool<T> {
+    blocks: Option<NonNull<Header>>,
+    open: Option<NonNull<Header>>,
+    spare: usize,
+    touched_pages: usize,
+    records: PhantomData<T>,
+}
+
+// SAFETY: the pool owns its blocks' headers.
+unsafe impl<T> Send for Pool<T> {}
+
+impl<T: 'static> Pool<T> {
+    const SLOT: usize = size_of::<T>().next_power_of_two();
+    const SLOTS_PER_PAGE: usize = OS_PAGE / Self::SLOT;
+    const ALL_FREE: u64 = u64::MAX >> (64 - Self::SLOTS_PER_PAGE);
+
+    pub const fn new() -> Self {
+        Self { blocks: None, open: None, spare: 0, touched_pages: 0, records: PhantomData }
+    }
+
+    /// The records that can be had without another block.
+    pub fn spare(&self) -> usize {
+        self.spare
+    }
+
+    /// The memory that the pool keeps resident.
+    pub fn bytes(&self) -> usize {
+        self.touched_pages * OS_PAGE
+    }
+
+    pub fn add(&mut self, Block(block): Block) {
+        header(block).next = self.blocks.replace(block);
+        self.touched_pages += 1;
+        self.restore(IdlePages { block, pages: !1 });
+    }
+
+    /// Stores `record`; `None` if the pool needs another block.
+    #[inline]
+    pub fn insert(&mut self, record: T) -> Option<&'static T> {
+        let mut block = self.open?;
+        while header(block).pages_with_room == 0 {
+            header(block).listed = false;
+            self.open = header(block).next_open;
+            block = self.open?;
+        }
+        let header = header(block);
+        let page = header.pages_with_room.trailing_zeros() as usize;
+        let slot = header.free[page].trailing_zeros() as usize;
+        header.free[page] &= !(1 << slot);
+        if header.free[page] == 0 {
+            header.pages_with_room &= !(1 << page);
+        }
+        self.touched_pages += usize::from(header.touched & (1 << page) == 0);
+        header.touched |= 1 << page;
+        self.spare -= 1;
+        let place = (block.addr().get() + page * OS_PAGE + slot * Self::SLOT) as *mut T;
+        // SAFETY: the slot was free, is aligned to its size, and stays mapped for good.
+        unsafe {
+            place.write(record);
+            Some(&*place)
+        }
+    }
+
+    /// Frees a record's slot.
+    ///
+    /// # Safety
+    /// The record came from this pool, and nobody relies on its contents any more.
+    #[inline]
+    pub unsafe fn remove(&mut self, record: &'static T) {
+        let address = core::ptr::from_ref(record).addr();
+        // SAFETY: a block is aligned to its size, and is not at address zero.
+        let block = unsafe { NonNull::new_unchecked((address & !(BLOCK_BYTES - 1)) as *mut Header) };
+        let page = address % BLOCK_BYTES / OS_PAGE;
+        header(block).free[page] |= 1 << (address % OS_PAGE / Self::SLOT);
+        self.spare += 1;
+        self.note_room(block, 1 << page);
+    }
+
+    #[inline]
+    fn note_room(&mut self, block: NonNull<Header>, pages: u64) {
+        let header = header(block);
+        header.pages_with_room |= pages;
+        if !core::mem::replace(&mut header.listed, true) {
+            header.next_open = self.open.replace(block);
+        }
+    }
+
+    /// Withholds some resident pages that hold no record, if there are any.
+    pub fn take_idle(&mut self) -> Option<IdlePages> {
+        core::iter::successors(self.blocks, |&block| header(block).next).find_map(|block| {
+            let header = header(block);
+            let candidates = bits(header.touched & header.pages_with_room);
+            let idle = candidates.filter(|&page| header.free[page] == Self::ALL_FREE);
+            let pages = idle.fold(0u64, |pages, page| pages | 1 << page);
+            bits(pages).for_each(|page| header.free[page] = 0);
+            header.pages_with_room &= !pages;
+            header.touched &= !pages;
+            self.touched_pages -= pages.count_ones() as usize;
+            self.spare -= pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
+            (pages != 0).then_some(IdlePages { block, pages })
+        })
+    }
+
+    pub fn restore(&mut self, IdlePages { block, pages }: IdlePages) {
+        bits(pages).for_each(|page| header(block).free[page] = Self::ALL_FREE);
+        self.spare += pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
+        self.note_room(block, pages);
+    }
+}
+
+#[inline(always)]
+fn header<'a>(mut block: NonNull<Header>) -> &'a mut Header {
+    // SAFETY: a header is valid when zeroed and stays mapped. Only `&mut self` methods of the pool
+    // that owns it come here, and none keeps two references to one header.
+    unsafe { block.as_mut() }
+}
+
+/// The positions of the set bits, lowest first.
+fn bits(mut word: u64) -> impl Iterator<Item = usize> {
+    core::iter::from_fn(move || {
+        let position = (word != 0).then_some(word.trailing_zeros() as usize)?;
+        word &= word - 1;
+        Some(position)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::system::memory::Linux;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(32))]
+
+        #[test]
+        fn records_keep_their_values_through_churn_and_trimming(
+            steps in prop::collection::vec((0..3u8, 1..3000usize), 1..30),
+        ) {
+            let mut pool = Pool::<[usize; 8]>::new();
+            let mut live = Vec::new();
+            let trim = |pool: &mut Pool<_>| while let Some(idle) = pool.take_idle() {
+                idle.release(&Linux);
+                pool.restore(idle);
+            };
+            for (step, (kind, count)) in steps.into_iter().enumerate() {
+                match kind {
+                    0 => for value in (0..count).map(|index| step << 20 | index) {
+                        if pool.spare() == 0 {
+                            prop_assert!(pool.insert([0; 8]).is_none());
+                            pool.add(Block::map(&Linux).unwrap());
+                        }
+                        live.push((pool.insert([value; 8]).unwrap(), value));
+                    },
+                    1 => for index in 0..count.min(live.len()) {
+                        let (record, _) = live.swap_remove(index * count % live.len());
+                        // SAFETY: the record is this pool's and is forgotten.
+                        unsafe { pool.remove(record) };
+                    },
+                    _ => trim(&mut pool),
+                }
+                prop_assert!(live.iter().all(|(record, value)| **record == [*value; 8]));
+                prop_assert!(pool.bytes() >= live.len() * 64);
+            }
+            // SAFETY: as above.
+            live.into_iter().for_each(|(record, _)| unsafe { pool.remove(record) });
+            trim(&mut pool);
+            // Only the headers stay.
+            prop_assert_eq!(pool.bytes() / OS_PAGE * (BLOCK_PAGES - 1) * 64, pool.spare());
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! Size classes, computed at compile time: steps of 8 bytes to 64, of 16 to 128, and then eight
+//! classes for each doubling up to 256 KiB.
+//!
+//! A size that is a multiple of a power of two always lands in a class that is one too. Spans start
+//! on a page, so rounding a size up to its alignment is all that alignments up to a page need.
+
+use core::ops::{Index, IndexMut};
+
+use super::pages::{PAGE_SIZE, Pages};
+use crate::system::relaxed::Word;
+
+/// The largest size that has a class.
+pub const MAX_SMALL_SIZE: usize = 256 << 10;
+/// The number of classes, [`SizeClass::NONE`] included.
+pub const CLASS_COUNT: usize = 101;
+/// The most objects that move between two tiers at once.
+pub const MAX_BATCH: usize = 128;
+
+/// Sizes up to this are looked up in a table. It is at most a page, so that one comparison also
+/// turns away the alignments that a class cannot give.
+const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
+/// A span with at most this many objects keeps a bitmap of them.
+pub const BITMAP_OBJECTS: usize = 256;
+const BATCH_BYTES: usize = 32 << 10;
+
+/// A size class. Its number is always below [`CLASS_COUNT`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct SizeClass(u8);
+
+// SAFETY: one byte.
+unsafe impl Word for SizeClass {}
+
+impl SizeClass {
+    /// The class of pages that hold no small objects. Its caches are always both empty and full.
+    pub const NONE: Self = Self(0);
+
+    /// The class for a request in the most common range; `None` says to ask [`Self::of`].
+    #[inline(always)]
+    pub fn of_common(size: usize, align: usize) -> Option<Self> {
+        // A constant rather than a static, so that it folds for a constant layout in any crate.
+        const TABLE: &[SizeClass; TABLE_LIMIT / 8] = &{
+            let mut table = [SizeClass::NONE; TABLE_LIMIT / 8];
+            let mut index = 0;
+            while index < table.len() {
+                table[index] = SizeClass::ending_at(index * 8);
+                index += 1;
+            }
+            table
+        };
+        let last = size.wrapping_sub(1) | (align - 1);
+        if last < TABLE_LIMIT { Some(TABLE[last / 8]) } else { None }
+    }
+
+    /// The class for a request, or `None` if it takes whole pages. `align` is a power of two.
+    #[inline]
+    pub const fn of(size: usize, align: usize) -> Option<Self> {
+        let last = size.saturating_sub(1) | (align - 1);
+        if last < MAX_SMALL_SIZE && align <= PAGE_SIZE { Some(Self::ending_at(last)) } else { None }
+    }
+
+    /// The smallest class whose objects have a byte at offset `last`.
+    const fn ending_at(last: usize) -> Self {
+        Self(match last {
+            0..64 => 1 + last / 8,
+            64..128 => 5 + last / 16,
+            _ => {
+                let doubling = last.ilog2() as usize;
+                5 + (doubling - 7) * 8 + (last >> (doubling - 3))
+            }
+        } as u8)
+    }
+
+    /// Every real class, smallest first.
+    pub fn all() -> impl DoubleEndedIterator<Item = Self> + Clone {
+        (1..CLASS_COUNT as u8).map(Self)
+    }
+
+    /// The next real class, round and round.
+    pub fn next(self) -> Self {
+        Self(self.0 % (CLASS_COUNT as u8 - 1) + 1)
+    }
+
+    #[inline(always)]
+    pub const fn index(self) -> usize {
+        // SAFETY: every constructor gives a number below the count.
+        unsafe { core::hint::assert_unchecked((self.0 as usize) < CLASS_COUNT) };
+        self.0 as usize
+    }
+
+    /// Bytes in each object.
+    #[inline]
+    pub const fn size(self) -> usize {
+        SHAPES.0[self.index()].size as usize
+    }
+
+    /// Pages in each span.
+    #[inline]
+    pub const fn span_pages(self) -> Pages {
+        Pages(SHAPES.0[self.index()].pages as usize)
+    }
+
+    /// Objects in each span.
+    #[inline]
+    pub const fn span_objects(self) -> usize {
+        SHAPES.0[self.index()].objects as usize
+    }
+
+    /// The most objects of this class that move between two tiers at once.
+    #[inline]
+    pub const fn batch(self) -> usize {
+        SHAPES.0[self.index()].batch as usize
+    }
+
+    /// The number of the object that holds byte `offset` of a span, without dividing.
+    #[inline]
+    pub const fn object_at(self, offset: usize) -> usize {
+        ((offset as u64).wrapping_mul(SHAPES.0[self.index()].reciprocal) >> RECIPROCAL_SHIFT) as usize
+    }
+}
+
+/// Exact while an offset times a size stays below two to this power.
+const RECIPROCAL_SHIFT: u32 = 42;
+
+#[derive(Clone, Copy)]
+struct Shape {
+    reciprocal: u64,
+    size: u32,
+    objects: u16,
+    pages: u8,
+    batch: u8,
+}
+
+static SHAPES: PerClass<Shape> = {
+    let mut shapes = [Shape { reciprocal: 0, size: 0, objects: 0, pages: 0, batch: 0 }; CLASS_COUNT];
+    let mut index = 1;
+    while index < CLASS_COUNT {
+        let size = match index {
+            0..=8 => index * 8,
+            9..=12 => (index - 4) * 16,
+            _ => (9 + (index - 13) % 8) << (4 + (index - 13) / 8),
+        };
+        let pages = span_pages_for(size);
+        shapes[index] = Shape {
+            reciprocal: (1u64 << RECIPROCAL_SHIFT).div_ceil(size as u64),
+            size: size as u32,
+            objects: (pages.bytes() / size) as u16,
+            pages: pages.0 as u8,
+            batch: clamp(BATCH_BYTES / size, 2, MAX_BATCH) as u8,
+        };
+        index += 1;
+    }
+    PerClass(shapes)
+};
+
+/// Long spans mean fewer trips to the page heap, short ones that a survivor pins less memory.
+const fn span_pages_for(size: usize) -> Pages {
+    let mut pages = match size {
+        0..32 => Pages::holding(16 << 10),
+        32..128 => Pages(clamp(Pages::within(size * BITMAP_OBJECTS).0, 1, usize::MAX)),
+        _ => Pages::holding(32 << 10),
+    };
+    // The tail that no object fits in is at most 1/32 of the span, or 1/8 once spans get long.
+    loop {
+        let share = if pages.bytes() > MAX_SMALL_SIZE { 8 } else { 32 };
+        if pages.bytes() >= size && pages.bytes() % size <= pages.bytes() / share {
+            return pages;
+        }
+        pages.0 += 1;
+    }
+}
+
+/// `usize::clamp`, for tables computed at compile time.
+pub const fn clamp(value: usize, low: usize, high: usize) -> usize {
+    if value < low {
+        low
+    } else if value > high {
+        high
+    } else {
+        value
+    }
+}
+
+/// One `T` for each class.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct PerClass<T>(pub [T; CLASS_COUNT]);
+
+impl<T> Index<SizeClass> for PerClass<T> {
+    type Output = T;
+    #[inline(always)]
+    fn index(&self, class: SizeClass) -> &T {
+        &self.0[class.index()]
+    }
+}
+
+impl<T> IndexMut<SizeClass> for PerClass<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, class: SizeClass) -> &mut T {
+        &mut self.0[class.index()]
+    }
+}
+
+/// Where each class's pointer array lies in a block that holds them all, counted in pointers.
+pub struct ArrayLayout {
+    starts: PerClass<u32>,
+    capacities: PerClass<u16>,
+    slots: usize,
+}
+
+impl ArrayLayout {
+    /// Each class gets room for `bytes` worth of objects, but for `fewest` to `most` of them.
+    pub const fn new(bytes: usize, fewest: usize, most: usize) -> Self {
+        /// A cache line between arrays, so that their starts do not all share one cache set.
+        const GAP: usize = 8;
+        let (mut starts, mut capacities) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
+        let (mut index, mut slots) = (1, GAP);
+        while index < CLASS_COUNT {
+            let capacity = clamp(bytes / SizeClass(index as u8).size(), fewest, most);
+            (starts[index], capacities[index]) = (slots as u32, capacity as u16);
+            slots += capacity + GAP;
+            index += 1;
+        }
+        Self { starts: PerClass(starts), capacities: PerClass(capacities), slots }
+    }
+
+    /// The byte offset of a class's array.
+    #[inline]
+    pub fn offset(&self, class: SizeClass) -> usize {
+        self.starts[class] as usize * size_of::<usize>()
+    }
+
+    #[inline]
+    pub fn capacity(&self, class: SizeClass) -> usize {
+        self.capacities[class].into()
+    }
+
+    /// The size of the whole block.
+    pub const fn bytes(&self) -> usize {
+        (self.slots * size_of::<usize>()).next_multiple_of(crate::system::memory::OS_PAGE)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_size_gets_the_smallest_class_that_fits_and_wastes_little() {
+        for size in 1..=MAX_SMALL_SIZE {
+            let class = SizeClass::of(size, 1).unwrap();
+            assert!(class.size() >= size && SizeClass(class.0 - 1).size() < size, "{size}");
+            assert!(size <= 128 || (class.size() - size) * 8 <= size, "{size}");
+        }
+        assert_eq!(SizeClass::of(MAX_SMALL_SIZE + 1, 1), None);
+        assert_eq!(SizeClass::of(usize::MAX, 16), None);
+        assert_eq!(SizeClass::of(0, 16).unwrap().size(), 16);
+        assert_eq!([24, 40, 56].map(|size| SizeClass::of(size, 8).unwrap().size()), [24, 40, 56]);
+    }
+
+    #[test]
+    fn classes_honour_alignment_and_the_table_agrees() {
+        for align in (0..22).map(|shift| 1 << shift) {
+            for size in (0..=MAX_SMALL_SIZE).filter(|size| size % 8 < 2) {
+                let class = SizeClass::of(size, align);
+                assert_eq!(class.is_some(), align <= PAGE_SIZE);
+                assert!(class.is_none_or(|class| class.size() % align == 0), "{size} {align}");
+                assert!(SizeClass::of_common(size, align).is_none_or(|common| Some(common) == class));
+            }
+        }
+    }
+
+    #[test]
+    fn offsets_find_their_objects() {
+        for class in SizeClass::all() {
+            assert_eq!(class.span_objects(), class.span_pages().bytes() / class.size());
+            assert!(class.span_objects() >= 1);
+            for object in 0..class.span_objects() {
+                assert_eq!(class.object_at(object * class.size()), object);
+                assert_eq!(class.object_at((object + 1) * class.size() - 1), object);
+            }
+        }
+    }
+}

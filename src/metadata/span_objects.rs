@@ -1,0 +1,237 @@
+//! Which objects of a small span are free.
+//!
+//! A span with few objects keeps a bitmap in its record. It hands them out in address order, never
+//! touches their memory, and notices a double free.
+//!
+//! A span with many keeps two-byte indices. Up to twelve wait in the record; beyond that a free
+//! object becomes a node that holds a link and as many indices as fit in it. Objects that were
+//! never used are in no list: they are carved from the front as needed.
+
+use core::mem::MaybeUninit;
+
+use super::batch::{Batch, Object};
+use super::size_class::{BITMAP_OBJECTS, SizeClass};
+use super::span::{Span, SpanState};
+use crate::system::message::corrupt;
+
+const NO_NODE: u16 = u16::MAX;
+
+/// The record's words, for a span that keeps indices.
+///
+/// `free objects = (objects - carved) + near_length + nodes + indices in nodes`, and every node
+/// but the first is full.
+#[repr(C)]
+struct IndexList {
+    carved: u16,
+    first_node: u16,
+    first_node_length: u16,
+    near_length: u16,
+    near: [u16; 12],
+}
+
+impl Span {
+    /// Makes the span a set of free objects of `class`. Its memory is not touched.
+    pub fn cut_into(&self, class: SizeClass) {
+        self.class.set(class);
+        self.live.set(0);
+        self.set_state(SpanState::Small);
+        let objects = class.span_objects();
+        if objects <= BITMAP_OBJECTS {
+            for (index, word) in self.words.iter().enumerate() {
+                let bits = objects.saturating_sub(index * 64);
+                word.set(if bits >= 64 { u64::MAX } else { (1 << bits) - 1 });
+            }
+        } else {
+            let near = [0; 12];
+            self.store(IndexList {
+                carved: 0,
+                first_node: NO_NODE,
+                first_node_length: 0,
+                near_length: 0,
+                near,
+            });
+        }
+    }
+
+    /// The number of objects that are out of the span.
+    #[inline]
+    pub fn live(&self) -> usize {
+        self.live.get().into()
+    }
+
+    /// Moves up to `most` free objects to `batch`.
+    ///
+    /// # Safety
+    /// The span was cut into `class`, and the caller holds that class's central lock.
+    #[inline]
+    pub unsafe fn take_objects(&self, class: SizeClass, most: usize, batch: &mut Batch) {
+        let count = most.min(class.span_objects() - self.live());
+        self.live.set((self.live() + count) as u16);
+        // SAFETY: at least `count` objects are free, so either form fills every slot.
+        unsafe {
+            batch.extend_with(count, |slots| {
+                if class.span_objects() <= BITMAP_OBJECTS {
+                    self.take_from_bitmap(class, slots);
+                } else {
+                    self.take_from_list(class, slots);
+                }
+                count
+            });
+        }
+    }
+
+    /// Takes back the leading objects that lie in this span, and says how many: at least one.
+    ///
+    /// # Safety
+    /// The caller holds the central lock of `class`, and gives the objects up. The page map led
+    /// from the first of them to this span.
+    #[inline]
+    pub unsafe fn put_objects(&self, class: SizeClass, objects: &[Object]) -> usize {
+        let (base, bytes) = (self.address(), class.span_objects() * class.size());
+        let indices = objects.iter().map_while(|object| {
+            let offset = object.addr().get().wrapping_sub(base);
+            (offset < bytes).then(|| {
+                let index = class.object_at(offset);
+                if index * class.size() != offset {
+                    corrupt("free of a pointer into the middle of a block", base + offset);
+                }
+                index
+            })
+        });
+        let count = if self.state() != SpanState::Small || self.class.get() != class {
+            0
+        } else if class.span_objects() <= BITMAP_OBJECTS {
+            self.put_in_bitmap(class, indices)
+        } else {
+            // SAFETY: the objects are this span's and are given up.
+            unsafe { self.put_in_list(class, indices) }
+        };
+        if count == 0 || count > self.live() {
+            corrupt("a block was freed twice or with the wrong size", objects[0].addr().get());
+        }
+        self.live.set((self.live() - count) as u16);
+        count
+    }
+
+    #[inline]
+    fn take_from_bitmap(&self, class: SizeClass, slots: &mut [MaybeUninit<Object>]) {
+        let (base, size) = (self.address(), class.size());
+        let mut slots = slots.iter_mut();
+        for (index, word) in self.words.iter().enumerate() {
+            let (mut bits, first) = (word.get(), base + index * 64 * size);
+            while bits != 0
+                && let Some(slot) = slots.next()
+            {
+                slot.write(object(first + bits.trailing_zeros() as usize * size));
+                bits &= bits - 1;
+            }
+            word.set(bits);
+        }
+    }
+
+    #[inline]
+    fn put_in_bitmap(&self, class: SizeClass, indices: impl Iterator<Item = usize>) -> usize {
+        let mut count = 0;
+        for index in indices {
+            let (word, bit) = (&self.words[index / 64 % 4], 1 << (index % 64));
+            let bits = word.get();
+            if bits & bit != 0 {
+                corrupt("double free", self.address() + index * class.size());
+            }
+            word.set(bits | bit);
+            count += 1;
+        }
+        count
+    }
+
+    /// # Safety
+    /// The span keeps indices, is locked, and has a free object for each slot.
+    #[inline]
+    unsafe fn take_from_list(&self, class: SizeClass, slots: &mut [MaybeUninit<Object>]) {
+        let (base, size) = (self.address(), class.size());
+        let mut list = self.load();
+        let carved = usize::from(list.carved);
+        let (used, fresh) = slots.split_at_mut(slots.len().min(carved + slots.len() - self.live()));
+        for slot in used {
+            let index = if list.near_length > 0 {
+                list.near_length -= 1;
+                list.near[usize::from(list.near_length) % 12]
+            } else if usize::from(list.first_node) >= carved {
+                corrupt("a freed block was overwritten, in the span at", base)
+            } else {
+                let node = (base + usize::from(list.first_node) * size) as *const u16;
+                // SAFETY: a node is a free object of this span: a link, then its indices.
+                let entry = unsafe { node.add(list.first_node_length.into()).read() };
+                if list.first_node_length > 0 {
+                    list.first_node_length -= 1;
+                    entry
+                } else {
+                    list.first_node_length = node_capacity(size);
+                    core::mem::replace(&mut list.first_node, entry)
+                }
+            };
+            if usize::from(index) >= carved {
+                corrupt("a freed block was overwritten, in the span at", base);
+            }
+            slot.write(object(base + usize::from(index) * size));
+        }
+        list.carved += fresh.len() as u16;
+        for (slot, index) in fresh.iter_mut().zip(carved..) {
+            slot.write(object(base + index * size));
+        }
+        self.store(list);
+    }
+
+    /// # Safety
+    /// The span keeps indices and is locked, and these objects of it are given up.
+    #[inline]
+    unsafe fn put_in_list(&self, class: SizeClass, indices: impl Iterator<Item = usize>) -> usize {
+        let (base, size) = (self.address(), class.size());
+        let (mut list, mut count) = (self.load(), 0);
+        for index in indices {
+            count += 1;
+            if let Some(slot) = list.near.get_mut(usize::from(list.near_length)) {
+                *slot = index as u16;
+                list.near_length += 1;
+                continue;
+            }
+            let entry = if list.first_node != NO_NODE && list.first_node_length < node_capacity(size) {
+                list.first_node_length += 1;
+                index as u16
+            } else {
+                list.first_node_length = 0;
+                core::mem::replace(&mut list.first_node, index as u16)
+            };
+            let node = (base + usize::from(list.first_node) * size) as *mut u16;
+            // SAFETY: the node is a free object of this span, with room for this entry.
+            unsafe { node.add(list.first_node_length.into()).write(entry) };
+        }
+        self.store(list);
+        count
+    }
+
+    #[inline(always)]
+    fn load(&self) -> IndexList {
+        // SAFETY: both types are 32 bytes of plain integers.
+        unsafe { core::mem::transmute(self.words.each_ref().map(|word| word.get())) }
+    }
+
+    #[inline(always)]
+    fn store(&self, list: IndexList) {
+        // SAFETY: both types are 32 bytes of plain integers.
+        let values: [u64; 4] = unsafe { core::mem::transmute(list) };
+        self.words.iter().zip(values).for_each(|(word, value)| word.set(value));
+    }
+}
+
+/// The indices that fit in an object beside the link.
+#[inline(always)]
+fn node_capacity(size: usize) -> u16 {
+    (size / 2 - 1) as u16
+}
+
+#[inline(always)]
+fn object(address: usize) -> Object {
+    // SAFETY: addresses inside a span are not null.
+    unsafe { Object::new_unchecked(address as *mut u8) }
+}

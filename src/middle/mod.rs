@@ -1,0 +1,136 @@
+//! The middle layer: free objects that belong to no CPU and no thread.
+//!
+//! Batches pass between front-end caches through a transfer cache, and come from and go to spans
+//! through the class's central free list.
+
+mod central;
+pub mod run_cache;
+mod transfer;
+
+#[cfg(test)]
+mod tests;
+
+use self::central::CentralList;
+use self::transfer::TransferCaches;
+use crate::back::page_heap::PageHeap;
+use crate::metadata::batch::{Batch, Object};
+use crate::metadata::size_class::{MAX_BATCH, PerClass, SizeClass};
+use crate::system::cpus::CpuId;
+use crate::system::lock::{LockCounts, RawLock};
+use crate::system::memory::Os;
+
+/// What a front end needs of the layers below.
+pub trait ObjectSource: Sync {
+    /// The kernel.
+    type Os: Os;
+
+    fn os(&self) -> &Self::Os;
+
+    /// Fills an empty batch with up to `most` objects, for use on `cpu`. It stays empty only when
+    /// memory has run out.
+    fn take(&self, cpu: CpuId, class: SizeClass, most: usize, batch: &mut Batch);
+
+    /// Takes back at most a batch of objects that another cache may soon want.
+    ///
+    /// # Safety
+    /// They came from [`Self::take`] with this class, and the caller gives them up.
+    unsafe fn put(&self, cpu: CpuId, class: SizeClass, objects: &[Object]);
+
+    /// Takes back any number of objects, straight to their spans.
+    ///
+    /// # Safety
+    /// As for [`Self::put`].
+    unsafe fn retire(&self, class: SizeClass, objects: &[Object]);
+
+    /// The size of the heap, which bounds what caches may hold.
+    fn heap_bytes(&self) -> usize;
+}
+
+/// One class's share of the middle layer.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ClassUsage {
+    pub spans: usize,
+    /// Free objects in those spans.
+    pub central_objects: usize,
+    pub transfer_objects: usize,
+    pub central_lock: LockCounts,
+    pub transfer_locks: LockCounts,
+}
+
+/// The transfer caches and central free lists of every class, over a page heap.
+pub struct Middle<O: 'static> {
+    pages: &'static PageHeap<O>,
+    transfer: TransferCaches,
+    central: PerClass<CentralList>,
+}
+
+impl<O: Os> Middle<O> {
+    pub const fn new(pages: &'static PageHeap<O>) -> Self {
+        Self { pages, transfer: TransferCaches::new(), central: PerClass([const { CentralList::new() }; _]) }
+    }
+
+    /// Sends the objects in the transfer caches back to their spans, and says how many bytes.
+    pub fn drain(&self) -> usize {
+        // SAFETY: the caches held objects of that class, and no longer do.
+        self.transfer.drain(|class, objects| unsafe { self.retire(class, objects) })
+    }
+
+    pub fn usage(&self, class: SizeClass) -> ClassUsage {
+        let (spans, central_objects) = self.central[class].usage();
+        let (transfer_objects, transfer_locks) = self.transfer.usage(class);
+        let central_lock = self.central[class].raw_lock().counts();
+        ClassUsage { spans, central_objects, transfer_objects, central_lock, transfer_locks }
+    }
+
+    pub fn metadata_bytes(&self) -> usize {
+        self.transfer.metadata_bytes()
+    }
+
+    /// The lock that keeps the set of locks from changing.
+    pub fn structure_lock(&self) -> &RawLock {
+        self.transfer.structure_lock()
+    }
+
+    /// Visits the other locks. No thread holds two of them at once.
+    pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
+        self.transfer.for_each_lock(visit);
+        SizeClass::all().for_each(|class| visit(self.central[class].raw_lock()));
+    }
+}
+
+impl<O: Os> ObjectSource for Middle<O> {
+    type Os = O;
+
+    fn os(&self) -> &O {
+        self.pages.os()
+    }
+
+    #[inline]
+    fn take(&self, cpu: CpuId, class: SizeClass, most: usize, batch: &mut Batch) {
+        self.transfer.take(cpu, class, most, batch);
+        if batch.is_empty() {
+            self.central[class].take(self.pages, class, most, batch);
+        }
+    }
+
+    #[inline]
+    unsafe fn put(&self, cpu: CpuId, class: SizeClass, objects: &[Object]) {
+        if !self.transfer.put(self.pages.os(), cpu, class, objects) {
+            // SAFETY: as the caller promises.
+            unsafe { self.central[class].put(self.pages, class, objects) };
+        }
+    }
+
+    unsafe fn retire(&self, class: SizeClass, objects: &[Object]) {
+        // A batch at a time, so that others get the lock in between.
+        for objects in objects.chunks(MAX_BATCH) {
+            // SAFETY: as the caller promises.
+            unsafe { self.central[class].put(self.pages, class, objects) };
+        }
+    }
+
+    #[inline]
+    fn heap_bytes(&self) -> usize {
+        self.pages.backed().bytes()
+    }
+}

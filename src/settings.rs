@@ -1,0 +1,193 @@
+//! The `RSEQ_ALLOC_*` environment variables, read without allocating.
+
+use crate::system::message::warn;
+use crate::system::process::for_each_variable;
+
+const PREFIX: &[u8] = b"RSEQ_ALLOC_";
+
+/// The front end that the environment asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ModeChoice {
+    Auto,
+    PerCpu,
+    PerThread,
+}
+
+/// The page heap's placement policy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    Legacy,
+    HugePage,
+}
+
+/// What the environment said at start-up. `None` leaves the choice to the allocator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub mode: ModeChoice,
+    pub backend: Backend,
+    pub stats: bool,
+    pub upkeep: bool,
+    pub huge_pages: bool,
+    pub max_per_cpu_cache_bytes: Option<usize>,
+    pub max_total_thread_cache_bytes: Option<usize>,
+    pub soft_limit: Option<usize>,
+    pub hard_limit: Option<usize>,
+}
+
+struct Variable {
+    name: &'static str,
+    accepted: &'static str,
+    /// `None` for a bad value, which changes nothing.
+    read: fn(&mut Settings, &str) -> Option<()>,
+}
+
+const SWITCH: &str = "1, true, on, yes, 0, false, off or no";
+const SIZE: &str = "a size such as 65536, 64M, 64 MiB or 1.5g";
+const LIMIT: &str = "none, or a size such as 512M, 2 GiB or 1.5g";
+
+macro_rules! variables {
+    ($($name:literal => $field:ident, $parse:expr, $accepted:expr;)*) => {
+        const VARIABLES: &[Variable] = &[$(Variable {
+            name: $name,
+            accepted: $accepted,
+            read: |settings, text| $parse(text).map(|value| settings.$field = value.into()),
+        }),*];
+    };
+}
+
+variables! {
+    "MODE" => mode, mode, "auto, percpu or perthread";
+    "BACKEND" => backend, backend, "legacy or hugepage";
+    "STATS" => stats, switch, SWITCH;
+    "UPKEEP" => upkeep, switch, SWITCH;
+    "HUGE_PAGES" => huge_pages, switch, SWITCH;
+    "MAX_PER_CPU_CACHE_BYTES" => max_per_cpu_cache_bytes, size, SIZE;
+    "MAX_TOTAL_THREAD_CACHE_BYTES" => max_total_thread_cache_bytes, size, SIZE;
+    "SOFT_LIMIT" => soft_limit, limit, LIMIT;
+    "HARD_LIMIT" => hard_limit, limit, LIMIT;
+}
+
+impl Settings {
+    pub const DEFAULT: Self = Self {
+        mode: ModeChoice::Auto,
+        backend: Backend::Legacy,
+        stats: false,
+        upkeep: true,
+        huge_pages: true,
+        max_per_cpu_cache_bytes: None,
+        max_total_thread_cache_bytes: None,
+        soft_limit: None,
+        hard_limit: None,
+    };
+
+    /// Reads the environment, with one warning for each variable that it cannot use.
+    pub fn from_environment() -> Self {
+        let mut settings = Self::DEFAULT;
+        for_each_variable(|entry| settings.read(entry));
+        settings
+    }
+
+    fn read(&mut self, entry: &[u8]) {
+        let mut parts = entry.splitn(2, |&byte| byte == b'=');
+        let (full_name, value) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+        let Some(name) = full_name.strip_prefix(PREFIX) else { return };
+        let Some(variable) = VARIABLES.iter().find(|variable| variable.name.as_bytes() == name) else {
+            let names =
+                core::fmt::from_fn(|f| VARIABLES.iter().try_for_each(|known| write!(f, " {}", known.name)));
+            let name = full_name.escape_ascii();
+            return warn(format_args!(
+                "ignoring unknown setting {name}; after RSEQ_ALLOC_ comes one of:{names}"
+            ));
+        };
+        let text = core::str::from_utf8(value).map(|text| text.trim().trim_matches(['"', '\'']).trim());
+        // An empty value is how a shell or a unit file unsets a variable.
+        if text != Ok("") && text.ok().and_then(|text| (variable.read)(self, text)).is_none() {
+            let (name, value) = (full_name.escape_ascii(), value.escape_ascii());
+            warn(format_args!("ignoring {name}={value}; expected {}", variable.accepted));
+        }
+    }
+}
+
+/// The meaning of the first word that `text` spells, in any case and with any separators.
+fn one_of<T: Copy>(text: &str, words: &[(&[&str], T)]) -> Option<T> {
+    let letters = || text.bytes().filter(|byte| !b"-_ ".contains(byte)).map(|byte| byte.to_ascii_lowercase());
+    let spelled = |spellings: &[&str]| {
+        !text.starts_with('-') && spellings.iter().any(|word| letters().eq(word.bytes()))
+    };
+    words.iter().find(|(spellings, _)| spelled(spellings)).map(|&(_, meaning)| meaning)
+}
+
+fn mode(text: &str) -> Option<ModeChoice> {
+    use ModeChoice::{Auto, PerCpu, PerThread};
+    one_of(text, &[(&["auto"], Auto), (&["percpu"], PerCpu), (&["perthread"], PerThread)])
+}
+
+fn backend(text: &str) -> Option<Backend> {
+    one_of(text, &[(&["legacy"], Backend::Legacy), (&["hugepage", "hugepages"], Backend::HugePage)])
+}
+
+fn switch(text: &str) -> Option<bool> {
+    one_of(text, &[(&["1", "true", "on", "yes"], true), (&["0", "false", "off", "no"], false)])
+}
+
+/// Units count in powers of 1,024, with or without the `i`.
+fn size(text: &str) -> Option<usize> {
+    let (number, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let units: [(&[&str], u32); 5] = [
+        (&["", "b", "bytes"], 0),
+        (&["k", "kb", "ki", "kib"], 10),
+        (&["m", "mb", "mi", "mib"], 20),
+        (&["g", "gb", "gi", "gib"], 30),
+        (&["t", "tb", "ti", "tib"], 40),
+    ];
+    let shift = one_of(unit, &units)?;
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let scale = 10u128.checked_pow(u32::try_from(fraction.len()).ok()?)?;
+    let mut digits = whole.chars().chain(fraction.chars()).peekable();
+    digits.peek()?;
+    let scaled =
+        digits.try_fold(0u128, |sum, digit| sum.checked_mul(10)?.checked_add(digit.to_digit(10)?.into()))?;
+    usize::try_from(scaled.checked_mul(1 << shift)? / scale).ok()
+}
+
+/// Zero is no limit too, since a heap of no bytes is never what anyone means.
+fn limit(text: &str) -> Option<usize> {
+    one_of(text, &[(&["none", "off", "max", "unlimited", "0"], usize::MAX)]).or_else(|| size(text))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(entries: &[&str]) -> Settings {
+        let mut settings = Settings::DEFAULT;
+        entries.iter().for_each(|entry| settings.read(entry.as_bytes()));
+        settings
+    }
+
+    #[test]
+    fn words_are_read_as_people_type_them() {
+        for text in ["perthread", "Per-Thread", " per_thread ", "\"PER THREAD\"", " 'perthread'\r"] {
+            assert_eq!(after(&[&format!("RSEQ_ALLOC_MODE={text}")]).mode, ModeChoice::PerThread, "{text}");
+        }
+        assert_eq!(["1", "TRUE", "On", "yes"].map(switch), [Some(true); 4]);
+        assert_eq!(["0", "False", "off", "NO"].map(switch), [Some(false); 4]);
+        assert_eq!(["2", "-1", "enable"].map(switch), [None; 3]);
+    }
+
+    #[test]
+    fn sizes_are_read_as_people_type_them() {
+        assert_eq!(["67108864", "64M", "64 MiB", "64mb", "65536 Ki"].map(size), [Some(64 << 20); 5]);
+        assert_eq!(["1.5g", ".5k", "2.K"].map(size), [Some(3 << 29), Some(512), Some(2048)]);
+        assert_eq!(["", ".", "M", "-1", "1.2.3", "12 parsecs", "1,5g", "99999999999T"].map(size), [None; 8]);
+        assert_eq!(["none", "0", "1k"].map(limit), [Some(usize::MAX), Some(usize::MAX), Some(1024)]);
+    }
+
+    #[test]
+    fn bad_empty_and_foreign_entries_change_nothing() {
+        let entries =
+            ["RSEQ_ALLOC_MODE=fast", "RSEQ_ALLOC_UPKEEP=", "RSEQ_ALLOC_MOOD=perthread", "MODE=perthread"];
+        assert_eq!(after(&entries), Settings::DEFAULT);
+    }
+}

@@ -1,0 +1,195 @@
+//! A futex lock that a forking thread can hold while fork handlers allocate.
+//! The order in which locks are taken is in `heap/fork.rs`.
+
+use core::cell::UnsafeCell;
+use core::ops::{Add, Deref, DerefMut};
+use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
+
+use super::relaxed::Relaxed;
+use super::syscall::{futex_wait, futex_wake};
+use super::thread;
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+const HELD_WITH_SLEEPERS: u32 = 2;
+
+/// Pauses before sleeping: a few microseconds, several times the longest usual hold.
+const SPINS: u32 = 200;
+
+/// The thread that holds every lock for a `fork`, or zero. Only that thread can find itself here,
+/// so the accesses need no ordering.
+static FORKING_THREAD: AtomicUsize = AtomicUsize::new(0);
+
+/// Lets the calling thread pass through every lock, or ends that.
+///
+/// # Safety
+/// While `passing`, the caller holds every lock by [`RawLock::acquire`], and has no guard.
+pub unsafe fn set_passing_for_fork(passing: bool) {
+    FORKING_THREAD.store(if passing { thread::identity() } else { 0 }, Unordered);
+}
+
+/// How often a lock was taken, and how often that meant waiting.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LockCounts {
+    pub acquired: u64,
+    pub contended: u64,
+}
+
+impl Add for LockCounts {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self { acquired: self.acquired + other.acquired, contended: self.contended + other.contended }
+    }
+}
+
+/// The lock without its data. All zeroes is a free lock.
+pub struct RawLock {
+    state: AtomicU32,
+    contended: Relaxed<u32>,
+    acquired: Relaxed<u64>,
+}
+
+impl RawLock {
+    #[inline]
+    fn try_acquire(&self) -> bool {
+        self.state.compare_exchange(FREE, HELD, Acquire, Unordered).is_ok()
+    }
+
+    /// Takes the lock. False means that the caller is the forking thread and had it already.
+    #[inline]
+    pub fn acquire(&self) -> bool {
+        let taken = self.try_acquire() || self.wait();
+        self.acquired.count();
+        taken
+    }
+
+    #[cold]
+    fn wait(&self) -> bool {
+        if FORKING_THREAD.load(Unordered) == thread::identity() {
+            return false;
+        }
+        let spun = (0..SPINS).any(|_| {
+            core::hint::spin_loop();
+            self.state.load(Unordered) == FREE && self.try_acquire()
+        });
+        while !spun && self.state.swap(HELD_WITH_SLEEPERS, Acquire) != FREE {
+            futex_wait(&self.state, HELD_WITH_SLEEPERS, None);
+        }
+        self.contended.set(self.contended.get().wrapping_add(1));
+        true
+    }
+
+    /// Gives the lock up.
+    ///
+    /// # Safety
+    /// The caller acquired it, and no longer uses its data.
+    #[inline]
+    pub unsafe fn release(&self) {
+        if self.state.swap(FREE, Release) == HELD_WITH_SLEEPERS {
+            futex_wake(&self.state);
+        }
+    }
+
+    pub fn counts(&self) -> LockCounts {
+        LockCounts { acquired: self.acquired.get(), contended: self.contended.get().into() }
+    }
+}
+
+/// A lock around the data that it guards.
+#[repr(C)]
+pub struct Lock<T> {
+    raw: RawLock,
+    data: UnsafeCell<T>,
+}
+
+// SAFETY: the lock lets one thread at a time reach the data.
+unsafe impl<T: Send> Sync for Lock<T> {}
+
+impl<T> Lock<T> {
+    pub const fn new(data: T) -> Self {
+        let (contended, acquired) = (Relaxed::new(0), Relaxed::new(0));
+        let raw = RawLock { state: AtomicU32::new(FREE), contended, acquired };
+        Self { raw, data: UnsafeCell::new(data) }
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        Guard { lock: self, release: self.raw.acquire() }
+    }
+
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        self.raw.try_acquire().then(|| Guard { lock: self, release: true })
+    }
+
+    pub fn raw(&self) -> &RawLock {
+        &self.raw
+    }
+}
+
+/// Access to a lock's data.
+pub struct Guard<'a, T> {
+    lock: &'a Lock<T>,
+    release: bool,
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: this thread holds the lock.
+        unsafe { &*self.lock.data.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: this thread holds the lock, and no code takes a lock twice.
+        unsafe { &mut *self.lock.data.get() }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.release {
+            // SAFETY: this guard acquired the lock, and its borrows have ended.
+            unsafe { self.lock.raw.release() }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn excludes_threads_that_are_preempted_while_holding_it() {
+        let lock = Lock::new(0u64);
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| {
+                    for round in 0..5_000 {
+                        let mut count = lock.lock();
+                        let seen = *count;
+                        if round % 100 == 0 {
+                            std::thread::yield_now();
+                        }
+                        *count = seen + 1;
+                    }
+                });
+            }
+        });
+        assert_eq!(*lock.lock(), 40_000);
+    }
+
+    #[test]
+    fn a_failed_try_leaves_the_lock_held() {
+        let lock = Lock::new(());
+        let _held = lock.lock();
+        assert!(lock.try_lock().is_none());
+        assert!(lock.try_lock().is_none());
+    }
+}

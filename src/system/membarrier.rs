@@ -1,0 +1,36 @@
+//! Fences that one thread runs on behalf of others, so that their hits need no atomic instruction.
+
+use super::cpus::CpuId;
+use super::syscall::{Errno, syscall};
+
+const PRIVATE_EXPEDITED: usize = 1 << 3;
+const REGISTER_PRIVATE_EXPEDITED: usize = 1 << 4;
+const PRIVATE_EXPEDITED_RSEQ: usize = 1 << 7;
+const REGISTER_PRIVATE_EXPEDITED_RSEQ: usize = 1 << 8;
+const FLAG_CPU: usize = 1;
+
+fn membarrier(command: usize, flags: usize, cpu: usize) -> Result<usize, Errno> {
+    // SAFETY: the call touches no memory of ours.
+    unsafe { syscall(libc::SYS_membarrier, [command, flags, cpu]) }
+}
+
+/// Runs a fence, registering first if this address space has not (as may be so after a fork).
+fn fence(register: usize, command: usize, flags: usize, cpu: usize) -> bool {
+    match membarrier(command, flags, cpu) {
+        Err(Errno(libc::EPERM)) => membarrier(register, 0, 0).and_then(|_| membarrier(command, flags, cpu)),
+        result => result,
+    }
+    .is_ok()
+}
+
+/// Aborts any restartable sequence that runs on `cpu`, and orders memory with it. Needs Linux 5.10.
+#[must_use]
+pub fn fence_cpu(cpu: CpuId) -> bool {
+    fence(REGISTER_PRIVATE_EXPEDITED_RSEQ, PRIVATE_EXPEDITED_RSEQ, FLAG_CPU, cpu.index())
+}
+
+/// Makes every thread of the process run a full memory barrier. Needs Linux 4.14.
+#[must_use]
+pub fn fence_threads() -> bool {
+    fence(REGISTER_PRIVATE_EXPEDITED, PRIVATE_EXPEDITED, 0, 0)
+}

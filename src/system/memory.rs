@@ -1,0 +1,112 @@
+//! Address space and physical memory, from the kernel.
+
+use core::ops::Range;
+
+use super::syscall::syscall;
+
+/// The kernel's page.
+pub const OS_PAGE: usize = 4096;
+/// A transparent huge page.
+pub const HUGE_PAGE: usize = 2 << 20;
+
+/// Whether the kernel should check that it could back a whole mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Commit {
+    /// Address space set aside for later.
+    Lazy,
+    /// Memory that one caller asked for: an absurd size is refused.
+    Checked,
+}
+
+/// What the layers above need of the kernel. Addresses and lengths are multiples of [`OS_PAGE`].
+pub trait Os: Sync {
+    /// Maps zeroed memory, at `hint` if that is free, else anywhere aligned to `align`.
+    fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize>;
+
+    /// Removes a mapping. False leaves it as it was.
+    ///
+    /// # Safety
+    /// The range came from [`Os::map`], and nothing uses it.
+    unsafe fn unmap(&self, start: usize, bytes: usize) -> bool;
+
+    /// Gives back the memory behind a range. Only after true does it read as zero.
+    ///
+    /// # Safety
+    /// The range came from [`Os::map`], and nothing needs its contents.
+    unsafe fn release(&self, start: usize, bytes: usize) -> bool;
+
+    /// Replaces the mapping `to` with the pages of the shorter mapping `from`, without copying,
+    /// and unmaps `from`. False leaves `from` as it was, and `to` maybe unmapped.
+    ///
+    /// # Safety
+    /// Both came from [`Os::map`], and the caller alone uses them.
+    unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool;
+
+    /// Asks for huge pages in a range, or forbids new ones. Those already there stay.
+    fn advise_huge(&self, start: usize, bytes: usize, huge: bool);
+
+    /// Maps memory for the allocator's own records. They are sparse, so huge pages are forbidden.
+    fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
+        let bytes = bytes.next_multiple_of(OS_PAGE);
+        let start = self.map(0, bytes, align, Commit::Lazy)?;
+        self.advise_huge(start, bytes, false);
+        Some(start)
+    }
+}
+
+/// The real kernel.
+#[derive(Clone, Copy)]
+pub struct Linux;
+
+fn map_anywhere(hint: usize, bytes: usize, commit: Commit) -> Option<usize> {
+    let reserve = if commit == Commit::Lazy { libc::MAP_NORESERVE } else { 0 };
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | reserve) as usize;
+    let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+    // SAFETY: without `MAP_FIXED` a new mapping replaces nothing.
+    unsafe { syscall(libc::SYS_mmap, [hint, bytes, access, flags, usize::MAX, 0]) }.ok()
+}
+
+impl Os for Linux {
+    fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
+        let start = map_anywhere(hint, bytes, commit)?;
+        if start.is_multiple_of(align) {
+            return Some(start);
+        }
+        // SAFETY: mapped just now and never handed out.
+        unsafe { self.unmap(start, bytes) };
+        // Keep the highest aligned part: the kernel maps downward, so the next one adjoins it.
+        let slack = align - OS_PAGE;
+        let padded = map_anywhere(0, bytes.checked_add(slack)?, commit)?;
+        let start = (padded + slack) & !(align - 1);
+        for (from, length) in [(padded, start - padded), (start + bytes, padded + slack - start)] {
+            if length > 0 {
+                // SAFETY: the unused ends of the mapping made just now.
+                unsafe { self.unmap(from, length) };
+            }
+        }
+        Some(start)
+    }
+
+    unsafe fn unmap(&self, start: usize, bytes: usize) -> bool {
+        // SAFETY: the caller gives the range up.
+        unsafe { syscall(libc::SYS_munmap, [start, bytes]) }.is_ok()
+    }
+
+    unsafe fn release(&self, start: usize, bytes: usize) -> bool {
+        // Not `MADV_FREE`: that leaves the resident size as it is, and the contents unknown.
+        // SAFETY: the caller gives the contents up.
+        unsafe { syscall(libc::SYS_madvise, [start, bytes, libc::MADV_DONTNEED as usize]) }.is_ok()
+    }
+
+    unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool {
+        let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
+        // SAFETY: the caller owns both mappings.
+        unsafe { syscall(libc::SYS_mremap, [from.start, from.len(), to.len(), flags, to.start]) }.is_ok()
+    }
+
+    fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
+        let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+        // SAFETY: this advice changes no contents. A kernel without huge pages refuses it.
+        let _ = unsafe { syscall(libc::SYS_madvise, [start, bytes, advice as usize]) };
+    }
+}

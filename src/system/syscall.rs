@@ -1,0 +1,79 @@
+//! Raw system calls. They bypass libc's wrappers, which set `errno`, are cancellation points and
+//! can be interposed by code that allocates.
+
+use core::arch::asm;
+use core::sync::atomic::AtomicU32;
+use core::time::Duration;
+
+/// The kernel's reason for refusing a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Errno(pub i32);
+
+/// Makes system call `number`; arguments left out are zero.
+///
+/// # Safety
+/// The call must be sound with these arguments: pointers valid, no mapping in use destroyed.
+#[inline]
+pub unsafe fn syscall<const N: usize>(number: i64, given: [usize; N]) -> Result<usize, Errno> {
+    let mut args = [0; 6];
+    args[..N].copy_from_slice(&given);
+    let result: i64;
+    // SAFETY: the x86_64 system call convention; the caller answers for the call's effects.
+    unsafe {
+        asm!(
+            "syscall",
+            inlateout("rax") number => result,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
+            in("r10") args[3], in("r8") args[4], in("r9") args[5],
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    match result {
+        -4095..0 => Err(Errno(-result as i32)),
+        _ => Ok(result as usize),
+    }
+}
+
+/// Sleeps while `word` holds `expected`, for at most `timeout`. May return early for no reason.
+pub fn futex_wait(word: &AtomicU32, expected: u32, timeout: Option<Duration>) {
+    let timeout = timeout
+        .map(|time| libc::timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() });
+    let timeout = timeout.as_ref().map_or(core::ptr::null(), core::ptr::from_ref);
+    let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let args = [word.as_ptr() as usize, operation, expected as usize, timeout as usize];
+    // SAFETY: the word and the timeout outlive the call, which only reads them.
+    let _ = unsafe { syscall(libc::SYS_futex, args) };
+}
+
+/// Wakes one thread that sleeps on `word`.
+pub fn futex_wake(word: &AtomicU32) {
+    let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: waking uses the address only as a key.
+    let _ = unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, 1]) };
+}
+
+/// Time on the monotonic clock.
+pub fn now() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let args = [libc::CLOCK_MONOTONIC as usize, &raw mut time as usize];
+    // SAFETY: the kernel writes one `timespec`.
+    let _ = unsafe { syscall(libc::SYS_clock_gettime, args) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// Runs `call`, which may use libc, and puts `errno` back as it was.
+pub fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {
+    // SAFETY: libc gives each thread an `errno` that lives as long as the thread.
+    let (errno, saved) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };
+    let result = call();
+    // SAFETY: as above.
+    unsafe { *errno = saved };
+    result
+}
+
+/// Tells a C caller why it got null.
+pub fn set_errno(Errno(number): Errno) {
+    // SAFETY: libc gives each thread an `errno` that lives as long as the thread.
+    unsafe { *libc::__errno_location() = number };
+}

@@ -1,0 +1,94 @@
+//! Threads: telling them apart, noticing their end, and starting one.
+
+use core::ffi::{CStr, c_void};
+use core::mem::MaybeUninit;
+use core::ptr;
+
+use super::cpus::affinity_mask_bytes;
+use super::relaxed::Relaxed;
+use super::syscall::{Errno, keeping_errno, syscall};
+
+/// A number other than zero that no other live thread has, and that a thread keeps through `fork`.
+pub fn identity() -> usize {
+    // SAFETY: always callable.
+    unsafe { libc::pthread_self() as usize }
+}
+
+/// A thread as the kernel knows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ThreadId {
+    process: usize,
+    thread: usize,
+}
+
+fn process_id() -> usize {
+    // SAFETY: no arguments.
+    unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0)
+}
+
+impl ThreadId {
+    pub fn current() -> Self {
+        // SAFETY: no arguments.
+        let thread = unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0);
+        Self { process: process_id(), thread }
+    }
+
+    /// True only if the thread has surely ended. An id from before a fork proves nothing: its
+    /// thread may live on here under a new one.
+    pub fn has_ended(self) -> bool {
+        affinity_mask_bytes(self.thread) == Err(Errno(libc::ESRCH)) && self.process == process_id()
+    }
+}
+
+/// A function that runs when a thread that armed it exits. Zero until it is created.
+pub struct ExitHook {
+    key_plus_one: Relaxed<u32>,
+}
+
+impl ExitHook {
+    pub const fn new() -> Self {
+        Self { key_plus_one: Relaxed::new(0) }
+    }
+
+    /// Sets the function, once. Its argument means nothing, and libc may also call it for a thread
+    /// that only inherited the stack of one that armed it too late.
+    pub fn create(&self, at_exit: unsafe extern "C" fn(*mut c_void)) {
+        let mut key = 0;
+        // SAFETY: libc writes one key, and does not allocate.
+        if unsafe { libc::pthread_key_create(&raw mut key, Some(at_exit)) } == 0 {
+            self.key_plus_one.set(key + 1);
+        }
+    }
+
+    /// Arms the hook for the calling thread. libc may allocate here, so hold no lock.
+    pub fn arm(&self) -> bool {
+        self.key_plus_one.get().checked_sub(1).is_some_and(|key| {
+            // SAFETY: the key was created, and the value is never read.
+            keeping_errno(|| unsafe { libc::pthread_setspecific(key, ptr::dangling()) } == 0)
+        })
+    }
+}
+
+/// Starts a detached thread with every signal blocked. libc allocates here, so hold no lock; and
+/// never call this on the way from `free`, which glibc calls with its own thread lock held.
+pub fn spawn(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
+    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let mut thread = MaybeUninit::uninit();
+    // SAFETY: libc fills each value before it is read. The new thread inherits the full mask.
+    keeping_errno(|| unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+        let started = libc::pthread_create(thread.as_mut_ptr(), ptr::null(), run, ptr::null_mut()) == 0;
+        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
+        if started {
+            libc::pthread_detach(thread.assume_init());
+        }
+        started
+    })
+}
+
+/// Names the calling thread for `ps` and debuggers.
+pub fn set_name(name: &CStr) {
+    // SAFETY: the kernel reads a string that ends in a zero byte.
+    let _ = unsafe { syscall(libc::SYS_prctl, [libc::PR_SET_NAME as usize, name.as_ptr() as usize]) };
+}

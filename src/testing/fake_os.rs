@@ -1,0 +1,131 @@
+//! The real kernel behind a gate that can refuse, and that checks what it is asked.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Mutex;
+
+use crate::back::page_heap::PageHeap;
+use crate::metadata::page_map::PageMap;
+use crate::settings::Backend;
+use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
+
+/// What the kernel says no to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Refusals {
+    /// Mapping beyond this many bytes in all, as under `ulimit -v`.
+    pub map_beyond: Option<usize>,
+    pub unmap: bool,
+    pub release: bool,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub refusals: Refusals,
+    /// The last advice about huge pages in the heap.
+    pub huge: bool,
+    pub releases: usize,
+    /// From start to end, with neighbours merged.
+    mappings: BTreeMap<usize, usize>,
+}
+
+impl State {
+    pub fn mapped_bytes(&self) -> usize {
+        self.mappings.iter().map(|(start, end)| end - start).sum()
+    }
+
+    fn holding(&self, start: usize, bytes: usize) -> Range<usize> {
+        let found = self.mappings.range(..=start).next_back().filter(|&(_, &end)| start + bytes <= end);
+        let (&from, &to) = found.expect("the range is the allocator's own");
+        from..to
+    }
+
+    fn add(&mut self, start: usize, bytes: usize) {
+        let end = self.mappings.remove(&(start + bytes)).unwrap_or(start + bytes);
+        let before = self.mappings.range(..start).next_back().filter(|&(_, &end)| end == start);
+        self.mappings.insert(before.map_or(start, |(&from, _)| from), end);
+    }
+
+    fn remove(&mut self, start: usize, bytes: usize) {
+        let whole = self.holding(start, bytes);
+        self.mappings.remove(&whole.start);
+        let sides = [(whole.start, start), (start + bytes, whole.end)];
+        self.mappings.extend(sides.into_iter().filter(|(from, to)| from < to));
+    }
+}
+
+#[derive(Default)]
+pub struct FakeOs(Mutex<State>);
+
+impl FakeOs {
+    pub fn state(&self) -> std::sync::MutexGuard<'_, State> {
+        self.0.lock().unwrap()
+    }
+
+    /// Unmaps everything, so that many test cases fit in one process.
+    ///
+    /// # Safety
+    /// Nothing that was built on this kernel is used again.
+    pub unsafe fn unmap_all(&self) {
+        for (start, end) in std::mem::take(&mut self.state().mappings) {
+            // SAFETY: as the caller promises.
+            unsafe { Linux.unmap(start, end - start) };
+        }
+    }
+}
+
+impl Os for FakeOs {
+    fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
+        let mut state = self.state();
+        if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes > most) {
+            return None;
+        }
+        Linux.map(hint, bytes, align, commit).inspect(|&start| state.add(start, bytes))
+    }
+
+    unsafe fn unmap(&self, start: usize, bytes: usize) -> bool {
+        let mut state = self.state();
+        if state.refusals.unmap {
+            return false;
+        }
+        state.remove(start, bytes.next_multiple_of(OS_PAGE));
+        // SAFETY: as the caller promises.
+        unsafe { Linux.unmap(start, bytes) }
+    }
+
+    unsafe fn release(&self, start: usize, bytes: usize) -> bool {
+        let mut state = self.state();
+        state.holding(start, bytes);
+        state.releases += 1;
+        // SAFETY: as the caller promises.
+        !state.refusals.release && unsafe { Linux.release(start, bytes) }
+    }
+
+    unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool {
+        let mut state = self.state();
+        state.holding(to.start, to.len());
+        state.remove(from.start, from.len());
+        // SAFETY: as the caller promises.
+        assert!(unsafe { Linux.relocate(from, to) });
+        true
+    }
+
+    /// Only noted: real huge pages would make sparse tests slow.
+    fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
+        let mut state = self.state();
+        state.holding(start, bytes);
+        state.huge = huge;
+    }
+
+    fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
+        self.map(0, bytes.next_multiple_of(OS_PAGE), align, Commit::Lazy)
+    }
+}
+
+/// A page heap of its own, over a kernel of its own.
+pub fn page_heap(backend: Backend) -> &'static PageHeap<FakeOs> {
+    // SAFETY: all zeroes is an empty map. Built in place, it stays untouched and off the stack.
+    let map = Box::leak(unsafe { Box::<PageMap>::new_zeroed().assume_init() });
+    let heap = super::leak(PageHeap::new(FakeOs::default(), map));
+    heap.configure(backend, true);
+    heap
+}

@@ -1,0 +1,33 @@
+//! Working fakes, and other things that the unit tests share.
+
+pub mod fake_os;
+pub mod fake_source;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use proptest::test_runner::{Config, RngSeed};
+
+use crate::system::cpus::CpuId;
+
+/// Property tests run the same cases every time.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(0x5305_3053), failure_persistence: None, ..Config::default() }
+}
+
+/// Layers refer to each other for good, as statics do.
+pub fn leak<T>(value: T) -> &'static T {
+    Box::leak(Box::new(value))
+}
+
+/// The CPUs that the process may run on.
+pub fn allowed_cpus() -> Vec<CpuId> {
+    let allowed = sched_getaffinity(Pid::this()).unwrap();
+    (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu).unwrap()).map(|cpu| CpuId(cpu as u32)).collect()
+}
+
+/// Moves the calling thread to `cpu`. False if that CPU has gone off line.
+pub fn move_to(cpu: CpuId) -> bool {
+    let mut only = CpuSet::new();
+    only.set(cpu.index()).unwrap();
+    sched_setaffinity(Pid::from_raw(0), &only).is_ok()
+}

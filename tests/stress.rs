@@ -1,0 +1,46 @@
+//! Many threads under signals, migration, stealing and draining. The test's own bookkeeping uses the
+//! system allocator, so every byte of the heap can be accounted for at the end.
+
+mod support;
+
+use std::time::Duration;
+
+use rseq_alloc::Mode;
+use support::{PER_CPU, in_child, in_every_variant, stress};
+
+fn stress_and_account() {
+    let in_use_before = rseq_alloc::stats().in_use_bytes;
+    stress::run(8, |operations| {
+        while operations() < 6_000_000 {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    });
+    rseq_alloc::release_free_memory();
+    let stats = rseq_alloc::stats();
+    // As the C heap it also holds what libc keeps for threads.
+    if !cfg!(feature = "malloc") {
+        assert_eq!(
+            (stats.in_use_bytes, stats.returned_bytes),
+            (in_use_before, stats.mapped_bytes),
+            "{stats}"
+        );
+    }
+    assert!(stats.in_use_bytes <= in_use_before + (64 << 10), "{stats}");
+}
+
+#[test]
+fn no_block_is_issued_twice_or_lost() {
+    in_every_variant(&[], stress_and_account);
+}
+
+#[test]
+fn no_block_is_issued_twice_or_lost_when_the_allocator_registers_rseq_itself() {
+    let settings = [PER_CPU, ("GLIBC_TUNABLES", "glibc.pthread.rseq=0")];
+    let outcome = in_child(&settings, || {
+        assert_eq!(rseq_alloc::mode(), Mode::PerCpu);
+        stress_and_account();
+        drop(stress::Stamped::new(64, 0));
+        assert!(rseq_alloc::stats().per_cpu_cache_bytes > 0);
+    });
+    outcome.assert_passed(&settings);
+}
