@@ -38,7 +38,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 fn class(index: usize) -> SizeClass {
-    SizeClass::of(SIZES[index], 1).unwrap()
+    crate::testing::class_of(SIZES[index])
 }
 
 fn take(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, most: usize) -> Vec<Object> {

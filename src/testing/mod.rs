@@ -3,10 +3,17 @@
 pub mod fake_os;
 pub mod fake_source;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::pthread::{pthread_kill, pthread_self};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use nix::unistd::Pid;
 use proptest::test_runner::{Config, RngSeed};
 
+use crate::metadata::size_class::SizeClass;
 use crate::system::cpus::CpuId;
 
 /// Property tests run the same cases every time.
@@ -30,4 +37,28 @@ pub fn move_to(cpu: CpuId) -> bool {
     let mut only = CpuSet::new();
     only.set(cpu.index()).unwrap();
     sched_setaffinity(Pid::from_raw(0), &only).is_ok()
+}
+
+pub fn class_of(size: usize) -> SizeClass {
+    SizeClass::of(size, 1).unwrap()
+}
+
+/// Runs `work` while another thread keeps sending this one a signal.
+pub fn under_signals(work: impl FnOnce()) {
+    extern "C" fn ignore(_: i32) {}
+    let action = SigAction::new(SigHandler::Handler(ignore), SaFlags::SA_RESTART, SigSet::empty());
+    // SAFETY: the handler does nothing.
+    unsafe { sigaction(Signal::SIGUSR1, &action) }.unwrap();
+    let (target, done) = (pthread_self(), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                pthread_kill(target, Signal::SIGUSR1).unwrap();
+                std::thread::sleep(Duration::from_micros(20));
+            }
+        });
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        done.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
 }
