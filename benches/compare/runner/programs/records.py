@@ -7,7 +7,7 @@ import random
 random.seed(0)
 words = ["".join(random.choices("abcdefghijklmnop", k=random.randint(3, 14))) for _ in range(5000)]
 
-for _ in range(5):
+for _ in range(2):
     records = [
         {
             "id": number,

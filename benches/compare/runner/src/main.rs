@@ -21,14 +21,19 @@ use crate::results::Results;
 
 type Render = fn(&Results) -> Result<String>;
 
-fn main() -> Result<ExitCode> {
-    let options = Options::parse();
+fn main() -> ExitCode {
+    compare(&Options::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::from(2)
+    })
+}
+
+fn compare(options: &Options) -> Result<ExitCode> {
     if options.list {
         options::print_list();
         return Ok(ExitCode::SUCCESS);
     }
-    let results =
-        if options.load.is_empty() { rounds::run(&options)? } else { Results::load(&options.load)? };
+    let results = if options.load.is_empty() { rounds::run(options)? } else { Results::load(&options.load)? };
 
     print!("{}", report::tables(&results, options.markdown));
     let files: [(_, Render); 3] = [

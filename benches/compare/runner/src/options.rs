@@ -19,8 +19,12 @@ Examples:
   run all --lto --save lto.json
   run --load lto.json --markdown --chart ratios.svg
 
+On two cores the default takes about four minutes, and each footprint round about as long. The
+first build of the peers takes five more.
+
 Subjects are left in target/subjects/{plain,lto}/ beside this script, to run by hand:
   perf record target/subjects/plain/rseq tree 10      (10 repeats)
+A variant without a build of its own is `rseq` with the environment that --list shows.
 
 The peers need a C++ compiler and cmake; axum needs wrk; the preloaded group needs Debian's
 redis, python3, g++, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4.
@@ -120,6 +124,10 @@ pub fn print_list() {
     }
     println!("allocators");
     for allocator in ALLOCATORS {
-        println!("  {:<20}{}", allocator.name, allocator.about);
+        print!("  {:<20}{}", allocator.name, allocator.about);
+        for (name, value) in allocator.env {
+            print!(" ({name}={value})");
+        }
+        println!();
     }
 }

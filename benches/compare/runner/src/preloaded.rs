@@ -77,7 +77,7 @@ fn redis(mut server: Command, timeout: Duration) -> Result<Figures> {
         client.args(["-h", HOST, "-p", &port]).args(arguments.split(' '));
         Process::start(&mut client)?.wait(timeout, false)
     };
-    let load = "-q -n 150000 -r 100000 -d 100 -c 16 -P 64 -t set,get,lpush,lpop,sadd,hset,zadd";
+    let load = "-q -n 80000 -r 100000 -d 100 -c 16 -P 64 -t set,get,lpush,lpop,sadd,hset,zadd";
     let elapsed = client("redis-benchmark", load)?.elapsed;
     client("redis-cli", "shutdown nosave")?;
     Ok(figures(elapsed, server.wait(timeout, false)?.peak_mib))

@@ -89,8 +89,8 @@ impl Process {
         let stderr = read_text(&self.stderr)?;
         // The loader carries on without a library that it cannot find.
         if !status.success() || stderr.contains("cannot be preloaded") {
-            let lines: Vec<_> = stderr.trim().lines().take(4).collect();
-            bail!("{status}; {}", lines.join(" "));
+            let said = stderr.trim().lines().take(4);
+            bail!(said.fold(status.to_string(), |message, line| message + "; " + line));
         }
         io::stderr().write_all(stderr.as_bytes())?;
         Ok(Exit { stdout: self.stdout()?, elapsed, peak_mib, trace })

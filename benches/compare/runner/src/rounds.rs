@@ -15,6 +15,7 @@ use crate::build;
 use crate::cases::{self, Case};
 use crate::options::{Options, select};
 use crate::process::{Process, Trace, clean_command};
+use crate::report::number;
 use crate::results::{Results, Run};
 
 /// An allocator, with whichever of its two forms the chosen cases need.
@@ -54,7 +55,7 @@ pub fn run(options: &Options) -> Result<Results> {
                 Err(error) => (Err(format!("{error:#}")), Trace::new()),
             };
             match &outcome {
-                Ok(figures) => eprint!("={:.1}", figures[RESULT]),
+                Ok(figures) => eprint!("={}", number(Some(figures[RESULT]))),
                 Err(_) => eprint!("=FAILED"),
             }
             let (case, allocator) = (case.name.into(), entrant.allocator.name.into());

@@ -55,7 +55,7 @@ workloads! {
         "large-threads", "µs", mixed::large_on_threads, "large blocks on 4 threads";
         "producer-consumer", "ns", threads::to_one_consumer::<1>, "one thread allocates, another frees";
         "many-to-one", "ns", threads::to_one_consumer::<8>, "8 threads allocate, one frees";
-        "short-lived", "ns", threads::short_lived, "blocks handed on through 1,200 threads";
+        "short-lived", "ns", threads::short_lived, "blocks handed on through 600 threads";
         "threads-1", "ns", threads::requests::<1>, "requests of 100 small blocks on 1 thread";
         "threads-2", "ns", threads::requests::<2>, "the same requests on 2 threads";
         "threads-16", "ns", threads::requests::<16>, "the same requests on 16 threads";

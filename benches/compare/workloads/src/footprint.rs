@@ -108,11 +108,14 @@ pub fn phases() -> f64 {
     resident::peak_mib("self").expect("/proc is mounted")
 }
 
-/// Long enough to show the peers' slow decay on a plot.
+/// Long enough to show the peers' slow decay on a plot. Filling takes some allocators seconds
+/// longer than others, so the free comes at a fixed time, from which their lines can be compared.
 pub fn spike() -> f64 {
+    const FREE_AT: Duration = Duration::from_secs(6);
+    let start = Instant::now();
     after_light_traffic(Duration::from_millis(500));
     let blocks = gibibyte();
-    after_light_traffic(Duration::from_secs(1));
+    after_light_traffic(FREE_AT.saturating_sub(start.elapsed()));
     drop(blocks);
     after_light_traffic(Duration::from_secs(10))
 }

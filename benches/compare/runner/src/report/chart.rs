@@ -11,7 +11,7 @@ use crate::results::Results;
 
 const LEFT: f64 = 170.0;
 const RIGHT: f64 = WIDTH - 90.0;
-const TOP: f64 = 84.0;
+const TOP: f64 = 92.0;
 const ROW: f64 = 22.0;
 /// The axis is logarithmic. A ratio beyond its ends is drawn on them.
 const TICKS: [f64; 9] = [0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 4.0];

@@ -10,4 +10,5 @@ mod text;
 
 pub use chart::ratio_chart;
 pub use plot::spike_plot;
+pub use table::number;
 pub use text::tables;

@@ -9,7 +9,7 @@ use crate::results::Results;
 
 const LEFT: f64 = 84.0;
 const RIGHT: f64 = WIDTH - 30.0;
-const TOP: f64 = 76.0;
+const TOP: f64 = 88.0;
 const BOTTOM: f64 = 380.0;
 const MIB_PER_TICK: u32 = 256;
 
@@ -31,7 +31,7 @@ pub fn spike_plot(results: &Results) -> Result<String> {
     let x_of = |time: f64| LEFT + (RIGHT - LEFT) * time / seconds;
     let y_of = |mib: f64| BOTTOM - (BOTTOM - TOP) * mib / f64::from(ceiling);
 
-    let title = "Resident size: 1 GiB allocated, held for a second and freed, then light traffic";
+    let title = "Resident size: 1 GiB allocated, then freed at 6 s, under light traffic";
     let mut svg = Svg::new(BOTTOM + 36.0, title, &allocators);
     for mib in (0..=ceiling).step_by(MIB_PER_TICK as usize) {
         let y = y_of(mib.into());

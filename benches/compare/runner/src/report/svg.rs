@@ -7,8 +7,10 @@ pub const GRID: &str = "#e2e2e2";
 pub const INK: &str = "#222222";
 
 /// In the order of [`ALLOCATORS`].
-const COLOURS: [&str; 9] =
-    ["#8c8c8c", "#56b4e9", "#009e73", "#cc79a7", "#0057a8", "#d53e00", "#e69f00", "#7a3b00", "#6a3d9a"];
+const COLOURS: [&str; 13] = [
+    "#8c8c8c", "#56b4e9", "#009e73", "#cc79a7", "#0057a8", "#d53e00", "#e69f00", "#7a3b00", "#6a3d9a",
+    "#000000", "#b5bd00", "#ff9896", "#00c2c7",
+];
 
 pub type Point = (f64, f64);
 
@@ -20,7 +22,7 @@ pub fn colour(allocator: &Allocator) -> &'static str {
 pub struct Svg(String);
 
 impl Svg {
-    /// A white page with a title and, under it, a key to `allocators`.
+    /// A white page with a title and, under it, a key to `allocators` of up to two lines.
     pub fn new(height: f64, title: &str, allocators: &[&Allocator]) -> Self {
         let mut svg = Self(format!(
             "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {WIDTH} {height}' \
@@ -28,11 +30,15 @@ impl Svg {
              <rect width='100%' height='100%' fill='white'/>\n\
              <text x='20' y='26' font-size='15' font-weight='bold'>{title}</text>\n"
         ));
-        let mut x = 26.0;
+        let (mut x, mut y) = (26.0, 48.0);
         for allocator in allocators {
-            svg.dot((x, 48.0), 5.0, colour(allocator));
-            svg.text((x + 10.0, 48.0), "start", allocator.name);
-            x += 34.0 + 7.0 * allocator.name.len() as f64;
+            let width = 34.0 + 7.0 * allocator.name.len() as f64;
+            if x + width > WIDTH {
+                (x, y) = (26.0, y + 18.0);
+            }
+            svg.dot((x, y), 5.0, colour(allocator));
+            svg.text((x + 10.0, y), "start", allocator.name);
+            x += width;
         }
         svg
     }

@@ -25,7 +25,7 @@ pub fn orders_json(count: usize) -> String {
 }
 
 pub fn json_values() -> f64 {
-    const DOCUMENTS: usize = 50;
+    const DOCUMENTS: usize = 20;
     let text = orders_json(2_000);
     micros_per(DOCUMENTS, || {
         for _ in 0..DOCUMENTS {
@@ -35,8 +35,8 @@ pub fn json_values() -> f64 {
 }
 
 pub fn ordered_map() -> f64 {
-    const MAPS: usize = 3;
-    const CHANGES: usize = 150_000;
+    const MAPS: usize = 2;
+    const CHANGES: usize = 100_000;
     let mut random = Random::new(0);
     let keys: Vec<_> = (0..50_000).map(|_| random.word(6, 40)).collect();
     let text = random.word(256, 257);

@@ -10,7 +10,7 @@ use crate::random::MIB;
 use crate::timing::{micros_per, nanos_per};
 
 pub fn pair() -> f64 {
-    const PAIRS: usize = 30_000_000;
+    const PAIRS: usize = 20_000_000;
     figures::print(figures::FLOOR_NS, thread_local_list());
     nanos_per(PAIRS, || (0..PAIRS).for_each(|index| drop(record(index))))
 }
@@ -45,7 +45,7 @@ fn thread_local_list() -> f64 {
 }
 
 pub fn batch() -> f64 {
-    const BATCHES: usize = 25_000;
+    const BATCHES: usize = 12_000;
     const LENGTH: usize = 1_000;
     let mut records = Vec::with_capacity(LENGTH);
     nanos_per(BATCHES * LENGTH, || {
@@ -57,7 +57,7 @@ pub fn batch() -> f64 {
 }
 
 pub fn tree() -> f64 {
-    const TREES: usize = 24;
+    const TREES: usize = 7;
     const DEPTH: u32 = 19;
     struct Node {
         _children: [Option<Box<Node>>; 2],
@@ -73,7 +73,7 @@ pub fn tree() -> f64 {
 }
 
 pub fn growing_vector() -> f64 {
-    const VECTORS: usize = 8;
+    const VECTORS: usize = 3;
     micros_per(VECTORS, || {
         for _ in 0..VECTORS {
             let mut vector = Vec::new();

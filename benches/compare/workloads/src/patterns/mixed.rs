@@ -19,19 +19,19 @@ fn replace(live: usize, sizes: Sizes, count: usize) -> f64 {
 }
 
 pub fn small() -> f64 {
-    replace(1_000, Sizes::SMALL, 15_000_000)
+    replace(1_000, Sizes::SMALL, 10_000_000)
 }
 
 pub fn million() -> f64 {
-    replace(1_000_000, Sizes::SMALL, 1_500_000)
+    replace(1_000_000, Sizes::SMALL, 700_000)
 }
 
 pub fn medium() -> f64 {
-    replace(1_000, Sizes::between(KIB, 256 * KIB), 4_000_000)
+    replace(1_000, Sizes::between(KIB, 256 * KIB), 1_000_000)
 }
 
 pub fn wide() -> f64 {
-    const EACH: usize = 4_000_000;
+    const EACH: usize = 1_000_000;
     let sizes = Sizes::between(8, 256 * KIB);
     nanos_per(2 * EACH, || {
         on_threads(2, |seed| {
@@ -41,14 +41,14 @@ pub fn wide() -> f64 {
 }
 
 pub fn large() -> f64 {
-    const COUNT: usize = 5_000;
+    const COUNT: usize = 1_200;
     micros_per(COUNT, || {
         Pool::new(16, LARGE, 0, touched).replace(COUNT, touched);
     })
 }
 
 pub fn large_on_threads() -> f64 {
-    const EACH: usize = 1_500;
+    const EACH: usize = 400;
     micros_per(4 * EACH, || {
         on_threads(4, |seed| {
             Pool::new(8, LARGE, seed, touched).replace(EACH, touched);
@@ -58,7 +58,7 @@ pub fn large_on_threads() -> f64 {
 
 /// Lasts some seconds on a heap of about 300 MiB, so that periodic upkeep runs several times.
 pub fn steady_churn() -> f64 {
-    const EACH: usize = 30_000_000;
+    const EACH: usize = 20_000_000;
     let sizes = Sizes::between(8, 64 * KIB);
     nanos_per(2 * EACH, || {
         on_threads(2, |seed| {

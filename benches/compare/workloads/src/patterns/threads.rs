@@ -13,7 +13,7 @@ use crate::timing::{nanos_per, on_threads};
 pub fn to_one_consumer<const PRODUCERS: usize>() -> f64 {
     // Blocks travel in batches so that the channel costs little beside the allocator.
     const BATCH: usize = 512;
-    const BATCHES: usize = 12_000;
+    const BATCHES: usize = 4_800;
     let sizes = Sizes::between(16, 512);
     let (sender, receiver) = sync_channel::<Vec<Block>>(32);
     nanos_per(BATCHES * BATCH, || {
@@ -37,7 +37,7 @@ pub fn to_one_consumer<const PRODUCERS: usize>() -> f64 {
 /// Each thread works briefly on blocks that its predecessor left, then exits.
 pub fn short_lived() -> f64 {
     const CHAINS: usize = 4;
-    const GENERATIONS: usize = 300;
+    const GENERATIONS: usize = 150;
     const EACH: usize = 10_000;
     nanos_per(CHAINS * GENERATIONS * EACH, || {
         on_threads(CHAINS, |seed| {
@@ -56,7 +56,7 @@ pub fn short_lived() -> f64 {
 /// The same requests shared among `THREADS` threads. A request builds up temporary blocks, changes
 /// a few lasting ones and frees the temporaries.
 pub fn requests<const THREADS: usize>() -> f64 {
-    const REQUESTS: usize = 160 * 1024;
+    const REQUESTS: usize = 128 * 1024;
     const TEMPORARY: usize = 96;
     const LASTING: usize = 4;
     nanos_per(REQUESTS * (TEMPORARY + LASTING), || {
