@@ -45,10 +45,14 @@ impl Record {
         unsafe {
             self.with_lists(|lists| {
                 let fits = lists.has_room(class) && lists.bytes() <= self.budget.get();
-                fits.then(|| lists.push(class, object))
+                if fits {
+                    lists.push(class, object)
+                } else {
+                    core::hint::cold_path()
+                }
+                fits
             })
-            .flatten()
-            .is_some()
+            .unwrap_or(false)
         }
     }
 }

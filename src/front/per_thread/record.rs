@@ -8,7 +8,7 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, compiler_fence};
 
-use super::lists::Lists;
+use super::lists::{ListArray, Lists};
 use crate::system::relaxed::Relaxed;
 use crate::system::rseq::Area;
 use crate::system::thread::ThreadId;
@@ -30,9 +30,9 @@ pub struct Record {
     claimed: AtomicBool,
     /// The bytes that the lists may hold. Written under the registry's lock.
     pub budget: Relaxed<usize>,
-    /// A copy of the lists' bytes, for statistics.
+    /// The bytes that the lists hold. Written by whoever may use them.
     bytes: Relaxed<usize>,
-    lists: UnsafeCell<Lists>,
+    lists: UnsafeCell<ListArray>,
     pub(super) membership: UnsafeCell<Option<Membership>>,
 }
 
@@ -47,7 +47,7 @@ impl Record {
             claimed: AtomicBool::new(false),
             budget: Relaxed::new(0),
             bytes: Relaxed::new(0),
-            lists: UnsafeCell::new(Lists::new()),
+            lists: UnsafeCell::new(ListArray::new()),
             membership: UnsafeCell::new(None),
         }
     }
@@ -64,8 +64,13 @@ impl Record {
     pub unsafe fn with_lists<T>(&self, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
         self.busy.store(true, Unordered);
         compiler_fence(SeqCst);
-        // SAFETY: a borrower that raises its flag after this load will see `busy`.
-        let result = (!self.claimed.load(Acquire)).then(|| unsafe { self.work_on_lists(work) });
+        let result = if self.claimed.load(Acquire) {
+            core::hint::cold_path();
+            None
+        } else {
+            // SAFETY: a borrower that raises its flag after that load will see `busy`.
+            Some(unsafe { self.work_on_lists(work) })
+        };
         self.busy.store(false, Release);
         result
     }
@@ -89,9 +94,6 @@ impl Record {
     #[inline(always)]
     unsafe fn work_on_lists<T>(&self, work: impl FnOnce(&mut Lists) -> T) -> T {
         // SAFETY: as the caller promises.
-        let lists = unsafe { &mut *self.lists.get() };
-        let result = work(lists);
-        self.bytes.set(lists.bytes());
-        result
+        work(&mut Lists::new(unsafe { &mut *self.lists.get() }, &self.bytes))
     }
 }
