@@ -10,13 +10,27 @@ use super::pages::{PAGE_SHIFT, PageId, PageRange, Pages};
 use super::size_class::SizeClass;
 use super::span::SpanRef;
 use crate::system::memory::{OS_PAGE, Os};
-use crate::system::relaxed::Relaxed;
+use crate::system::relaxed::{Relaxed, Word};
 
 /// `mmap` gives nothing higher unless it is asked to, even with five-level paging.
 const ADDRESS_BITS: u32 = 47;
 /// A leaf covers 1 GiB.
 const LEAF_SHIFT: u32 = 30;
 const LEAF_PAGES: usize = 1 << (LEAF_SHIFT - PAGE_SHIFT);
+
+/// A word for each huge page, which the back end keeps under its lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Tag(pub usize);
+
+impl Tag {
+    pub const NONE: Self = Self(0);
+    /// Free runs in huge pages with this tag do not merge with those in others.
+    pub const APART: Self = Self(1);
+}
+
+// SAFETY: one `usize`.
+unsafe impl Word for Tag {}
 
 /// What each page costs in the map.
 pub const BYTES_PER_PAGE: usize = size_of::<Leaf>() / LEAF_PAGES;
@@ -25,6 +39,7 @@ pub const BYTES_PER_PAGE: usize = size_of::<Leaf>() / LEAF_PAGES;
 struct Leaf {
     classes: [Relaxed<SizeClass>; LEAF_PAGES],
     spans: [Relaxed<Option<SpanRef>>; LEAF_PAGES],
+    tags: [Relaxed<Tag>; LEAF_PAGES / Pages::HUGE.0],
 }
 
 /// Two levels, touched only where the heap has pages. All zeroes is an empty map.
@@ -53,6 +68,21 @@ impl PageMap {
     #[inline(always)]
     pub fn span_at(&self, page: PageId) -> Option<SpanRef> {
         self.leaf(page)?.spans[page.0 % LEAF_PAGES].get()
+    }
+
+    /// The tag of the huge page around `page`.
+    #[inline]
+    pub fn tag_at(&self, page: PageId) -> Tag {
+        self.leaf(page).map_or(Tag::NONE, |leaf| leaf.tags[page.0 % LEAF_PAGES / Pages::HUGE.0].get())
+    }
+
+    /// Tags covered, whole huge pages.
+    pub fn set_tags(&self, range: PageRange, tag: Tag) {
+        for page in (range.start.0..range.end().0).step_by(Pages::HUGE.0) {
+            if let Some(leaf) = self.leaf(PageId(page)) {
+                leaf.tags[page % LEAF_PAGES / Pages::HUGE.0].set(tag);
+            }
+        }
     }
 
     /// Makes room for the entries of `range`. False if memory ran out.
