@@ -2,6 +2,7 @@
 
 use super::page_heap::PageHeap;
 use super::runs::{Grain, Request, Run, RunAllocator};
+use crate::metadata::page_map::Tag;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
@@ -143,6 +144,7 @@ impl<O: Os> PageHeap<O> {
         let mut spares = spares.into_iter();
         if unmapped {
             core.mapped -= part.pages;
+            self.map.set_tags(part, Tag::NONE);
             for (rest, record) in around(span.range(), part).zip(&mut spares) {
                 core.records.reshape(record, rest);
                 core.policy.put(&mut core.records, record, true);

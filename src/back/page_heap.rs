@@ -139,13 +139,19 @@ impl<O: Os> PageHeap<O> {
     #[inline]
     pub(super) fn lock_with_records(&self) -> Option<Guard<'_, Core>> {
         let mut core = self.lock();
-        if core.records.pool.spare() < RECORDS_PER_OPERATION {
+        loop {
+            let needs_spans = core.records.pool.spare() < RECORDS_PER_OPERATION;
+            if !needs_spans && core.policy.trackers().is_none_or(|pool| pool.spare() > 0) {
+                return Some(core);
+            }
             drop(core);
             let block = Block::map(&self.os)?;
             core = self.lock();
-            core.records.pool.add(block);
+            match core.policy.trackers().filter(|_| !needs_spans) {
+                Some(trackers) => trackers.add(block),
+                None => core.records.pool.add(block),
+            }
         }
-        Some(core)
     }
 
     /// Notes the new totals after any change.
@@ -268,10 +274,11 @@ impl<O: Os> PageHeap<O> {
     }
 
     pub fn usage(&self) -> Usage {
-        let core = self.lock();
+        let mut core = self.lock();
         let (mapped, in_use, returned) = (core.mapped, core.in_use, core.policy.free_pages().returned);
         let resident = mapped - in_use - returned;
-        let metadata_bytes = core.records.pool.bytes() + (in_use + resident).0 * BYTES_PER_PAGE;
+        let trackers = core.policy.trackers().map_or(0, |pool| pool.bytes());
+        let metadata_bytes = core.records.pool.bytes() + trackers + (in_use + resident).0 * BYTES_PER_PAGE;
         Usage { mapped, in_use, resident, returned, metadata_bytes, huge_pages: core.huge }
     }
 

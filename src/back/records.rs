@@ -1,13 +1,13 @@
 //! Span records, kept in step with the page map.
 
-use crate::metadata::page_map::PageMap;
+use crate::metadata::page_map::{PageMap, Tag};
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::pool::Pool;
 use crate::metadata::span::{Span, SpanRef, SpanState};
 use crate::system::message::fatal;
 
 /// The records that one operation may create. The page heap tops the pool up beforehand.
-pub const RECORDS_PER_OPERATION: usize = 8;
+pub const RECORDS_PER_OPERATION: usize = 16;
 
 /// The page heap's span records.
 pub struct Records {
@@ -46,15 +46,25 @@ impl Records {
         self.map.set_ends(span);
     }
 
-    /// The span in `state` that ends just before `page`.
+    /// Whether runs may merge across the start of `page`.
     #[inline]
-    pub fn ending_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
-        self.map.span_at(page - Pages::ONE).filter(|span| span.state() == state && span.range().end() == page)
+    fn joins(&self, page: PageId) -> bool {
+        let apart = |page| self.map.tag_at(page) == Tag::APART;
+        page != page.align_down(Pages::HUGE) || apart(page) == apart(page - Pages::ONE)
     }
 
-    /// The span in `state` that starts at `page`.
+    /// The span in `state` that ends just before `page`, if a run from there may merge with it.
+    #[inline]
+    pub fn ending_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
+        let span = self.map.span_at(page - Pages::ONE)?;
+        (span.state() == state && span.range().end() == page && self.joins(page)).then_some(span)
+    }
+
+    /// The span in `state` that starts at `page`, if a run up to there may merge with it.
     #[inline]
     pub fn starting_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
-        self.map.span_at(page).filter(|span| span.state() == state && span.start() == page)
+        self.map
+            .span_at(page)
+            .filter(|span| span.state() == state && span.start() == page && self.joins(page))
     }
 }

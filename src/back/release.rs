@@ -4,6 +4,7 @@ use super::address_space::AddressSpace;
 use super::page_heap::{Core, PageHeap};
 use super::runs::{Grain, RunAllocator};
 use crate::metadata::pages::Pages;
+use crate::metadata::pool::Pool;
 use crate::metadata::span_list::SpanList;
 use crate::system::memory::Os;
 
@@ -116,6 +117,12 @@ impl<O: Os> PageHeap<O> {
         while let Some(idle) = { self.lock().records.pool.take_idle() } {
             idle.release(&self.os);
             self.lock().records.pool.restore(idle);
+        }
+        while let Some(idle) = { self.lock().policy.trackers().and_then(Pool::take_idle) } {
+            idle.release(&self.os);
+            if let Some(trackers) = self.lock().policy.trackers() {
+                trackers.restore(idle);
+            }
         }
     }
 }

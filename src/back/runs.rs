@@ -1,8 +1,12 @@
 //! What the page heap asks of a placement policy.
 
+use core::ops::Add;
+
+use super::huge_page::{HugePageAware, Tracker};
 use super::legacy::Legacy;
 use super::records::Records;
 use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::pool::Pool;
 use crate::metadata::span::SpanRef;
 use crate::settings::Backend;
 
@@ -54,6 +58,14 @@ pub struct FreePages {
     pub holes: Pages,
 }
 
+impl Add for FreePages {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        let (resident, returned) = (self.resident + other.resident, self.returned + other.returned);
+        Self { resident, returned, holes: self.holes + other.holes }
+    }
+}
+
 /// Decides which free pages serve a request. It makes no system call and takes no lock.
 ///
 /// Spans cross this interface held, with their ends in the page map. A call may create up to
@@ -77,7 +89,7 @@ pub trait RunAllocator {
     /// Withholds resident free pages, about `most` at most, so that they can be released.
     fn take_resident(&mut self, records: &mut Records, most: Pages, grain: Grain) -> Option<SpanRef>;
 
-    /// Withholds a longest run of returned pages, if it has at least `fewest`. It may never come back.
+    /// Withholds a run of at least `fewest` returned pages, if there is one. It may never come back.
     fn take_returned(&mut self, fewest: Pages) -> Option<SpanRef>;
 
     /// Takes in a withheld span, or new address space, which counts as returned.
@@ -87,14 +99,26 @@ pub trait RunAllocator {
 }
 
 /// The policy in force.
+#[allow(clippy::large_enum_variant, reason = "there is one, and no heap to box it in")]
 pub enum Policy {
     Legacy(Legacy),
+    HugePage(HugePageAware),
 }
 
 impl Policy {
     pub const fn new(backend: Backend) -> Self {
         match backend {
-            Backend::Legacy | Backend::HugePage => Self::Legacy(Legacy::new()),
+            Backend::Legacy => Self::Legacy(Legacy::new()),
+            Backend::HugePage => Self::HugePage(HugePageAware::new()),
+        }
+    }
+
+    /// The pool of the policy's own records, if it has one. An operation needs one spare.
+    #[inline]
+    pub fn trackers(&mut self) -> Option<&mut Pool<Tracker>> {
+        match self {
+            Self::Legacy(_) => None,
+            Self::HugePage(policy) => Some(policy.trackers()),
         }
     }
 }
@@ -105,6 +129,7 @@ macro_rules! forward {
         fn $method(&mut self, $($name: $type),*) -> $result {
             match self {
                 Self::Legacy(policy) => policy.$method($($name),*),
+                Self::HugePage(policy) => policy.$method($($name),*),
             }
         }
     )*};
@@ -124,6 +149,7 @@ impl RunAllocator for Policy {
     fn free_pages(&self) -> FreePages {
         match self {
             Self::Legacy(policy) => policy.free_pages(),
+            Self::HugePage(policy) => policy.free_pages(),
         }
     }
 }

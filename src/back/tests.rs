@@ -50,8 +50,8 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 /// The live runs by their first page. Sample pages of each hold a stamp.
-struct Model {
-    heap: &'static PageHeap<FakeOs>,
+pub(super) struct Model {
+    pub heap: &'static PageHeap<FakeOs>,
     live: BTreeMap<PageId, (SpanRef, Pages, u64)>,
     stamps: u64,
 }
@@ -65,7 +65,7 @@ fn samples(span: SpanRef, pages: Pages) -> impl Iterator<Item = (Pages, *mut u64
 }
 
 impl Model {
-    fn new(backend: Backend) -> Self {
+    pub fn new(backend: Backend) -> Self {
         Self { heap: page_heap(backend), live: BTreeMap::new(), stamps: 0 }
     }
 
@@ -79,7 +79,7 @@ impl Model {
         self.live.insert(span.start(), (span, request.pages, self.stamps));
     }
 
-    fn allocate(&mut self, request: Request) -> Option<SpanRef> {
+    pub fn allocate(&mut self, request: Request) -> Option<SpanRef> {
         let run = self.heap.allocate(request)?;
         for (_, word) in samples(run.span, request.pages).filter(|&(page, _)| page >= run.dirty) {
             // SAFETY: the run is this model's.
@@ -105,7 +105,13 @@ impl Model {
         self.withdraw(which).inspect(|(span, _)| unsafe { self.heap.deallocate(span) });
     }
 
-    fn resize(&mut self, which: usize, pages: Pages) {
+    pub fn free_runs(&mut self, runs: impl IntoIterator<Item = SpanRef>) {
+        for run in runs {
+            self.free(self.live.range(..run.start()).count());
+        }
+    }
+
+    pub fn resize(&mut self, which: usize, pages: Pages) {
         let Some((span, stamp)) = self.withdraw(which) else { return };
         let before = span.pages();
         // SAFETY: the run is this model's.
@@ -168,8 +174,14 @@ proptest! {
     #![proptest_config(crate::testing::seeded(96))]
 
     #[test]
-    fn runs_are_disjoint_and_accounted_for(steps in steps(), backend in prop::sample::select(BACKENDS.to_vec())) {
+    fn runs_are_disjoint_and_accounted_for(
+        steps in steps(),
+        backend in prop::sample::select(BACKENDS.to_vec()),
+        awkward_runs in prop_oneof![Just(0), Just(12)],
+    ) {
         let mut model = Model::new(backend);
+        // Enough of these make the hugepage-aware policy open a region.
+        (0..awkward_runs).for_each(|_| model.apply(Step::Allocate(Request::of(Pages::holding(2150 << 10)))));
         steps.into_iter().for_each(|step| model.apply(step));
         model.apply(Step::Refuse(Refusals::default()));
         model.free_all();
