@@ -54,4 +54,4 @@ mod testing;
 pub use entry::control::*;
 pub use entry::global::RseqAlloc;
 pub use heap::start::Mode;
-pub use heap::stats::Stats;
+pub use heap::stats::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};

@@ -2,7 +2,7 @@
 //! any time, but not from a signal handler.
 
 use crate::heap::start::{Mode, started};
-use crate::heap::stats::{self, Stats};
+use crate::heap::stats::{self, DetailedStats, Stats};
 use crate::heap::{control, upkeep};
 
 /// The front end in force. It is chosen once, at the first allocation.
@@ -10,9 +10,19 @@ pub fn mode() -> Mode {
     started().mode
 }
 
-/// Where the heap's memory is now.
+/// Where the heap's memory is now. This does not allocate.
 pub fn stats() -> Stats {
     stats::read()
+}
+
+/// [`stats`], with figures for each size class and each CPU, and the huge page coverage.
+///
+/// ```
+/// let metrics = rseq_alloc::detailed_stats().prometheus().to_string();
+/// assert!(metrics.contains("rseq_alloc_mapped_bytes"));
+/// ```
+pub fn detailed_stats() -> DetailedStats {
+    stats::read_detailed()
 }
 
 /// Empties the cache of a logical CPU, and says how many bytes it held.

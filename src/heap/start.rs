@@ -14,6 +14,7 @@ use crate::system::rseq;
 
 /// Which front end serves small allocations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize), serde(rename_all = "lowercase"))]
 pub enum Mode {
     /// A cache for each CPU, updated by restartable sequences.
     PerCpu,

@@ -1,0 +1,178 @@
+//! Reading the figures from the layers, one short lock at a time.
+
+use core::sync::atomic::{AtomicU64, Ordering};
+
+use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats, huge_pages};
+use crate::back::page_heap::Limits;
+use crate::front::CacheUsage;
+use crate::front::per_cpu::slab::Section;
+use crate::heap::start::started;
+use crate::heap::{HITS, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, upkeep_thread};
+use crate::metadata::pages::{PAGE_SIZE, Pages};
+use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
+use crate::middle::ClassUsage;
+use crate::settings::Backend;
+use crate::system::cpus::CpuId;
+use crate::system::lock::LockCounts;
+
+/// Takes a reader's own acquisitions out of a tier's count.
+struct Discount {
+    own: AtomicU64,
+    /// The highest result so far, so that readers that overlap never see the count fall.
+    reported: AtomicU64,
+}
+
+impl Discount {
+    const fn new() -> Self {
+        Self { own: AtomicU64::new(0), reported: AtomicU64::new(0) }
+    }
+
+    /// Announces acquisitions that the caller is about to make.
+    fn expect(&self, acquisitions: usize) {
+        self.own.fetch_add(acquisitions as u64, Ordering::Relaxed);
+    }
+
+    fn apply(&self, counts: LockCounts) -> LockStats {
+        let others = counts.acquired.saturating_sub(self.own.load(Ordering::Relaxed));
+        let acquisitions = self.reported.fetch_max(others, Ordering::Relaxed).max(others);
+        LockStats { acquisitions, waits: counts.contended }
+    }
+}
+
+static CENTRAL_LOCKS: Discount = Discount::new();
+static PAGE_HEAP_LOCKS: Discount = Discount::new();
+
+fn central_bytes(class: SizeClass, usage: &ClassUsage) -> usize {
+    let tail = class.span_pages().bytes() - class.span_objects() * class.size();
+    usage.central_objects * class.size() + usage.spans * tail
+}
+
+fn rseq_aborts() -> u64 {
+    use Section::{Pop, PopBatch, Push, PushBatch, Shrink};
+    let aborts = |section| HITS.aborts(section) + PER_CPU.gate().aborts(section);
+    [Pop, Push, PopBatch, PushBatch, Shrink].into_iter().map(aborts).sum()
+}
+
+fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInForce {
+    let settings = &started().settings;
+    let bytes = |limit: Pages| (limit != Limits::NONE).then(|| limit.bytes());
+    SettingsInForce {
+        backend: match settings.backend {
+            Backend::Legacy => "legacy",
+            Backend::HugePage => "hugepage",
+        },
+        page_bytes: PAGE_SIZE,
+        upkeep: settings.upkeep,
+        huge_pages: settings.huge_pages,
+        max_per_cpu_cache_bytes: PER_CPU.fixed_budget(),
+        max_total_thread_cache_bytes,
+        soft_limit_bytes: bytes(limits.soft),
+        hard_limit_bytes: bytes(limits.hard),
+    }
+}
+
+/// The totals. This does not allocate.
+pub fn read() -> Stats {
+    read_visiting(|_, _, _| {}, |_, _| {})
+}
+
+/// Reads the totals, and shows their parts to the visitors, which must not allocate.
+fn read_visiting(
+    mut visit_cache: impl FnMut(CpuId, SizeClass, CacheUsage),
+    mut visit_class: impl FnMut(SizeClass, &ClassUsage),
+) -> Stats {
+    let started = started();
+    let mut per_cpu = 0;
+    PER_CPU.for_each_usage(|cpu, class, usage| {
+        per_cpu += usage.objects * class.size();
+        visit_cache(cpu, class, usage);
+    });
+    let threads = PER_THREAD.usage();
+    let (mut transfer, mut central) = (RUN_CACHE.bytes(), 0);
+    let (mut transfer_locks, mut central_locks) = (LockCounts::default(), LockCounts::default());
+    CENTRAL_LOCKS.expect(SizeClass::all().count());
+    for class in SizeClass::all() {
+        let usage = MIDDLE.usage(class);
+        transfer += usage.transfer_objects * class.size();
+        central += central_bytes(class, &usage);
+        transfer_locks = transfer_locks + usage.transfer_locks;
+        central_locks = central_locks + usage.central_lock;
+        visit_class(class, &usage);
+    }
+    PAGE_HEAP_LOCKS.expect(2);
+    let (pages, limits) = (PAGE_HEAP.usage(), PAGE_HEAP.limits());
+    // What the page heap has handed out is shared among the tiers, so that the sum always holds.
+    let mut rest = pages.in_use.bytes();
+    let mut share = |bytes: usize| {
+        let bytes = bytes.min(rest);
+        rest -= bytes;
+        bytes
+    };
+    Stats {
+        mode: started.mode,
+        mode_reason: started.reason,
+        per_cpu_cache_bytes: share(per_cpu),
+        thread_cache_bytes: share(threads.bytes),
+        transfer_cache_bytes: share(transfer),
+        central_cache_bytes: share(central),
+        in_use_bytes: rest,
+        free_bytes: pages.resident.bytes(),
+        returned_bytes: pages.returned.bytes(),
+        mapped_bytes: pages.mapped.bytes(),
+        metadata_bytes: pages.metadata_bytes
+            + MIDDLE.metadata_bytes()
+            + PER_CPU.metadata_bytes()
+            + threads.metadata_bytes,
+        threads: threads.threads,
+        upkeep_thread_running: upkeep_thread::is_running(),
+        huge_pages_requested: pages.huge_pages,
+        rseq_aborts: rseq_aborts(),
+        transfer_locks: LockStats { acquisitions: transfer_locks.acquired, waits: transfer_locks.contended },
+        central_locks: CENTRAL_LOCKS.apply(central_locks),
+        page_heap_locks: PAGE_HEAP_LOCKS.apply(PAGE_HEAP.busiest_lock().counts()),
+        settings: settings(limits, threads.total_budget),
+    }
+}
+
+/// The totals and their parts. The two lists are all that this allocates.
+pub fn read_detailed() -> DetailedStats {
+    started();
+    let mut cpus: Vec<_> =
+        PER_CPU.populated().map(|(cpu, _)| CpuStats { cpu: cpu.index(), ..CpuStats::default() }).collect();
+    let mut size_classes = Vec::with_capacity(CLASS_COUNT);
+    let mut cached = PerClass([CacheUsage::default(); CLASS_COUNT]);
+    let summary = read_visiting(
+        |cpu, class, usage| {
+            let sum = &mut cached[class];
+            sum.objects += usage.objects;
+            sum.capacity += usage.capacity;
+            sum.misses += usage.misses;
+            sum.steals += usage.steals;
+            if let Ok(index) = cpus.binary_search_by_key(&cpu.index(), |row| row.cpu) {
+                let row = &mut cpus[index];
+                row.cache_bytes += usage.objects * class.size();
+                row.capacity_bytes += usage.capacity * class.size();
+                row.misses += usage.misses;
+                row.steals += usage.steals;
+            }
+        },
+        |class, usage| {
+            size_classes.push(SizeClassStats {
+                object_bytes: class.size(),
+                span_bytes: usage.spans * class.span_pages().bytes(),
+                transfer_cache_bytes: usage.transfer_objects * class.size(),
+                central_cache_bytes: central_bytes(class, usage),
+                ..SizeClassStats::default()
+            });
+        },
+    );
+    for (class, row) in SizeClass::all().zip(&mut size_classes) {
+        let CacheUsage { objects, capacity, misses, steals } = cached[class];
+        (row.per_cpu_cache_bytes, row.capacity_bytes) = (objects * class.size(), capacity * class.size());
+        (row.misses, row.steals) = (misses, steals);
+        let free = row.per_cpu_cache_bytes + row.transfer_cache_bytes + row.central_cache_bytes;
+        row.in_use_bytes = row.span_bytes.saturating_sub(free);
+    }
+    let (anonymous_bytes, huge_page_bytes) = huge_pages::coverage().unzip();
+    DetailedStats { summary, anonymous_bytes, huge_page_bytes, size_classes, cpus }
+}
