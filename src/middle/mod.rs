@@ -5,6 +5,7 @@
 
 mod central;
 pub mod run_cache;
+mod sweep;
 mod transfer;
 
 #[cfg(test)]
@@ -116,6 +117,7 @@ impl<O: Os> ObjectSource for Middle<O> {
     #[inline]
     unsafe fn put(&self, cpu: CpuId, class: SizeClass, objects: &[Object]) {
         if !self.transfer.put(self.pages.os(), cpu, class, objects) {
+            sweep::prefetch_ahead(class, objects);
             // SAFETY: as the caller promises.
             unsafe { self.central[class].put(self.pages, class, objects) };
         }
