@@ -2,3 +2,12 @@
 
 pub mod control;
 pub mod global;
+
+#[cfg(feature = "malloc")]
+mod c_control;
+#[cfg(feature = "malloc")]
+mod c_malloc;
+#[cfg(feature = "malloc")]
+mod cxx_operators;
+#[cfg(feature = "malloc")]
+mod cxx_runtime;

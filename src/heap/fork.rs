@@ -4,6 +4,7 @@
 //!
 //! | lock | guards |
 //! |---|---|
+//! | glibc's stream list | `fork` takes it after the handlers, and its holder may wait for one who allocates |
 //! | start | start-up |
 //! | schedule | upkeep's clock and history |
 //! | population, then shard creation | the making of the per-CPU and transfer locks; only ever tried |
@@ -22,6 +23,7 @@ use super::start::START_LOCK;
 use super::upkeep::SCHEDULE;
 use super::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, threads, upkeep_thread};
 use crate::system::lock::{RawLock, set_passing_for_fork};
+use crate::system::process::StreamList;
 
 /// The locks that keep the set of the others fixed.
 fn structure_locks() -> [&'static RawLock; 4] {
@@ -39,10 +41,12 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
 /// libc may allocate here.
 pub(super) fn register_handlers() {
     // SAFETY: the handlers stay loaded, and libc calls them in pairs.
-    unsafe { libc::pthread_atfork(Some(lock_all), Some(unlock_all), Some(resume_in_child)) };
+    unsafe { libc::pthread_atfork(Some(lock_all), Some(resume_in_parent), Some(resume_in_child)) };
 }
 
 extern "C" fn lock_all() {
+    // SAFETY: locking asks nothing of the caller.
+    unsafe { StreamList::Lock.apply() };
     structure_locks().into_iter().for_each(|lock| _ = lock.acquire());
     for_each_other_lock(|lock| _ = lock.acquire());
     // SAFETY: this thread now holds every lock, and no guard.
@@ -51,7 +55,7 @@ extern "C" fn lock_all() {
 
 /// # Safety
 /// [`lock_all`] ran last on this thread, or on the one that it was forked from.
-unsafe extern "C" fn unlock_all() {
+unsafe fn unlock_all() {
     // SAFETY: this thread holds every lock. Those that fix the set of locks go last.
     unsafe {
         set_passing_for_fork(false);
@@ -62,10 +66,23 @@ unsafe extern "C" fn unlock_all() {
 
 /// # Safety
 /// As for [`unlock_all`].
+unsafe extern "C" fn resume_in_parent() {
+    // SAFETY: as the caller promises.
+    unsafe {
+        unlock_all();
+        StreamList::Unlock.apply();
+    }
+}
+
+/// # Safety
+/// As for [`unlock_all`].
 unsafe extern "C" fn resume_in_child() {
     PER_THREAD.adopt_after_fork(threads::record());
     upkeep_thread::forget_after_fork();
     // SAFETY: as the caller promises.
-    unsafe { unlock_all() };
+    unsafe {
+        unlock_all();
+        StreamList::Reset.apply();
+    }
     upkeep_thread::anchor_here(false);
 }

@@ -9,6 +9,8 @@ pub mod small;
 pub mod start;
 pub mod stats;
 mod threads;
+#[cfg(feature = "malloc")]
+pub mod unsized_blocks;
 pub mod upkeep;
 mod upkeep_thread;
 

@@ -3,8 +3,8 @@
 
 use core::fmt::Write;
 
-use super::start::{has_started, started};
-use super::{fork, stats, upkeep_thread};
+use super::start::{START_LOCK, has_started, started};
+use super::{fork, stats, threads, upkeep_thread};
 use crate::system::message::Stderr;
 use crate::system::process::pin_library;
 
@@ -13,6 +13,10 @@ use crate::system::process::pin_library;
 #[unsafe(link_section = ".init_array.00100")]
 static AT_LOAD: extern "C" fn() = {
     extern "C" fn at_load() {
+        {
+            let _held = START_LOCK.lock();
+            threads::prepare();
+        }
         fork::register_handlers();
         upkeep_thread::anchor_here(true);
         pin_library();

@@ -15,6 +15,8 @@ use crate::system::thread::ExitHook;
 
 static EXIT: ExitHook = ExitHook::new();
 
+/// Runs under the start lock, at load or at start-up, whichever is first. glibc allocates to set a
+/// key past its 32nd, and loses what it set if that allocation sets a neighbouring key.
 pub(super) fn prepare() {
     EXIT.create(unbind);
 }

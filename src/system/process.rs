@@ -2,19 +2,69 @@
 
 use core::ffi::{CStr, c_char};
 
-unsafe extern "C" {
-    static mut environ: *const *const c_char;
+use super::syscall::keeping_errno;
+
+/// The address that the linkers bound a symbol to, even if this crate defines it too. A `weak` one
+/// may be missing, and is then zero.
+macro_rules! address_of {
+    (weak $symbol:literal) => { address_of!(@after concat!(".weak ", $symbol), $symbol) };
+    ($symbol:literal) => { address_of!(@after "", $symbol) };
+    (@after $directive:expr, $symbol:literal) => {{
+        #[inline(always)]
+        fn load() -> usize {
+            let address;
+            // SAFETY: reads an entry of the global offset table.
+            unsafe {
+                core::arch::asm!(
+                    $directive,
+                    concat!("mov {}, qword ptr [rip + ", $symbol, "@GOTPCREL]"),
+                    out(reg) address,
+                    options(nostack, pure, nomem, preserves_flags),
+                );
+            }
+            address
+        }
+        load()
+    }};
+}
+#[cfg(feature = "malloc")]
+pub(crate) use address_of;
+
+/// Whether this is the C heap of a dynamically linked glibc program. Only then can it be called
+/// before libc's own constructor has run.
+const MAY_PRECEDE_LIBC: bool =
+    cfg!(all(feature = "malloc", target_env = "gnu", not(target_feature = "crt-static")));
+
+fn libc_environment() -> *const *const c_char {
+    unsafe extern "C" {
+        static mut environ: *const *const c_char;
+    }
+    // SAFETY: as with `getenv`, a program must not change it from another thread meanwhile.
+    unsafe { environ }
+}
+
+/// Null, or a list of C strings that ends in null.
+fn environment() -> *const *const c_char {
+    let list = libc_environment();
+    if !(MAY_PRECEDE_LIBC && list.is_null()) {
+        return list;
+    }
+    // SAFETY: glibc's loader points this at what the kernel put on the first stack: the number of
+    // arguments, the arguments, a null, and the environment.
+    unsafe {
+        let stack = (address_of!(weak "__libc_stack_end") as *const *const usize).as_ref();
+        stack.map_or(list, |&stack| stack.add(*stack + 2).cast())
+    }
 }
 
 /// Calls `visit` with each `NAME=value` of the environment. A set-uid program has none.
 pub fn for_each_variable(mut visit: impl FnMut(&[u8])) {
-    // SAFETY: `environ` is null or a list of C strings that ends in null. As with `getenv`, a
-    // program must not change it from another thread meanwhile.
+    // SAFETY: the list is null or holds C strings up to a null.
     unsafe {
-        if libc::getauxval(libc::AT_SECURE) != 0 {
+        if keeping_errno(|| libc::getauxval(libc::AT_SECURE)) != 0 {
             return;
         }
-        let mut entry = environ;
+        let mut entry = environment();
         while !entry.is_null() && !(*entry).is_null() {
             visit(CStr::from_ptr(*entry).to_bytes());
             entry = entry.add(1);
@@ -22,21 +72,64 @@ pub fn for_each_variable(mut visit: impl FnMut(&[u8])) {
     }
 }
 
+/// The program or library that holds `address`. `None` in a static program.
+fn object_at(address: usize) -> Option<libc::Dl_info> {
+    let mut info = core::mem::MaybeUninit::uninit();
+    // SAFETY: `dladdr` fills the record when it succeeds.
+    unsafe {
+        let found =
+            !cfg!(target_feature = "crt-static") && libc::dladdr(address as _, info.as_mut_ptr()) != 0;
+        found.then(|| info.assume_init())
+    }
+}
+
+/// Whether `address` is in the same program or library as this code.
+pub fn is_own_code(address: usize) -> bool {
+    let base_at = |address| object_at(address).map(|object| object.dli_fbase);
+    base_at(address) == base_at(is_own_code as *const () as usize)
+}
+
 /// If this code is in a shared library, keeps `dlclose` from unmapping it: the kernel may still
 /// read a section's descriptor there, and threads still run its exit hooks. libc allocates here.
 pub fn pin_library() {
-    #[cfg(not(target_feature = "crt-static"))]
-    // SAFETY: `dladdr` fills the record when it succeeds; with `RTLD_NOLOAD` nothing is loaded.
-    super::syscall::keeping_errno(|| unsafe {
-        let object_at = |address: usize| {
-            let mut info = core::mem::MaybeUninit::<libc::Dl_info>::uninit();
-            (libc::dladdr(address as *const _, info.as_mut_ptr()) != 0).then(|| info.assume_init())
-        };
-        let program = object_at(libc::getauxval(libc::AT_PHDR) as usize);
-        if let Some(own) = object_at(pin_library as *const () as usize)
-            && program.is_none_or(|program| program.dli_fbase != own.dli_fbase)
+    // What starts before libc is never closed, and `dlopen` would start libc without its arguments.
+    if cfg!(target_feature = "crt-static") || (MAY_PRECEDE_LIBC && libc_environment().is_null()) {
+        return;
+    }
+    // SAFETY: the name is the loader's own, and with `RTLD_NOLOAD` nothing is loaded.
+    keeping_errno(|| unsafe {
+        if !is_own_code(libc::getauxval(libc::AT_PHDR) as usize)
+            && let Some(own) = object_at(pin_library as *const () as usize)
         {
             libc::dlopen(own.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE);
         }
     });
+}
+
+/// A step in the life of glibc's recursive lock on its list of open streams.
+#[derive(Clone, Copy)]
+pub enum StreamList {
+    Lock,
+    Unlock,
+    /// Frees the lock in a forked child, whether or not glibc has already.
+    Reset,
+}
+
+impl StreamList {
+    /// Does nothing unless this is glibc's heap, which its streams allocate from.
+    ///
+    /// # Safety
+    /// Only a thread that has locked the list, or its forked copy, unlocks or resets it.
+    pub unsafe fn apply(self) {
+        if cfg!(all(feature = "malloc", target_env = "gnu")) {
+            let function = match self {
+                Self::Lock => address_of!(weak "_IO_list_lock"),
+                Self::Unlock => address_of!(weak "_IO_list_unlock"),
+                Self::Reset => address_of!(weak "_IO_list_resetlock"),
+            };
+            // SAFETY: each is missing or takes no arguments; the rest is as the caller promises.
+            unsafe { core::mem::transmute::<usize, Option<extern "C" fn()>>(function) }
+                .inspect(|call| call());
+        }
+    }
 }

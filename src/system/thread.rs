@@ -50,12 +50,14 @@ impl ExitHook {
         Self { key_plus_one: Relaxed::new(0) }
     }
 
-    /// Sets the function, once. Its argument means nothing, and libc may also call it for a thread
-    /// that only inherited the stack of one that armed it too late.
+    /// Sets the function, unless it is set. Its argument means nothing, and libc may also call it for
+    /// a thread that only inherited the stack of one that armed it too late.
     pub fn create(&self, at_exit: unsafe extern "C" fn(*mut c_void)) {
         let mut key = 0;
         // SAFETY: libc writes one key, and does not allocate.
-        if unsafe { libc::pthread_key_create(&raw mut key, Some(at_exit)) } == 0 {
+        if self.key_plus_one.get() == 0
+            && unsafe { libc::pthread_key_create(&raw mut key, Some(at_exit)) } == 0
+        {
             self.key_plus_one.set(key + 1);
         }
     }

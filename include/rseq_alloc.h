@@ -1,0 +1,75 @@
+/* The control calls of rseq-alloc. Link with -lrseq_alloc.
+ *
+ * Any thread may make these calls at any time, but not from a signal handler. The allocation
+ * functions themselves are declared by <stdlib.h>, <malloc.h> and <new>.
+ *
+ * SPDX-License-Identifier: MIT OR Apache-2.0 */
+
+#ifndef RSEQ_ALLOC_H
+#define RSEQ_ALLOC_H
+
+#include <stddef.h>
+#include <stdlib.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* C23's sized frees, for a libc that does not declare them yet. */
+#if !defined(__GLIBC__) || __GLIBC__ == 2 && __GLIBC_MINOR__ < 43
+void free_sized(void *block, size_t size);
+void free_aligned_sized(void *block, size_t alignment, size_t size);
+#endif
+
+typedef enum { RSEQ_ALLOC_PER_CPU = 1, RSEQ_ALLOC_PER_THREAD = 2 } rseq_alloc_mode_t;
+
+/* The front end in force. It is chosen once, at the first allocation. */
+rseq_alloc_mode_t rseq_alloc_mode(void);
+
+/* Where the heap's memory is. The fields before mapped_bytes add up to it. */
+typedef struct {
+    size_t in_use_bytes;         /* held by the program, rounded up to size classes or pages */
+    size_t per_cpu_cache_bytes;  /* free in the CPUs' caches */
+    size_t thread_cache_bytes;   /* free in the threads' caches */
+    size_t transfer_cache_bytes; /* free in the transfer caches and the cache of page runs */
+    size_t central_cache_bytes;  /* free in spans that also hold live objects */
+    size_t free_bytes;           /* free in the page heap, and probably resident */
+    size_t returned_bytes;       /* free in the page heap, and not resident */
+    size_t mapped_bytes;         /* the heap's address space */
+    size_t metadata_bytes;       /* the allocator's own records, outside the heap */
+} rseq_alloc_stats_t;
+
+/* Pass sizeof *stats as the size: later versions may append fields. Gives the bytes filled. */
+size_t rseq_alloc_stats(rseq_alloc_stats_t *stats, size_t size);
+
+/* Empties the cache of a logical CPU into the shared heap, and gives the bytes that it held:
+ * 0 for an empty cache, for a CPU that does not exist, and in per-thread mode. */
+size_t rseq_alloc_release_cpu_memory(int cpu);
+
+/* Empties the calling thread's cache, and gives the bytes that it held: 0 in per-CPU mode. */
+size_t rseq_alloc_release_thread_memory(void);
+
+/* Empties every cache, and gives the bytes that went back to the kernel. */
+size_t rseq_alloc_release_free_memory(void);
+
+/* Runs whatever upkeep has come due, and gives the bytes that went back to the kernel.
+ * With RSEQ_ALLOC_UPKEEP=off, call it up to four times a second. */
+size_t rseq_alloc_upkeep(void);
+
+/* Bounds the free bytes in each CPU's cache. */
+void rseq_alloc_set_max_per_cpu_cache_bytes(size_t bytes);
+
+/* Sets the free bytes that all threads' caches share in per-thread mode. */
+void rseq_alloc_set_max_total_thread_cache_bytes(size_t bytes);
+
+/* Sets the heap size above which free memory goes back to the kernel at once; SIZE_MAX for none. */
+void rseq_alloc_set_soft_limit_bytes(size_t bytes);
+
+/* Sets the heap size that allocation fails rather than pass; SIZE_MAX for none. */
+void rseq_alloc_set_hard_limit_bytes(size_t bytes);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

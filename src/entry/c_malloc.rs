@@ -1,0 +1,157 @@
+//! C's allocation functions.
+//!
+//! None calls another by its exported name: that would go through the dynamic linker, and the
+//! compiler may rewrite a call of a function that it knows, such as `malloc`, into one of `calloc`.
+
+use core::ffi::{c_int, c_void};
+use core::ptr::null_mut;
+
+use crate::heap::blocks;
+use crate::heap::control::out_of_memory;
+use crate::heap::unsized_blocks::{self, MIN_ALIGN};
+use crate::system::memory::OS_PAGE;
+use crate::system::syscall::{Errno, keeping_errno, set_errno};
+
+/// Exports a function under its standard name and under glibc's own. A program that wraps some of
+/// these functions calls the second, and must get blocks that the others accept.
+macro_rules! also_as {
+    ($alias:literal, $function:item) => {
+        #[unsafe(no_mangle)]
+        $function
+
+        const _: () = {
+            #[unsafe(export_name = $alias)]
+            $function
+        };
+    };
+}
+
+also_as! { "__libc_malloc",
+    extern "C" fn malloc(size: usize) -> *mut c_void {
+        blocks::allocate(size, MIN_ALIGN).cast()
+    }
+}
+
+also_as! { "__libc_calloc",
+    extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
+        count.checked_mul(size).map_or_else(out_of_memory, |size| blocks::allocate_zeroed(size, MIN_ALIGN)).cast()
+    }
+}
+
+also_as! { "__libc_free",
+    /// # Safety
+    /// The caller gives up `block`, which is null or came from this heap.
+    unsafe extern "C" fn free(block: *mut c_void) {
+        // SAFETY: as the caller promises.
+        unsafe { unsized_blocks::free(block.cast()) }
+    }
+}
+
+/// The size cannot give the class, because `realloc` may have left the block in a larger one.
+///
+/// # Safety
+/// As for [`free`].
+#[unsafe(no_mangle)]
+unsafe extern "C" fn free_sized(block: *mut c_void, _size: usize) {
+    // SAFETY: as the caller promises.
+    unsafe { unsized_blocks::free(block.cast()) }
+}
+
+/// # Safety
+/// As for [`free`].
+#[unsafe(no_mangle)]
+unsafe extern "C" fn free_aligned_sized(block: *mut c_void, _align: usize, _size: usize) {
+    // SAFETY: as the caller promises.
+    unsafe { unsized_blocks::free(block.cast()) }
+}
+
+also_as! { "__libc_realloc",
+    /// # Safety
+    /// As for [`resize`].
+    unsafe extern "C" fn realloc(block: *mut c_void, size: usize) -> *mut c_void {
+        // SAFETY: as the caller promises.
+        unsafe { resize(block.cast(), size) }.cast()
+    }
+}
+
+/// # Safety
+/// As for [`resize`].
+#[unsafe(no_mangle)]
+unsafe extern "C" fn reallocarray(block: *mut c_void, count: usize, size: usize) -> *mut c_void {
+    // SAFETY: as the caller promises.
+    count.checked_mul(size).map_or_else(out_of_memory, |size| unsafe { resize(block.cast(), size) }).cast()
+}
+
+/// A size of zero frees the block, as in glibc.
+///
+/// # Safety
+/// `block` is null or came from this heap. The caller alone uses it, and gives it up unless this fails.
+#[inline(always)]
+unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if block.is_null() {
+            blocks::allocate(size, MIN_ALIGN)
+        } else if size == 0 {
+            unsized_blocks::free(block);
+            null_mut()
+        } else {
+            unsized_blocks::reallocate(block, size)
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
+    if block.is_null() { 0 } else { unsized_blocks::usable_size(block.cast()) }
+}
+
+/// `None` is an alignment that the caller's rules reject.
+fn allocate_aligned(align: Option<usize>, size: usize) -> *mut c_void {
+    let Some(align) = align else {
+        set_errno(Errno(libc::EINVAL));
+        return null_mut();
+    };
+    blocks::allocate(size, align.max(MIN_ALIGN)).cast()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
+    allocate_aligned(align.is_power_of_two().then_some(align), size)
+}
+
+/// # Safety
+/// `result` can be written.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size: usize) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<*mut c_void>() {
+        return libc::EINVAL;
+    }
+    let block = keeping_errno(|| allocate_aligned(Some(align), size));
+    if block.is_null() {
+        return libc::ENOMEM;
+    }
+    // SAFETY: as the caller promises.
+    unsafe { result.write(block) };
+    0
+}
+
+also_as! { "__libc_memalign",
+    /// Any alignment is rounded up to a power of two, as in glibc.
+    extern "C" fn memalign(align: usize, size: usize) -> *mut c_void {
+        allocate_aligned(align.checked_next_power_of_two(), size)
+    }
+}
+
+also_as! { "__libc_valloc",
+    extern "C" fn valloc(size: usize) -> *mut c_void {
+        allocate_aligned(Some(OS_PAGE), size)
+    }
+}
+
+also_as! { "__libc_pvalloc",
+    /// A block's usable size is always a multiple of its alignment, up to a page.
+    extern "C" fn pvalloc(size: usize) -> *mut c_void {
+        allocate_aligned(Some(OS_PAGE), size)
+    }
+}

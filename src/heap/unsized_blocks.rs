@@ -1,0 +1,112 @@
+//! Blocks known by their address alone, as C knows them. The page map supplies the rest.
+//!
+//! Resizing may keep a block in a class larger than its size asks for. So after it, only the
+//! functions here may free the block.
+
+use super::{PAGE_MAP, blocks, large, small};
+use crate::metadata::batch::Object;
+use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
+use crate::system::syscall::keeping_errno;
+
+/// What every block of the C heap is aligned to: that of `max_align_t`.
+pub const MIN_ALIGN: usize = 16;
+
+#[inline(always)]
+fn small_class(block: *mut u8) -> Option<SizeClass> {
+    PAGE_MAP.class_at(block.addr()).filter(|&class| class != SizeClass::NONE)
+}
+
+/// Frees a block, or does nothing for null. A pointer from outside the heap aborts.
+///
+/// # Safety
+/// The caller gives up `block`.
+#[inline(always)]
+pub unsafe fn free(block: *mut u8) {
+    // SAFETY: as the caller promises. A push of anything but a small object misses.
+    unsafe {
+        let class = PAGE_MAP.class_at(block.addr());
+        if class.is_some_and(|class| small::try_push(block, class)) {
+            return;
+        }
+        core::hint::cold_path();
+        match class {
+            Some(class) if class != SizeClass::NONE => {
+                small::free_second_tier(Object::new_unchecked(block), class);
+            }
+            _ if block.is_null() => {}
+            _ => free_large(block),
+        }
+    }
+}
+
+/// It cannot unwind, so [`free`] jumps here and needs no frame.
+///
+/// # Safety
+/// As for [`large::free`].
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn free_large(block: *mut u8) {
+    // SAFETY: as the caller promises.
+    unsafe { large::free(block) }
+}
+
+/// The bytes that the holder of a block may use. A pointer from outside the heap aborts.
+#[inline(always)]
+pub fn usable_size(block: *mut u8) -> usize {
+    small_class(block).map_or_else(|| large_size(block), SizeClass::size)
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn large_size(block: *mut u8) -> usize {
+    large::span_of(block).pages().bytes()
+}
+
+/// Gives a block a new size, keeping its contents. Null leaves the block as it was; shrinking
+/// never fails.
+///
+/// # Safety
+/// The caller alone uses `block`, and gives it up unless this fails.
+#[inline(always)]
+pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
+    let size = usable_size(block);
+    // SAFETY: as the caller promises.
+    unsafe {
+        if new_size > size {
+            relocate(block, size, new_size)
+        } else if size <= MAX_SMALL_SIZE && new_size.max(MIN_ALIGN) > size / 2 {
+            block
+        } else {
+            shrink(block, size, new_size)
+        }
+    }
+}
+
+/// # Safety
+/// As for [`relocate`].
+#[inline(never)]
+unsafe extern "C" fn shrink(block: *mut u8, size: usize, new_size: usize) -> *mut u8 {
+    // SAFETY: as the caller promises.
+    let new = keeping_errno(|| unsafe { relocate(block, size, new_size) });
+    if new.is_null() { block } else { new }
+}
+
+/// # Safety
+/// As for [`reallocate`], and `size` is the block's usable size.
+#[inline(always)]
+unsafe fn relocate(block: *mut u8, size: usize, new_size: usize) -> *mut u8 {
+    if size.max(new_size) > MAX_SMALL_SIZE && (size > MAX_SMALL_SIZE || small_class(block).is_some()) {
+        // SAFETY: as the caller promises, and the size tells the block's kind. It does not for a
+        // short run of pages, which a strict alignment gives.
+        return unsafe { blocks::reallocate(block, size, MIN_ALIGN, new_size) };
+    }
+    let new = blocks::allocate(new_size, MIN_ALIGN);
+    if !new.is_null() {
+        // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
+        unsafe {
+            new.copy_from_nonoverlapping(block, size.min(new_size));
+            free(block);
+        }
+    }
+    new
+}
