@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use super::syscall::syscall;
+use super::syscall::{syscall, word_holds};
 
 /// The kernel's page.
 pub const OS_PAGE: usize = 4096;
@@ -36,7 +36,7 @@ pub trait Os: Sync {
     unsafe fn release(&self, start: usize, bytes: usize) -> bool;
 
     /// Replaces the mapping `to` with the pages of the shorter mapping `from`, without copying,
-    /// and unmaps `from`. False leaves `from` as it was, and `to` maybe unmapped.
+    /// and unmaps `from`. False leaves `from` as it was, and `to` unmapped.
     ///
     /// # Safety
     /// Both came from [`Os::map`], and the caller alone uses them.
@@ -100,13 +100,44 @@ impl Os for Linux {
 
     unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool {
         let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
-        // SAFETY: the caller owns both mappings.
-        unsafe { syscall(libc::SYS_mremap, [from.start, from.len(), to.len(), flags, to.start]) }.is_ok()
+        // A kernel that refuses may have unmapped `to` first, and another thread may have mapped
+        // something there since. A mark that nobody else would write tells which.
+        let mark = (to.start as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) | 0x1_0000_0001;
+        // SAFETY: the caller owns both mappings, and `to` is unmapped only while it still is that one.
+        unsafe {
+            (to.start as *mut u64).write_volatile(mark);
+            let moved =
+                syscall(libc::SYS_mremap, [from.start, from.len(), to.len(), flags, to.start]).is_ok();
+            if !moved && word_holds(to.start, mark as u32) && word_holds(to.start + 4, (mark >> 32) as u32) {
+                self.unmap(to.start, to.len());
+            }
+            moved
+        }
     }
 
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
         let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
         // SAFETY: this advice changes no contents. A kernel without huge pages refuses it.
         let _ = unsafe { syscall(libc::SYS_madvise, [start, bytes, advice as usize]) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_relocation_keeps_the_source_and_unmaps_the_destination() {
+        // Far from where the kernel puts other tests' mappings.
+        let map =
+            |hint, bytes| Linux.map(hint, bytes, OS_PAGE, Commit::Lazy).map(|at| at..at + bytes).unwrap();
+        let (from, to) = (map(1 << 40, 4 * OS_PAGE), map(2 << 40, 8 * OS_PAGE));
+        // SAFETY: both mappings are this test's. The kernel does not grow one that is split in two.
+        unsafe {
+            (from.start as *mut u32).write(7);
+            assert_eq!(libc::madvise(from.start as *mut _, OS_PAGE, libc::MADV_DONTDUMP), 0);
+            assert!(!Linux.relocate(from.clone(), to.clone()));
+        }
+        assert!(word_holds(from.start, 7) && !word_holds(to.start + OS_PAGE, 0));
     }
 }

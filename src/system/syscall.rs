@@ -53,6 +53,13 @@ pub fn futex_wake(word: &AtomicU32) {
     let _ = unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, 1]) };
 }
 
+/// Whether the aligned word at `address` is mapped and holds `value`. It cannot fault.
+pub fn word_holds(address: usize, value: u32) -> bool {
+    let operation = (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: the kernel compares the word, and then wakes and moves no waiter.
+    unsafe { syscall(libc::SYS_futex, [address, operation, 0, 0, address, value as usize]) }.is_ok()
+}
+
 /// Time on the monotonic clock.
 pub fn now() -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };

@@ -98,6 +98,10 @@ unsafe extern "C" {
     fn shrink_function(gate: &Gate, area: &Area, class: usize, slab: &Slab, most: usize) -> usize;
 }
 
+/// A debugger can step out of a function's abort, but not an inlined one's. The unit tests run the
+/// form that ships.
+const CALL_FUNCTIONS: bool = cfg!(all(debug_assertions, not(test)));
+
 impl Gate {
     /// Takes an object from this CPU's slab.
     ///
@@ -105,8 +109,8 @@ impl Gate {
     /// `area` is the calling thread's, or is not registered.
     #[inline(always)]
     pub unsafe fn pop(&self, area: &Area, class: SizeClass) -> Option<Object> {
-        if cfg!(debug_assertions) {
-            // SAFETY: as the caller promises. Debuggers can step out of a function's abort.
+        if CALL_FUNCTIONS {
+            // SAFETY: as the caller promises.
             return unsafe { pop_function(self, area, class.index()) };
         }
         let object: *mut u8;
@@ -144,7 +148,7 @@ impl Gate {
     /// As for [`Self::pop`], and the caller gives up `object`, which is of this class.
     #[inline(always)]
     pub unsafe fn push(&self, area: &Area, class: SizeClass, object: *mut u8) -> bool {
-        if cfg!(debug_assertions) {
+        if CALL_FUNCTIONS {
             // SAFETY: as the caller promises.
             return unsafe { push_function(self, area, class.index(), object) } != 0;
         }
