@@ -138,5 +138,5 @@ fn records_grow_no_faster_than_the_heap_and_go_when_it_does() {
     runs.into_iter().for_each(|run| unsafe { model.heap.deallocate(run) });
     model.heap.release(Pages::MAX, Urgency::Pressing);
     model.heap.trim_metadata();
-    assert!(model.heap.usage().metadata_bytes < large / 32, "{:?}", model.heap.usage());
+    assert!(model.heap.usage().metadata_bytes < (large / 4).min(256 << 10), "{:?}", model.heap.usage());
 }
