@@ -18,10 +18,42 @@ const FIFTHS_OF_CGROUP: usize = 4;
 /// The program has chosen the soft limit. Written and heeded under the page heap's lock.
 static SOFT_LIMIT_IS_SET: Relaxed<bool> = Relaxed::new(false);
 
+/// The heap's size above which an allocation empties the caches. It is at least the soft limit, and
+/// is written under the page heap's lock.
+static DRAIN_ABOVE: Relaxed<Pages> = Relaxed::new(Limits::NONE);
+
 /// Sends what every cache holds down to the page heap, and says how many bytes.
 pub(super) fn drain_caches(keep: Keep) -> usize {
     let front = PER_CPU.drain_all(keep) + PER_THREAD.drain_all(keep);
     front + MIDDLE.drain() + RUN_CACHE.drain(&PAGE_HEAP)
+}
+
+/// Empties the caches if the heap has grown past its soft limit. No lock may be held.
+#[inline(always)]
+pub(super) fn relieve_pressure() {
+    if PAGE_HEAP.backed() > DRAIN_ABOVE.get() {
+        drain_under_pressure();
+    }
+}
+
+#[cold]
+fn drain_under_pressure() {
+    // The heap must grow by a step before the next time, so that one which needs more than its
+    // limit still has the use of its caches.
+    let postpone = |limits: &mut Limits| {
+        let step = (PAGE_HEAP.backed() / 32).max(Pages::HUGE * 2);
+        DRAIN_ABOVE.set(limits.soft.max(PAGE_HEAP.backed() + step));
+    };
+    // Before as well as after, so that other threads do not join in.
+    PAGE_HEAP.change_limits(postpone);
+    drain_caches(Keep::Nothing);
+    PAGE_HEAP.change_limits(postpone);
+}
+
+fn set_soft_limit(limits: &mut Limits, soft: Pages) {
+    if core::mem::replace(&mut limits.soft, soft) != soft {
+        DRAIN_ABOVE.set(soft);
+    }
 }
 
 /// Runs `attempt`; if it fails, empties the caches and runs it again; then sets `errno`.
@@ -84,12 +116,13 @@ pub fn set_thread_budget(bytes: usize) {
 pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     started();
     apply_limits(soft, hard);
+    relieve_pressure();
 }
 
 pub(super) fn apply_limits(soft: Option<usize>, hard: Option<usize>) {
     PAGE_HEAP.change_limits(|limits| {
         SOFT_LIMIT_IS_SET.set(SOFT_LIMIT_IS_SET.get() || soft.is_some());
-        limits.soft = soft.map_or(limits.soft, Pages::within);
+        set_soft_limit(limits, soft.map_or(limits.soft, Pages::within));
         limits.hard = hard.map_or(limits.hard, Pages::within);
     });
 }
@@ -103,7 +136,7 @@ pub(super) fn follow_cgroup() {
         cgroup::memory_limit().map_or(Limits::NONE, |bytes| Pages::within(bytes / 5 * FIFTHS_OF_CGROUP));
     PAGE_HEAP.change_limits(|limits| {
         if !SOFT_LIMIT_IS_SET.get() {
-            limits.soft = soft;
+            set_soft_limit(limits, soft);
         }
     });
 }

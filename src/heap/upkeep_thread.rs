@@ -71,6 +71,7 @@ pub fn is_running() -> bool {
 /// Called at the end of every allocation that missed, with no lock held.
 #[inline(always)]
 pub(super) fn note_allocation(bytes: usize) {
+    control::relieve_pressure();
     match STATE.load(Unordered) {
         AWAKE => {}
         ABSENT if PAGE_HEAP.backed() < LARGE_HEAP => {}
