@@ -1,0 +1,170 @@
+//! Patterns of use that make allocators hold too much, or work too hard.
+
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use nix::sys::resource::{UsageWho, getrusage};
+use rseq_alloc::{Mode, stats};
+
+use crate::madvise;
+use crate::probes::*;
+use crate::support::resident_bytes;
+use crate::support::stress::{Random, Stamped, allowed_cpus, move_to};
+
+#[test]
+fn the_resident_size_falls_when_a_spike_is_freed_and_the_program_goes_quiet() {
+    in_every_variant_at_once(&[], || {
+        let before = resident_bytes();
+        let spike = [64, 1024, 4096].map(|size| blocks(size.min(1024) * (64 << 10), size));
+        assert!(resident_bytes() > before + 128 * MIB);
+        drop(spike);
+        eventually("the spike has gone", || resident_bytes() < before + 8 * MIB);
+    });
+}
+
+#[test]
+fn the_metadata_of_a_spike_is_released_after_it() {
+    in_every_variant_at_once(&[("RSEQ_ALLOC_HUGE_PAGES", "off")], || {
+        drop(blocks(MIB, 4096));
+        let (resident, metadata) = (resident_bytes(), stats().metadata_bytes);
+        // Untouched, so that the records and the page map are all that is resident.
+        let layout = std::alloc::Layout::from_size_align(300 << 10, 8).unwrap();
+        // SAFETY: the size is not zero, and each block is freed once, with its layout.
+        let peak = unsafe {
+            use std::alloc::GlobalAlloc;
+            let spike: Vec<_> = (0..24_000).map(|_| rseq_alloc::RseqAlloc.alloc(layout)).collect();
+            assert!(spike.iter().all(|block| !block.is_null()));
+            let peak = (resident_bytes(), stats().metadata_bytes);
+            spike.into_iter().for_each(|block| rseq_alloc::RseqAlloc.dealloc(block, layout));
+            peak
+        };
+        assert!(peak.0 > resident + MIB && peak.1 > metadata + MIB, "{peak:?}");
+        eventually("the records have gone", || stats().metadata_bytes < metadata + (peak.1 - metadata) / 4);
+        eventually("their pages have gone", || resident_bytes() < resident + (peak.0 - resident) / 4);
+    });
+}
+
+#[test]
+fn steady_churn_makes_almost_no_madvise_calls_or_page_faults() {
+    in_every_variant_at_once(&[], || {
+        let calls = madvise::count_calls();
+        let faults = || getrusage(UsageWho::RUSAGE_SELF).unwrap().minor_page_faults() as usize;
+        let mut random = Random::new(1);
+        let block = |random: &mut Random| Stamped::new(8 + 8 * random.below(512), 0).unwrap();
+        let mut live: Vec<_> = (0..20_000).map(|_| block(&mut random)).collect();
+        // For some rounds of upkeep, and at a pace that leaves the machine to others.
+        let mut churn = |seconds| {
+            let (start, mut operations) = (Instant::now(), 0);
+            while operations < 200_000 || start.elapsed() < Duration::from_secs(seconds) {
+                for _ in 0..2000 {
+                    let index = random.below(live.len());
+                    live[index] = block(&mut random);
+                }
+                operations += 2000;
+                thread::sleep(Duration::from_millis(5));
+            }
+            start.elapsed().as_secs() as usize
+        };
+        churn(1);
+        assert!(upkeep_thread_runs());
+        let (calls_before, faults_before) = (calls.as_ref().map(|calls| calls()), faults());
+        let seconds = churn(3);
+        // The heap has ten thousand of the kernel's pages.
+        assert!(faults() - faults_before < 250 * seconds, "{} faults", faults() - faults_before);
+        if let Some((calls, before)) = calls.zip(calls_before) {
+            assert!(before > 0 && calls() - before < 10 * seconds, "{before}, then {}", calls());
+        }
+    });
+}
+
+#[test]
+fn the_caches_of_a_thread_that_visits_every_cpu_are_bounded_and_then_drained() {
+    in_every_variant_at_once(&[], || {
+        let _large_heap = blocks(20 * MIB, 4096);
+        for cpu in allowed_cpus() {
+            move_to(cpu);
+            for size in [64, 512, 4096, 32 << 10].repeat(2) {
+                drop(blocks(MIB, size));
+            }
+        }
+        let bound = match rseq_alloc::mode() {
+            Mode::PerCpu => allowed_cpus().len() * 3 * MIB / 2 + 4 * MIB + heap_bytes() / 2,
+            Mode::PerThread => 32 * MIB,
+        };
+        drop(blocks(4096, 64));
+        assert!((1..=bound).contains(&cached_bytes()), "{}", stats());
+        eventually("the caches are empty", || cached_bytes() + stats().transfer_cache_bytes == 0);
+    });
+}
+
+#[test]
+fn many_producers_and_one_thread_that_only_frees_stay_near_the_live_size() {
+    in_every_variant_at_once(&[], || {
+        const PRODUCERS: usize = 8;
+        const QUEUE: usize = 64;
+        const PARCEL: usize = 256 << 10;
+        let (sender, receiver) = mpsc::sync_channel(QUEUE);
+        for sender in vec![sender; PRODUCERS] {
+            let sizes = [256, 1024, 4096].into_iter().cycle().take(300);
+            thread::spawn(move || sizes.for_each(|size| sender.send(blocks(PARCEL, size)).unwrap()));
+        }
+        // 600 MiB pass through.
+        let peak = receiver.into_iter().map(|_parcel| heap_bytes()).max().unwrap();
+        let most_live = (QUEUE + PRODUCERS + 1) * PARCEL;
+        assert!(peak < 2 * most_live, "{peak} for {most_live}");
+    });
+}
+
+#[test]
+fn size_phases_that_alternate_reuse_each_others_pages() {
+    in_every_variant_at_once(&[], || {
+        for size in [512, 4096, 1 << 20, 2048, 64 << 10, 512] {
+            let _phase = blocks(64 * MIB, size);
+            // The caches may hold 32 MiB of earlier phases.
+            assert!(heap_bytes() < 104 * MIB, "blocks of {size}: {}", stats());
+        }
+    });
+}
+
+#[test]
+fn a_tiny_program_gets_no_huge_page() {
+    in_every_variant_at_once(&[], || {
+        let before = memory_figure("AnonHugePages:");
+        let _live = [16, 256, 4096].map(|size| blocks(64 << 10, size));
+        assert!(!stats().huge_pages_requested);
+        assert_eq!(memory_figure("AnonHugePages:"), before);
+    });
+}
+
+#[test]
+fn with_sparse_survivors_the_resident_size_agrees_with_the_statistics() {
+    in_every_variant_at_once(&[], || {
+        let before = resident_bytes();
+        let mut spike = blocks(128 * MIB, 4096);
+        thin_out(&mut spike, 16);
+        eventually("the gaps are released", || heap_bytes() < 20 * MIB);
+        assert!(!stats().huge_pages_requested, "the kernel would fill the gaps");
+        assert!((resident_bytes() - before).abs_diff(heap_bytes()) < 4 * MIB, "{}", stats());
+    });
+}
+
+#[test]
+fn threads_that_use_blocks_just_over_the_size_classes_seldom_wait_for_the_page_heap() {
+    in_every_variant_at_once(&[], || {
+        const THREADS: u64 = 8;
+        const BLOCKS: u64 = 100_000;
+        thread::scope(|scope| {
+            for seed in 0..THREADS {
+                scope.spawn(move || {
+                    let mut random = Random::new(seed);
+                    for stamp in 0..BLOCKS {
+                        drop(Stamped::new((257 + random.below(768)) << 10, stamp).unwrap());
+                    }
+                });
+            }
+        });
+        let lock = stats().page_heap_locks;
+        assert!(lock.waits < THREADS * BLOCKS / 100, "{lock:?}");
+    });
+}

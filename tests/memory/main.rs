@@ -1,0 +1,11 @@
+//! How much memory the heap keeps, and what keeping it small costs. The tests count faults, system
+//! calls and lock acquisitions, never time.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod footprint;
+mod limits;
+mod madvise;
+mod probes;
+mod upkeep;

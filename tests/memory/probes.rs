@@ -1,0 +1,74 @@
+//! Loads for the heap, and ways to watch what it does with them.
+
+#![allow(dead_code, reason = "each test program uses a part of this module")]
+
+use std::time::{Duration, Instant};
+
+use crate::support::stress::Stamped;
+use crate::support::{Settings, VARIANTS, child, run};
+
+pub const MIB: usize = 1 << 20;
+pub const NO_UPKEEP: (&str, &str) = ("RSEQ_ALLOC_UPKEEP", "off");
+/// Many times what anything here takes on a loaded machine.
+const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Like `in_every_variant`, but side by side, for bodies that mostly wait.
+#[track_caller]
+pub fn in_every_variant_at_once(settings: Settings, body: impl Fn()) {
+    let variants = VARIANTS.map(|variant| [variant, settings].concat());
+    let commands = variants.each_ref().map(|settings| child(settings, &body));
+    let runs = commands.map(|mut command| std::thread::spawn(move || run(&mut command)));
+    for (outcome, settings) in runs.map(|run| run.join().unwrap()).iter().zip(&variants) {
+        outcome.assert_passed(settings);
+    }
+}
+
+/// Polls until `holds`. It allocates nothing itself.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < DEADLINE, "gave up waiting until {what}\n{}", rseq_alloc::stats());
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+/// `bytes` in blocks of `size`. Up to a size of 4 KiB, every page is touched.
+pub fn blocks(bytes: usize, size: usize) -> Vec<Stamped> {
+    (0..bytes / size).map(|stamp| Stamped::new(size, stamp as u64).unwrap()).collect()
+}
+
+/// Frees all but one in every `one_in` stretches of 64 blocks.
+pub fn thin_out(blocks: &mut Vec<Stamped>, one_in: usize) {
+    let mut stretches = (0..).map(|index| index / 64);
+    blocks.retain(|_| stretches.next().unwrap() % one_in == 0);
+    blocks.shrink_to_fit();
+}
+
+/// The heap's pages that are in use or resident, which is what the limits bound.
+pub fn heap_bytes() -> usize {
+    let stats = rseq_alloc::stats();
+    stats.mapped_bytes - stats.returned_bytes
+}
+
+/// What the CPUs' and the threads' caches hold.
+pub fn cached_bytes() -> usize {
+    let stats = rseq_alloc::stats();
+    stats.per_cpu_cache_bytes + stats.thread_cache_bytes
+}
+
+pub fn upkeep_thread_runs() -> bool {
+    rseq_alloc::stats().upkeep_thread_running
+}
+
+/// The number after `name` at the start of a line of `text`.
+#[track_caller]
+pub fn field(text: &str, name: &str) -> usize {
+    let rest = text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    rest.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// A size from the kernel's summary of the process's memory, in bytes.
+pub fn memory_figure(name: &str) -> usize {
+    field(&std::fs::read_to_string("/proc/self/smaps_rollup").unwrap(), name) << 10
+}
