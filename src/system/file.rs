@@ -6,7 +6,7 @@ use core::fmt::{self, Write};
 use super::syscall::{Errno, syscall};
 
 /// A path built on the stack.
-#[derive(Clone)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     /// Zero from `length` on.
     bytes: [u8; 768],

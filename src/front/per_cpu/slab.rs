@@ -154,6 +154,12 @@ impl Gate {
         }
     }
 
+    /// Makes sections that start from now on miss. Those under way stay valid.
+    #[cfg(feature = "profiling")]
+    pub fn close(&self) {
+        self.bound.store(0, Release);
+    }
+
     #[inline]
     pub fn slabs(&self) -> &'static [Slab] {
         match self.bound.load(Acquire) {
