@@ -116,6 +116,7 @@ unsafe extern "C" fn reallocate_large(block: *mut u8, size: usize, align: usize,
             new.copy_from_nonoverlapping(block, size.min(new_size));
             free(block, size, align);
         }
+        large::release_outgrown(size);
     }
     new
 }

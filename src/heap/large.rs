@@ -2,6 +2,7 @@
 
 use super::start::started;
 use super::{PAGE_HEAP, PAGE_MAP, RUN_CACHE, control, upkeep_thread};
+use crate::back::release::Urgency;
 use crate::back::runs::Request;
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::{SpanRef, SpanState};
@@ -77,6 +78,15 @@ pub unsafe fn free(block: *mut u8) {
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { RUN_CACHE.deallocate(&PAGE_HEAP, span) };
     upkeep_thread::note_free();
+}
+
+/// Called once resizing has moved a block of `size` bytes. A block that keeps growing never fits the
+/// runs that it left, and they add up to five times its size long before upkeep sees them unused.
+pub fn release_outgrown(size: usize) {
+    const WORTH_FAULTING_AGAIN: usize = 32 << 20;
+    if size > WORTH_FAULTING_AGAIN {
+        PAGE_HEAP.release(Pages::within(size), Urgency::Routine);
+    }
 }
 
 /// Makes a block hold `size` bytes without copying, and gives its address; `None` if it cannot.
