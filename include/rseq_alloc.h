@@ -42,6 +42,11 @@ typedef struct {
 /* Pass sizeof *stats as the size: later versions may append fields. Gives the bytes filled. */
 size_t rseq_alloc_stats(rseq_alloc_stats_t *stats, size_t size);
 
+/* The statistics with figures for each size class and each CPU, as tables or as Prometheus text.
+ * Pass the string to free(). NULL if there is no memory for it. */
+char *rseq_alloc_detailed_stats(void);
+char *rseq_alloc_detailed_stats_prometheus(void);
+
 /* Empties the cache of a logical CPU into the shared heap, and gives the bytes that it held:
  * 0 for an empty cache, for a CPU that does not exist, and in per-thread mode. */
 size_t rseq_alloc_release_cpu_memory(int cpu);

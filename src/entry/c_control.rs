@@ -1,11 +1,14 @@
 //! The control calls for C: ours, as `include/rseq_alloc.h` declares them, and glibc's.
 
-use core::ffi::{c_int, c_void};
-use core::fmt::Write;
+use core::ffi::{c_char, c_int, c_void};
+use core::fmt::{self, Display, Write};
+use core::ptr::NonNull;
 
 use super::control;
+use crate::heap::blocks;
 use crate::heap::start::Mode;
 use crate::heap::stats::Stats;
+use crate::heap::unsized_blocks::{self, MIN_ALIGN};
 use crate::system::message::Stderr;
 use crate::system::syscall::{Errno, set_errno};
 
@@ -40,6 +43,51 @@ unsafe extern "C" fn rseq_alloc_stats(into: *mut c_void, size: usize) -> usize {
     // SAFETY: as the caller promises.
     unsafe { into.copy_from_nonoverlapping(fields.as_ptr().cast(), size) };
     size
+}
+
+/// Text in a block of the C heap.
+struct CText {
+    start: *mut u8,
+    length: usize,
+}
+
+impl CText {
+    /// A C string that the caller frees. Null, with `errno` set, when memory has run out.
+    fn of(text: impl Display) -> *mut c_char {
+        let mut this = Self { start: blocks::allocate(MIN_ALIGN, MIN_ALIGN), length: 0 };
+        if this.start.is_null() || write!(this, "{text}\0").is_err() {
+            // SAFETY: the block is null or this value's, which is not used again.
+            unsafe { unsized_blocks::free(this.start) };
+            return core::ptr::null_mut();
+        }
+        this.start.cast()
+    }
+}
+
+impl Write for CText {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        let length = self.length + text.len();
+        // SAFETY: the block is this value's, and holds `length` bytes before it is written.
+        unsafe {
+            if length > unsized_blocks::usable_size(self.start) {
+                let grown = NonNull::new(unsized_blocks::reallocate(self.start, 2 * length));
+                self.start = grown.ok_or(fmt::Error)?.as_ptr();
+            }
+            self.start.add(self.length).copy_from_nonoverlapping(text.as_ptr(), text.len());
+        }
+        self.length = length;
+        Ok(())
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rseq_alloc_detailed_stats() -> *mut c_char {
+    CText::of(control::detailed_stats())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rseq_alloc_detailed_stats_prometheus() -> *mut c_char {
+    CText::of(control::detailed_stats().prometheus())
 }
 
 #[unsafe(no_mangle)]

@@ -33,8 +33,7 @@ pub unsafe fn free(block: *mut u8) {
             Some(class) if class != SizeClass::NONE => {
                 small::free_second_tier(Object::new_unchecked(block), class);
             }
-            _ if block.is_null() => {}
-            _ => free_large(block),
+            _ => free_large_or_null(block),
         }
     }
 }
@@ -42,12 +41,14 @@ pub unsafe fn free(block: *mut u8) {
 /// It cannot unwind, so [`free`] jumps here and needs no frame.
 ///
 /// # Safety
-/// As for [`large::free`].
+/// As for [`free`].
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn free_large(block: *mut u8) {
-    // SAFETY: as the caller promises.
-    unsafe { large::free(block) }
+unsafe extern "C" fn free_large_or_null(block: *mut u8) {
+    if !block.is_null() {
+        // SAFETY: as the caller promises.
+        unsafe { large::free(block) }
+    }
 }
 
 /// The bytes that the holder of a block may use. A pointer from outside the heap aborts.
