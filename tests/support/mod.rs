@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each test program uses a part of this module")]
 
+pub mod artifacts;
 pub mod seccomp;
 pub mod stress;
 
@@ -63,6 +64,16 @@ pub fn run(command: &mut Command) -> Outcome {
     Outcome { status: child.wait().unwrap(), stdout: stdout.join().unwrap(), stderr: stderr.join().unwrap() }
 }
 
+/// Keeps this process's allocator settings from a child.
+fn without_settings(command: &mut Command) -> &mut Command {
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"RSEQ_ALLOC_"))
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
 /// The command that runs `body` in a copy of the calling test. In that copy it runs `body` and exits.
 pub fn child(settings: Settings, body: impl FnOnce()) -> Command {
     if std::env::var_os(CHILD).is_some() {
@@ -72,11 +83,7 @@ pub fn child(settings: Settings, body: impl FnOnce()) -> Command {
     }
     let mut command = Command::new(std::env::current_exe().unwrap());
     command.args([std::thread::current().name().unwrap(), "--exact", "--nocapture", "--include-ignored"]);
-    for (name, _) in
-        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"RSEQ_ALLOC_"))
-    {
-        command.env_remove(name);
-    }
+    without_settings(&mut command);
     // One thread would make the test runner use the main one, which has another name.
     command.arg("--test-threads=2").env(CHILD, "1").envs(settings.iter().copied());
     command

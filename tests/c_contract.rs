@@ -1,0 +1,348 @@
+//! C's allocation functions at their edges, and the heap at the system's limits.
+
+mod support;
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::ffi::c_void;
+use std::os::unix::process::ExitStatusExt;
+use std::ptr::null_mut;
+
+use nix::errno::Errno;
+use rseq_alloc::RseqAlloc;
+use support::artifacts::{assert_passes_on_the_c_heap, assert_scenario_passes, on_the_c_heap};
+use support::{in_every_variant, resident_bytes};
+
+const MIB: usize = 1 << 20;
+/// One size for each way in which a block is served.
+const SIZES: [usize; 7] = [1, 24, 1000, 9000, 256 << 10, (256 << 10) + 1, 5 * MIB];
+
+/// The C functions, called so that the compiler cannot tell which is which and reason a call away.
+mod c {
+    use std::ffi::{c_int, c_void};
+
+    type Block = *mut c_void;
+
+    macro_rules! opaque {
+        ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
+            /// # Safety
+            /// As for the C function.
+            pub unsafe fn $name($($argument: $type),*) -> $result {
+                unsafe extern "C" {
+                    fn $name($($argument: $type),*) -> $result;
+                }
+                // SAFETY: as the caller promises.
+                unsafe { std::hint::black_box($name as unsafe extern "C" fn($($type),*) -> $result)($($argument),*) }
+            }
+        )*};
+    }
+
+    opaque! {
+        malloc(size: usize) -> Block;
+        calloc(count: usize, size: usize) -> Block;
+        realloc(block: Block, size: usize) -> Block;
+        reallocarray(block: Block, count: usize, size: usize) -> Block;
+        free(block: Block) -> ();
+        malloc_usable_size(block: Block) -> usize;
+        posix_memalign(result: *mut Block, align: usize, size: usize) -> c_int;
+        aligned_alloc(align: usize, size: usize) -> Block;
+        memalign(align: usize, size: usize) -> Block;
+        valloc(size: usize) -> Block;
+        pvalloc(size: usize) -> Block;
+    }
+}
+
+/// # Safety
+/// `length` bytes at `block` can be read.
+unsafe fn is_filled(block: *mut c_void, length: usize, fill: u8) -> bool {
+    // SAFETY: as the caller promises.
+    let bytes = unsafe { std::slice::from_raw_parts(block.cast::<u8>(), length) };
+    bytes.chunks(4096).all(|chunk| *chunk == [fill; 4096][..chunk.len()])
+}
+
+#[track_caller]
+fn assert_aligned(block: *mut c_void, align: usize) {
+    assert!(!block.is_null() && block.addr().is_multiple_of(align), "{block:?} for {align}");
+}
+
+#[test]
+fn every_block_is_distinct_aligned_to_16_and_usable_to_its_stated_size() {
+    // SAFETY: each block is used within its usable size, and freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let sizes = (0..300).chain(SIZES).flat_map(|size| [size; 3]);
+        let fill_new = |(size, fill): (usize, u8)| {
+            let block = c::malloc(size);
+            let usable = c::malloc_usable_size(block);
+            assert_aligned(block, 16);
+            assert!(usable >= size.max(1));
+            block.write_bytes(fill, usable);
+            (block, usable, fill)
+        };
+        for (block, usable, fill) in sizes.zip((0..=255).cycle()).map(fill_new).collect::<Vec<_>>() {
+            assert!(is_filled(block, usable, fill));
+            c::free(block);
+            let zeroed = c::calloc(usable / 16, 16);
+            assert!(is_filled(zeroed, usable, 0));
+            c::free(zeroed);
+        }
+        assert_eq!(c::malloc_usable_size(null_mut()), 0);
+    });
+}
+
+#[test]
+fn realloc_keeps_the_contents_between_any_two_kinds_of_block_and_leaks_nothing() {
+    // SAFETY: each block is used within its size, and given up once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let before = libc::mallinfo2().uordblks;
+        for align in [16, 4096, 64 << 10, 4 * MIB] {
+            for (from, to) in SIZES.into_iter().flat_map(|from| SIZES.map(|to| (from, to))) {
+                let block = c::memalign(align, from);
+                block.write_bytes(to as u8 | 1, from);
+                let block = c::realloc(block, to);
+                assert_aligned(block, 16);
+                assert!(is_filled(block, from.min(to), to as u8 | 1));
+                assert!((to..2 * to + 32).contains(&c::malloc_usable_size(block)), "{from} to {to}");
+                assert!(c::realloc(block, 0).is_null());
+            }
+        }
+        assert!(libc::mallinfo2().uordblks < before + 8192);
+        assert_aligned(c::realloc(null_mut(), 0), 16);
+    });
+}
+
+#[test]
+fn every_alignment_up_to_a_gibibyte_is_met_in_c() {
+    // SAFETY: each block is freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        for (align, size) in (3..=30).flat_map(|bits| [0, 100, 300_000].map(|size| (1usize << bits, size))) {
+            let mut posix = null_mut();
+            assert_eq!(c::posix_memalign(&raw mut posix, align, size), 0);
+            for block in [posix, c::aligned_alloc(align, size), c::memalign(align - 1, size)] {
+                assert_aligned(block, align.max(16));
+                assert!(c::malloc_usable_size(block) >= size);
+                c::free(block);
+            }
+        }
+        for size in SIZES {
+            let whole_pages = c::pvalloc(size);
+            [c::valloc(size), whole_pages].into_iter().for_each(|block| assert_aligned(block, 4096));
+            assert!(c::malloc_usable_size(whole_pages) >= size.next_multiple_of(4096));
+        }
+    });
+}
+
+#[test]
+fn every_alignment_up_to_a_gibibyte_is_met_in_rust_through_alloc_zeroed_and_realloc() {
+    // SAFETY: no size is zero, and each block is used with its layout and freed once.
+    in_every_variant(&[], || unsafe {
+        for align in (0..=30).map(|bits| 1usize << bits) {
+            let layout = |size| Layout::from_size_align(size, align).unwrap();
+            let (mut block, mut size) = (RseqAlloc.alloc(layout(100)), 100);
+            assert_aligned(block.cast(), align);
+            block.write_bytes(9, size);
+            for new_size in [9000, 300_000, 3 * MIB, 100] {
+                (block, size) = (RseqAlloc.realloc(block, layout(size), new_size), new_size);
+                let zeroed = RseqAlloc.alloc_zeroed(layout(size));
+                [block, zeroed].into_iter().for_each(|block| assert_aligned(block.cast(), align));
+                assert!(is_filled(block.cast(), 100, 9) && is_filled(zeroed.cast(), size, 0));
+                zeroed.write_bytes(1, 100);
+                RseqAlloc.dealloc(zeroed, layout(size));
+            }
+            RseqAlloc.dealloc(block, layout(size));
+        }
+    });
+}
+
+#[test]
+fn a_bad_alignment_is_refused_with_einval() {
+    // SAFETY: no call succeeds.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let mut result = std::ptr::dangling_mut();
+        for align in [0, 4, 24, usize::MAX] {
+            assert_eq!(c::posix_memalign(&raw mut result, align, 8), libc::EINVAL);
+            assert_eq!(result, std::ptr::dangling_mut());
+        }
+        assert_fails(Errno::EINVAL, || c::aligned_alloc(0, 8));
+        assert_fails(Errno::EINVAL, || c::aligned_alloc(24, 48));
+        assert_fails(Errno::EINVAL, || c::memalign(usize::MAX, 8));
+    });
+}
+
+#[track_caller]
+fn assert_fails(errno: Errno, call: impl FnOnce() -> *mut c_void) {
+    Errno::clear();
+    assert_eq!((call(), Errno::last()), (null_mut(), errno));
+}
+
+#[test]
+fn an_impossible_size_gives_null_and_enomem_and_leaves_the_old_block_intact() {
+    // SAFETY: no call with an impossible size succeeds, so the old blocks stay live until freed.
+    assert_passes_on_the_c_heap(|| unsafe {
+        for huge in [1 << 47, isize::MAX as usize, 1 << 63, usize::MAX - 8192, usize::MAX - 15, usize::MAX] {
+            assert_fails(Errno::ENOMEM, || c::malloc(huge));
+            assert_fails(Errno::ENOMEM, || c::calloc(1, huge));
+            assert_fails(Errno::ENOMEM, || c::calloc(huge, 1 << 17));
+            assert_fails(Errno::ENOMEM, || c::aligned_alloc(4096, huge));
+            assert_fails(Errno::ENOMEM, || c::pvalloc(huge));
+            assert_eq!(c::posix_memalign(&mut null_mut(), 64, huge), libc::ENOMEM);
+            for size in SIZES {
+                let block = c::malloc(size);
+                block.write_bytes(5, size);
+                assert_fails(Errno::ENOMEM, || c::realloc(block, huge));
+                assert_fails(Errno::ENOMEM, || c::reallocarray(block, huge, 1 << 17));
+                assert!(is_filled(block, size, 5));
+                c::free(block);
+            }
+        }
+        assert_fails(Errno::ENOMEM, || c::aligned_alloc(1 << 63, 1));
+    });
+}
+
+#[test]
+fn free_keeps_errno_even_when_the_kernel_refuses_its_calls() {
+    // SAFETY: each block is freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let sizes = SIZES.into_iter().flat_map(|size| vec![size; (20 * MIB / size).min(5000)]);
+        let blocks: Vec<_> = sizes.chain([1 << 30]).map(|size| c::malloc(size)).chain([null_mut()]).collect();
+        [libc::SYS_madvise, libc::SYS_munmap]
+            .into_iter()
+            .for_each(|call| support::seccomp::deny(call, libc::EIO));
+        for block in blocks {
+            Errno::EDOM.set();
+            c::free(block);
+            assert_eq!(Errno::last(), Errno::EDOM);
+        }
+    });
+}
+
+#[test]
+fn under_an_address_space_limit_it_uses_most_of_it_fails_and_recovers_for_any_size() {
+    assert_scenario_passes("address space limit");
+}
+
+#[test]
+fn releasing_alternate_blocks_does_not_multiply_the_mappings() {
+    let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+    // SAFETY: each block is freed at most once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let before = mappings();
+        let blocks: Vec<_> = (0..2000).map(|_| c::malloc(320 << 10)).collect();
+        blocks.iter().step_by(2).for_each(|&block| c::free(block));
+        libc::malloc_trim(0);
+        assert!(libc::mallinfo2().arena < 1100 * (320 << 10), "the blocks were not released");
+        assert!(mappings() < before + 50, "{before} to {}", mappings());
+    });
+}
+
+#[test]
+fn with_locked_pages_zeroed_blocks_are_still_zero_and_the_statistics_true() {
+    // SAFETY: each block is used within its size, and freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        // The second is large enough that zeroing it is left to the kernel.
+        for size in [MIB, 40 * MIB] {
+            let block = c::malloc(size);
+            block.write_bytes(0xff, size);
+            assert_eq!(libc::mlock(block, 4096), 0);
+            c::free(block);
+            libc::malloc_trim(0);
+            let mut pages = vec![0u8; size / 4096];
+            assert_eq!(libc::mincore(block, size, pages.as_mut_ptr()), 0);
+            let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * 4096;
+            assert!(
+                resident > 0 && libc::mallinfo2().fordblks >= resident,
+                "{resident} bytes went uncounted"
+            );
+            let zeroed = [(); 3].map(|()| c::calloc(size, 1));
+            assert!(zeroed.iter().any(|new| new.addr().abs_diff(block.addr()) < size), "nothing was reused");
+            for new in zeroed {
+                assert!(is_filled(new, size, 0));
+                c::free(new);
+            }
+            assert_eq!(libc::munlock(block, 4096), 0);
+        }
+    });
+}
+
+#[test]
+fn four_zeroed_gibibytes_touch_no_page() {
+    // SAFETY: the block is read within its size.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let before = resident_bytes();
+        let block = c::calloc(4096, MIB);
+        assert!(!block.is_null() && resident_bytes() < before + MIB);
+        assert!(is_filled(block.byte_add(4095 * MIB), MIB, 0));
+    });
+}
+
+#[test]
+fn growing_by_small_steps_copies_a_linear_amount_and_has_a_bounded_peak() {
+    const STEP: usize = 4096;
+    const GOAL: usize = 256 * MIB;
+    // SAFETY: the block is used within its size.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let (mut block, mut copied) = (null_mut(), 0);
+        for size in (0..GOAL).step_by(STEP) {
+            let grown = c::realloc(block, size + STEP);
+            copied += if grown == block { 0 } else { size };
+            block = grown;
+            block.byte_add(size).cast::<usize>().write(size);
+            if size.is_multiple_of(MIB) {
+                // Something else that may take the pages just after it.
+                c::malloc(300 << 10);
+            }
+        }
+        assert!((0..GOAL).step_by(STEP).all(|at| block.byte_add(at).cast::<usize>().read() == at));
+        let status = std::fs::read_to_string("/proc/self/status").unwrap();
+        let peak = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap();
+        let peak = peak.parse::<usize>().unwrap() << 10;
+        assert!(
+            copied <= 5 * GOAL && peak <= 3 * GOAL,
+            "{} MiB copied, peak {} MiB",
+            copied / MIB,
+            peak / MIB
+        );
+    });
+}
+
+/// Requires `misuse` to abort the process with one line that holds `message`.
+#[track_caller]
+fn assert_aborts(message: &str, misuse: impl Fn()) {
+    let without_core_dump = || {
+        nix::sys::prctl::set_dumpable(false).unwrap();
+        misuse();
+    };
+    for outcome in on_the_c_heap(without_core_dump) {
+        assert_eq!(outcome.status.signal(), Some(libc::SIGABRT), "{outcome:?}");
+        let line = outcome.stderr;
+        assert!(
+            line.lines().count() == 1 && line.starts_with("rseq-alloc: ") && line.contains(message),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+fn freeing_a_foreign_pointer_aborts_with_one_line() {
+    // SAFETY: the allocator rejects the pointer before it touches anything.
+    assert_aborts("did not give out", || unsafe { c::free([0u8; 64].as_mut_ptr().cast()) });
+}
+
+#[test]
+fn resizing_a_pointer_from_beyond_the_address_space_aborts_with_one_line() {
+    // SAFETY: as above.
+    assert_aborts("did not give out", || _ = unsafe { c::realloc(usize::MAX as _, 10) });
+}
+
+#[test]
+fn freeing_a_large_block_twice_aborts_with_one_line() {
+    // SAFETY: as above.
+    assert_aborts("double free", || unsafe {
+        let block = c::malloc(MIB);
+        (0..2).for_each(|_| c::free(block));
+    });
+}
+
+#[test]
+fn freeing_the_inside_of_a_large_block_aborts_with_one_line() {
+    // SAFETY: as above.
+    assert_aborts("middle of a block", || unsafe { c::free(c::malloc(MIB).byte_add(16)) });
+}

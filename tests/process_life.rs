@@ -1,0 +1,244 @@
+//! The allocator through what a server process does: starting, forking, ending threads, loading
+//! plugins, waiting for signals and confining itself.
+
+mod support;
+
+use std::ffi::{CString, c_void};
+use std::sync::Barrier;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, alarm, fork};
+use support::artifacts::{assert_scenario_passes, plugin, scenario};
+use support::stress::{self, Stamped};
+use support::{VARIANTS, child, in_every_variant, run, seccomp};
+
+const MIB: usize = 1 << 20;
+
+#[test]
+fn the_first_allocation_may_come_from_anywhere_and_still_reads_the_settings() {
+    for place in [
+        "before libc",
+        "constructor",
+        "exit handler",
+        "inside atexit",
+        "inside pthread_atfork",
+        "inside dlopen",
+        "inside pthread_setspecific",
+    ] {
+        for outcome in scenario(place, &[("RSEQ_ALLOC_MARK", "1")]) {
+            assert!(outcome.status.success() && outcome.stdout == "passed\n", "{place}: {outcome:?}");
+            let lines: Vec<_> = outcome.stderr.lines().collect();
+            let started_there =
+                matches!(lines[..], ["before", warning, "after"] if warning.contains("_MARK"));
+            assert!(started_there, "{place}: {lines:?}");
+        }
+    }
+}
+
+/// Goes through every tier.
+fn use_every_tier() {
+    for size in [16, 1024, 64 << 10, 512 << 10, 4 * MIB] {
+        drop((0..(MIB / size).clamp(1, 300)).map(|_| Stamped::new(size, 7).unwrap()).collect::<Vec<_>>());
+    }
+}
+
+static HANDLERS_ALLOCATE: AtomicBool = AtomicBool::new(false);
+static HANDLER_CALLS: AtomicUsize = AtomicUsize::new(0);
+
+extern "C" fn register_allocating_handlers() {
+    extern "C" fn handler() {
+        if HANDLERS_ALLOCATE.load(SeqCst) {
+            // A child inherits no alarm, and may hang as early as this.
+            alarm::set(60);
+            use_every_tier();
+            HANDLER_CALLS.fetch_add(1, SeqCst);
+        }
+    }
+    // SAFETY: the handler stays loaded.
+    assert_eq!(unsafe { libc::pthread_atfork(Some(handler), Some(handler), Some(handler)) }, 0);
+}
+
+/// Ahead of the allocator's constructor, so that these handlers run with its locks held.
+#[used]
+#[unsafe(link_section = ".init_array.00050")]
+static BEFORE_OURS: extern "C" fn() = register_allocating_handlers;
+
+/// Requires `body` to pass in a forked copy of this process.
+fn in_a_fork(body: impl FnOnce()) {
+    // SAFETY: the child uses only the allocator and glibc's threads, which both allow that.
+    match unsafe { fork() }.unwrap() {
+        ForkResult::Child => {
+            alarm::set(60);
+            let passed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body)).is_ok();
+            // SAFETY: always callable.
+            unsafe { libc::_exit((!passed).into()) }
+        }
+        ForkResult::Parent { child } => assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0))),
+    }
+}
+
+#[test]
+fn every_child_allocates_while_the_parents_threads_allocate_and_drain() {
+    in_every_variant(&[], || {
+        stress::run(3, |_| {
+            for _ in 0..25 {
+                let inherited = Stamped::new(64, 1);
+                in_a_fork(|| {
+                    drop(inherited);
+                    use_every_tier();
+                    // Between them these two take every lock.
+                    rseq_alloc::release_free_memory();
+                    assert!(rseq_alloc::stats().mapped_bytes > 0);
+                });
+            }
+        });
+    });
+}
+
+#[test]
+fn fork_handlers_may_allocate_whether_registered_before_or_after_ours() {
+    in_every_variant(&[], || {
+        register_allocating_handlers();
+        HANDLERS_ALLOCATE.store(true, SeqCst);
+        // The first fork's handlers also start the allocator.
+        in_a_fork(|| assert_eq!(HANDLER_CALLS.load(SeqCst), 4));
+        stress::run(2, |_| (0..5).for_each(|_| in_a_fork(|| in_a_fork(use_every_tier))));
+        assert_eq!(HANDLER_CALLS.load(SeqCst), 6 * 4);
+    });
+}
+
+#[test]
+fn a_fork_handler_may_wait_for_a_thread_that_allocates() {
+    assert_scenario_passes("fork handler with a lock");
+}
+
+#[test]
+fn fork_does_not_deadlock_with_streams_that_allocate() {
+    assert_scenario_passes("fork with busy streams");
+}
+
+#[test]
+fn threads_that_first_allocate_in_their_last_destructor_round_leave_nothing_behind() {
+    assert_scenario_passes("last destructor round");
+}
+
+#[test]
+fn no_thread_of_ours_takes_a_signal_that_the_program_waits_for() {
+    assert_scenario_passes("wait for a signal");
+}
+
+#[test]
+fn a_small_program_stays_single_threaded_and_can_unshare() {
+    assert_scenario_passes("unshare");
+}
+
+#[test]
+fn the_process_ends_when_main_ends_by_pthread_exit() {
+    assert_scenario_passes("pthread_exit");
+}
+
+/// A copy of `fixtures/plugin.rs`, with a heap of its own.
+struct Plugin {
+    handle: *mut c_void,
+    hold: extern "C" fn(usize) -> usize,
+}
+
+impl Plugin {
+    fn open(copy: usize) -> Self {
+        let original = std::env::var("PLUGIN").unwrap();
+        let path = format!("{original}-{}-{copy}", std::process::id());
+        std::fs::copy(original, &path).unwrap();
+        // SAFETY: the library is the fixture, whose function has this signature.
+        unsafe {
+            let handle = libc::dlopen(CString::new(&*path).unwrap().as_ptr(), libc::RTLD_NOW);
+            std::fs::remove_file(path).unwrap();
+            assert!(!handle.is_null(), "{:?}", std::ffi::CStr::from_ptr(libc::dlerror()));
+            let hold = libc::dlsym(handle, c"hold".as_ptr());
+            Self { handle, hold: std::mem::transmute::<*mut c_void, extern "C" fn(usize) -> usize>(hold) }
+        }
+    }
+}
+
+/// Also without glibc's registration, where only one plugin can have a thread's.
+fn with_plugins(body: impl Fn()) {
+    for variant in VARIANTS {
+        for tunable in ["glibc.pthread.rseq=1", "glibc.pthread.rseq=0"] {
+            let settings = [variant, &[("GLIBC_TUNABLES", tunable)]].concat();
+            run(child(&settings, &body).env("PLUGIN", plugin())).assert_passed(&settings);
+        }
+    }
+}
+
+#[test]
+fn twenty_plugins_that_embed_the_allocator_all_load() {
+    with_plugins(|| {
+        let functions: Vec<_> = (0..20).map(|copy| Plugin::open(copy).hold).collect();
+        let use_all = || functions.iter().for_each(|hold| assert!((4096..MIB).contains(&hold(4096))));
+        use_all();
+        thread::scope(|scope| drop(scope.spawn(use_all)));
+    });
+}
+
+#[test]
+fn threads_run_on_and_exit_after_their_plugin_is_closed() {
+    with_plugins(|| {
+        let (Plugin { handle, hold }, step) = (Plugin::open(0), Barrier::new(4));
+        thread::scope(|scope| {
+            let worker = || {
+                // Large enough to start the plugin's upkeep thread.
+                assert!(hold(20 * MIB) >= 20 * MIB);
+                step.wait();
+                step.wait();
+                thread::sleep(Duration::from_millis(10));
+            };
+            let workers = [(); 3].map(|()| scope.spawn(worker));
+            step.wait();
+            // SAFETY: nothing calls the plugin again.
+            assert_eq!(unsafe { libc::dlclose(handle) }, 0);
+            step.wait();
+            // Joining, unlike the scope's end, waits for their exit hooks.
+            workers.into_iter().for_each(|worker| worker.join().unwrap());
+        });
+    });
+}
+
+/// The calls in the tables of the section "System calls".
+fn documented_calls() -> impl Iterator<Item = i64> {
+    macro_rules! numbers {
+        ($($call:ident)*) => { [$((stringify!($call), libc::$call)),*] };
+    }
+    let numbers = numbers!(
+        SYS_clock_gettime SYS_clone SYS_clone3 SYS_close SYS_exit SYS_futex SYS_getpid SYS_gettid SYS_madvise
+        SYS_membarrier SYS_mmap SYS_mprotect SYS_mremap SYS_munmap SYS_openat SYS_prctl SYS_read SYS_rseq
+        SYS_rt_sigaction SYS_rt_sigprocmask SYS_sched_getaffinity SYS_set_robust_list SYS_write
+    );
+    let section = include_str!("../docs/compatibility.md").split("\n## System calls\n").nth(1).unwrap();
+    let rows =
+        section.lines().take_while(|line| !line.starts_with("## ")).filter(|line| line.starts_with("| `"));
+    let names = rows.flat_map(|row| row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2));
+    names.map(move |name| numbers.iter().find(|(call, _)| call[4..] == *name).expect(name).1)
+}
+
+#[test]
+fn only_the_documented_system_calls_are_used() {
+    for tunable in ["glibc.pthread.rseq=1", "glibc.pthread.rseq=0"] {
+        let settings = [("GLIBC_TUNABLES", tunable), ("RSEQ_ALLOC_STATS", "1")];
+        in_every_variant(&settings, || {
+            let of_the_test_itself = [libc::SYS_exit_group, libc::SYS_sigaltstack, libc::SYS_brk];
+            seccomp::allow_only(documented_calls().chain(of_the_test_itself));
+            thread::spawn(use_every_tier).join().unwrap();
+            let mut with_own_mapping = Stamped::new(1 << 30, 1).unwrap();
+            with_own_mapping.resize(3 << 29);
+            drop(with_own_mapping);
+            use_every_tier();
+            rseq_alloc::release_cpu_memory(0);
+            rseq_alloc::release_thread_memory();
+            // One tick of the upkeep thread, which the large block started.
+            thread::park_timeout(Duration::from_millis(300));
+            assert!(rseq_alloc::release_free_memory() > 0);
+        });
+    }
+}
