@@ -116,7 +116,7 @@ impl<O: Os> PageHeap<O> {
         self.restore_refused(space);
         let (mut kept, mut any) = (SpanList::new(), false);
         while let Some(span) =
-            self.lock_with_records().and_then(|mut core| core.policy.take_returned(Pages::HUGE))
+            self.lock_with_reserve().and_then(|mut core| core.policy.take_returned(Pages::HUGE))
         {
             let interior = span.range().huge_interior();
             if interior.pages > Pages::ZERO && self.disown(space, span, interior) {
@@ -134,7 +134,7 @@ impl<O: Os> PageHeap<O> {
         let holds = |region: &SpanRef| region.start() <= part.start && part.end() <= region.range().end();
         // Records first: once the pages are gone there is no way back.
         let Some(spares) =
-            self.lock_with_records().map(|mut core| [(); 3].map(|()| core.records.create_unlisted(part)))
+            self.lock_with_reserve().map(|mut core| [(); 3].map(|()| core.records.create_unlisted(part)))
         else {
             return false;
         };

@@ -5,7 +5,7 @@
 
 use super::address_space::AddressSpace;
 use super::direct;
-use super::records::{RECORDS_PER_OPERATION, Records};
+use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS, Records};
 use super::runs::{Policy, Request, Run, RunAllocator};
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::Pages;
@@ -140,7 +140,7 @@ impl<O: Os> PageHeap<O> {
     pub(super) fn lock_with_records(&self) -> Option<Guard<'_, Core>> {
         let mut core = self.lock();
         loop {
-            let needs_spans = core.records.pool.spare() < RECORDS_PER_OPERATION;
+            let needs_spans = core.records.pool.spare() < RECORDS_PER_OPERATION + RESERVED_RECORDS;
             if !needs_spans && core.policy.trackers().is_none_or(|pool| pool.spare() > 0) {
                 return Some(core);
             }
@@ -152,6 +152,12 @@ impl<O: Os> PageHeap<O> {
                 None => core.records.pool.add(block),
             }
         }
+    }
+
+    /// The same for giving up address space, which is what makes room for more records.
+    pub(super) fn lock_with_reserve(&self) -> Option<Guard<'_, Core>> {
+        self.lock_with_records()
+            .or_else(|| Some(self.lock()).filter(|core| core.records.pool.spare() >= RECORDS_PER_OPERATION))
     }
 
     /// Notes the new totals after any change.

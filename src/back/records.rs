@@ -8,6 +8,8 @@ use crate::system::message::fatal;
 
 /// The records that one operation may create. The page heap tops the pool up beforehand.
 pub const RECORDS_PER_OPERATION: usize = 16;
+/// Kept beyond those, for giving up address space when none is left to map records in.
+pub const RESERVED_RECORDS: usize = 2 * RECORDS_PER_OPERATION;
 
 /// The page heap's span records.
 pub struct Records {

@@ -69,7 +69,9 @@ impl<O: Os> PageHeap<O> {
         grain: Grain,
     ) -> Option<(Pages, bool)> {
         let span = {
-            let core = &mut *self.lock_with_records()?;
+            // Only the taking of whole runs, which splits none, may draw on the reserve.
+            let core =
+                &mut *if most == Pages::MAX { self.lock_with_reserve() } else { self.lock_with_records() }?;
             core.policy.take_resident(&mut core.records, most, grain)?
         };
         let range = span.range();
