@@ -29,16 +29,9 @@ fn the_metadata_of_a_spike_is_released_after_it() {
         drop(blocks(MIB, 4096));
         let (resident, metadata) = (resident_bytes(), stats().metadata_bytes);
         // Untouched, so that the records and the page map are all that is resident.
-        let layout = std::alloc::Layout::from_size_align(300 << 10, 8).unwrap();
-        // SAFETY: the size is not zero, and each block is freed once, with its layout.
-        let peak = unsafe {
-            use std::alloc::GlobalAlloc;
-            let spike: Vec<_> = (0..24_000).map(|_| rseq_alloc::RseqAlloc.alloc(layout)).collect();
-            assert!(spike.iter().all(|block| !block.is_null()));
-            let peak = (resident_bytes(), stats().metadata_bytes);
-            spike.into_iter().for_each(|block| rseq_alloc::RseqAlloc.dealloc(block, layout));
-            peak
-        };
+        let spike = RawBlocks::new(6 << 30, 300 << 10);
+        let peak = (resident_bytes(), stats().metadata_bytes);
+        drop(spike);
         assert!(peak.0 > resident + MIB && peak.1 > metadata + MIB, "{peak:?}");
         eventually("the records have gone", || stats().metadata_bytes < metadata + (peak.1 - metadata) / 4);
         eventually("their pages have gone", || resident_bytes() < resident + (peak.0 - resident) / 4);
@@ -165,6 +158,6 @@ fn threads_that_use_blocks_just_over_the_size_classes_seldom_wait_for_the_page_h
             }
         });
         let lock = stats().page_heap_locks;
-        assert!(lock.waits < THREADS * BLOCKS / 100, "{lock:?}");
+        assert!(lock.waits < THREADS * BLOCKS / 400, "{lock:?}");
     });
 }

@@ -2,7 +2,10 @@
 
 #![allow(dead_code, reason = "each test program uses a part of this module")]
 
+use std::alloc::{GlobalAlloc, Layout};
 use std::time::{Duration, Instant};
+
+use rseq_alloc::RseqAlloc;
 
 use crate::support::stress::Stamped;
 use crate::support::{Settings, VARIANTS, child, run};
@@ -36,6 +39,39 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// `bytes` in blocks of `size`. Up to a size of 4 KiB, every page is touched.
 pub fn blocks(bytes: usize, size: usize) -> Vec<Stamped> {
     (0..bytes / size).map(|stamp| Stamped::new(size, stamp as u64).unwrap()).collect()
+}
+
+/// Blocks that stay untouched until they are told otherwise.
+pub struct RawBlocks {
+    starts: Vec<*mut u8>,
+    layout: Layout,
+}
+
+impl RawBlocks {
+    /// `bytes` in blocks of `size`.
+    pub fn new(bytes: usize, size: usize) -> Self {
+        let layout = Layout::from_size_align(size, 8).unwrap();
+        // SAFETY: the size is not zero, or the division would have failed.
+        let starts: Vec<_> = (0..bytes / size).map(|_| unsafe { RseqAlloc.alloc(layout) }).collect();
+        assert!(starts.iter().all(|start| !start.is_null()));
+        Self { starts, layout }
+    }
+
+    pub fn touch(&self) {
+        for start in &self.starts {
+            for offset in (0..self.layout.size()).step_by(4096) {
+                // SAFETY: the byte is inside the block.
+                unsafe { start.add(offset).write_volatile(1) };
+            }
+        }
+    }
+}
+
+impl Drop for RawBlocks {
+    fn drop(&mut self) {
+        // SAFETY: each block has this layout.
+        self.starts.iter().for_each(|&start| unsafe { RseqAlloc.dealloc(start, self.layout) });
+    }
 }
 
 /// Frees all but one in every `one_in` stretches of 64 blocks.

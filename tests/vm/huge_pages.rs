@@ -1,0 +1,51 @@
+//! A kernel that uses transparent huge pages wherever it is not told otherwise.
+
+use std::fs::read_to_string;
+
+use crate::machine::Machine;
+use crate::probes::*;
+use crate::support::in_every_variant;
+
+const SETTINGS: &str = "/sys/kernel/mm/transparent_hugepage";
+
+fn claim_with_huge_pages_always() -> Machine {
+    let machine = Machine::claim();
+    machine.set(format!("{SETTINGS}/enabled"), "always");
+    machine
+}
+
+#[test]
+#[ignore = "runs under tests/vm/run"]
+fn a_tiny_program_takes_no_huge_page_fault_and_a_large_one_does() {
+    claim_with_huge_pages_always();
+    let faults = || field(&read_to_string("/proc/vmstat").unwrap(), "thp_fault_alloc ");
+    in_every_variant(&[], || {
+        let before = faults();
+        let _tiny = [16, 256, 4096].map(|size| blocks(64 << 10, size));
+        assert_eq!(faults(), before);
+        let _large = blocks(64 * MIB, 4096);
+        assert!(memory_figure("AnonHugePages:") >= 48 * MIB);
+    });
+}
+
+#[test]
+#[ignore = "runs under tests/vm/run"]
+fn the_kernel_does_not_fill_the_gaps_between_sparse_survivors() {
+    let machine = claim_with_huge_pages_always();
+    let daemon = format!("{SETTINGS}/khugepaged");
+    let scans = || field(&read_to_string(format!("{daemon}/full_scans")).unwrap(), "");
+    machine.set(format!("{daemon}/scan_sleep_millisecs"), 10);
+    in_every_variant(&[], || {
+        let before = memory_figure("Anonymous:");
+        let mut spike = blocks(128 * MIB, 4096);
+        assert!(memory_figure("AnonHugePages:") >= 96 * MIB);
+        // One stretch in each huge page.
+        thin_out(&mut spike, 8);
+        eventually("the gaps are released", || heap_bytes() < 24 * MIB);
+        let scans_before = scans();
+        eventually("the kernel has looked for huge pages to make", || scans() > scans_before + 2);
+        let resident = memory_figure("Anonymous:") - before;
+        assert!(resident.abs_diff(heap_bytes()) < 6 * MIB, "{resident} resident\n{}", rseq_alloc::stats());
+    });
+    machine.set(format!("{daemon}/scan_sleep_millisecs"), 10_000);
+}
