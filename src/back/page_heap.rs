@@ -5,6 +5,7 @@
 
 use super::address_space::AddressSpace;
 use super::direct;
+use super::legacy::Legacy;
 use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS, Records};
 use super::runs::{Policy, Request, Run, RunAllocator};
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
@@ -98,7 +99,7 @@ impl<O: Os> PageHeap<O> {
     pub const fn new(os: O, map: &'static PageMap) -> Self {
         let core = Core {
             records: Records { map, pool: Pool::new() },
-            policy: Policy::new(Backend::Legacy),
+            policy: Policy::Legacy(Legacy::new()),
             mapped: Pages::ZERO,
             in_use: Pages::ZERO,
             limits: Limits { soft: Limits::NONE, hard: Limits::NONE },
@@ -115,8 +116,8 @@ impl<O: Os> PageHeap<O> {
     pub fn configure(&self, backend: Backend, huge_pages: bool) {
         let mut core = self.lock();
         debug_assert_eq!(core.mapped, Pages::ZERO);
-        if backend != Backend::Legacy {
-            core.policy = Policy::new(backend);
+        if backend == Backend::HugePage {
+            core.policy.become_huge_page_aware();
         }
         core.huge_allowed = huge_pages;
     }

@@ -8,7 +8,6 @@ use super::records::Records;
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::pool::Pool;
 use crate::metadata::span::SpanRef;
-use crate::settings::Backend;
 
 /// A wish for pages.
 #[derive(Clone, Copy, Debug)]
@@ -106,11 +105,11 @@ pub enum Policy {
 }
 
 impl Policy {
-    pub const fn new(backend: Backend) -> Self {
-        match backend {
-            Backend::Legacy => Self::Legacy(Legacy::new()),
-            Backend::HugePage => Self::HugePage(HugePageAware::new()),
-        }
+    /// Replaces a policy that has no pages yet. The value is large and the first allocation may come
+    /// on a small stack, so it is a constant, copied in a frame of its own.
+    #[inline(never)]
+    pub fn become_huge_page_aware(&mut self) {
+        *self = const { Self::HugePage(HugePageAware::new()) };
     }
 
     /// The pool of the policy's own records, if it has one. An operation needs one spare.

@@ -246,6 +246,6 @@ fn routine_release_takes_whole_huge_pages_and_spares_a_few_scattered_ones() {
     (0..32).for_each(|_| model.free(100));
     [10, 20, 30].into_iter().for_each(|index| model.free(index));
     let released = model.heap.release(Pages::MAX, Urgency::Routine);
-    assert!(released >= Pages::HUGE * 3 && released.0 % Pages::HUGE.0 == 0, "{released:?}");
+    assert!(released >= Pages::HUGE * 3 && released.0.is_multiple_of(Pages::HUGE.0), "{released:?}");
     assert!(model.heap.os().state().huge);
 }
