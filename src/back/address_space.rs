@@ -131,7 +131,6 @@ impl<O: Os> PageHeap<O> {
 
     /// Unmaps `part` of a withheld returned span, and gives the rest back to the policy.
     fn disown(&self, space: &mut AddressSpace, span: SpanRef, part: PageRange) -> bool {
-        let holds = |region: &SpanRef| region.start() <= part.start && part.end() <= region.range().end();
         // Records first: once the pages are gone there is no way back.
         let Some(spares) =
             self.lock_with_reserve().map(|mut core| [(); 3].map(|()| core.records.create_unlisted(part)))
@@ -150,15 +149,19 @@ impl<O: Os> PageHeap<O> {
                 core.policy.put(&mut core.records, record, true);
             }
             core.records.destroy(span);
-            let region = space.regions.iter().find(holds);
-            if let Some(region) = region {
+            // Mappings that adjoin may have a record each, so the part can reach into several.
+            let overlaps =
+                |region: &SpanRef| region.start() < part.end() && part.start < region.range().end();
+            while let Some(region) = { space.regions.iter().find(overlaps) } {
                 space.regions.remove(region);
-                let mut records = [Some(region), spares.next()].into_iter().flatten();
-                for (rest, record) in around(region.range(), part).zip(&mut records) {
+                let mut own = Some(region);
+                // Only a region with pages left on both sides needs a spare, and then it is the only one.
+                let records = core::iter::from_fn(|| own.take().or_else(|| spares.next()));
+                for (rest, record) in around(region.range(), part).zip(records) {
                     record.set_range(rest);
                     space.regions.push(record);
                 }
-                records.for_each(|unused| core.records.destroy(unused));
+                own.inspect(|unused| core.records.destroy(unused));
             }
         }
         spares.for_each(|unused| core.records.destroy(unused));

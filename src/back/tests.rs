@@ -34,8 +34,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     let align = prop_oneof![8 => Just(0u32), 1 => 0..11u32].prop_map(|shift| Pages(1 << shift));
     let request = (lengths(), align, prop::bool::weighted(0.1));
     let urgency = prop::sample::select(vec![Urgency::Routine, Urgency::Pressing]);
-    let refusals =
-        (prop::option::of(0..100usize << 20), prop::bool::weighted(0.2), prop::bool::weighted(0.3));
+    let refusals = (prop::option::of(0..100usize << 20), [0.3, 0.2, 0.3].map(prop::bool::weighted));
     let limit = || prop_oneof![Just(Limits::NONE), (0..80usize << 20).prop_map(Pages::within)];
     let step = prop_oneof![
         40 => request.prop_map(|(pages, align, growing)| Step::Allocate(Request { pages, align, growing })),
@@ -43,7 +42,9 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         10 => (any::<usize>(), lengths()).prop_map(|(which, pages)| Step::Resize(which, pages)),
         6 => (lengths(), urgency).prop_map(|(pages, urgency)| Step::Release(pages, urgency)),
         1 => Just(Step::Trim),
-        2 => refusals.prop_map(|(map_beyond, unmap, release)| Step::Refuse(Refusals { map_beyond, unmap, release })),
+        2 => refusals.prop_map(|(map_beyond, [hint, unmap, release])| {
+            Step::Refuse(Refusals { map_beyond, hint, unmap, release })
+        }),
         1 => (limit(), limit()).prop_map(|(soft, hard)| Step::Limit(Limits { soft, hard })),
     ];
     prop::collection::vec(step, 1..250)
@@ -211,6 +212,21 @@ fn address_space_that_small_runs_used_up_serves_any_size_once_they_are_free() {
         assert!(model.heap.usage().in_use.bytes() > 1000 << 20);
         model.free_all();
         model.allocate(Request::of(Pages::holding(1 << 30))).unwrap();
+    }
+}
+
+#[test]
+fn advice_keeps_off_address_space_that_was_mapped_in_pieces_and_given_up_in_one() {
+    for mut model in BACKENDS.map(Model::new) {
+        // The kernel then puts each piece just below the one before.
+        model.heap.os().state().refusals = Refusals { hint: true, ..Refusals::default() };
+        (0..12).for_each(|_| _ = model.allocate(Request::of(Pages::HUGE * 4)).unwrap());
+        model.free_all();
+        let mut space = model.heap.space.lock();
+        assert!(model.heap.unmap_free(&mut space));
+        assert_eq!(model.heap.usage().mapped, Pages::ZERO);
+        model.heap.advise(&space, false);
+        assert!(model.heap.os().state().huge, "there was nothing left to advise");
     }
 }
 

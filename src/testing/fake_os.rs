@@ -14,6 +14,8 @@ use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
 pub struct Refusals {
     /// Mapping beyond this many bytes in all, as under `ulimit -v`.
     pub map_beyond: Option<usize>,
+    /// The address asked for, as if another mapping were there.
+    pub hint: bool,
     pub unmap: bool,
     pub release: bool,
 }
@@ -79,6 +81,7 @@ impl Os for FakeOs {
         if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes > most) {
             return None;
         }
+        let hint = if state.refusals.hint { 0 } else { hint };
         Linux.map(hint, bytes, align, commit).inspect(|&start| state.add(start, bytes))
     }
 
