@@ -32,10 +32,21 @@
 //!
 //! Where the kernel has no restartable sequences, each thread has free lists in place of a slab.
 //!
+//! # Features
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `malloc` | the C and C++ heap functions, so that C code in the program uses this heap too |
+//! | `profiling` | the `profiling` module, `RSEQ_ALLOC_PROFILE` and `RSEQ_ALLOC_GUARD` |
+//! | `checked` | a check of every free, for test builds |
+//! | `serde` | `Serialize` for the statistics |
+//! | `page-4k`, `page-8k`, `page-32k`, `page-256k` | the page size; the largest one chosen wins |
+//!
 //! # Layers
 //!
-//! Each uses only those after it: `entry`, `heap` (the one instance), `front`, `middle`, `back`,
-//! `metadata`, `settings`, `system`.
+//! Each uses only those after it: `entry`, `heap` (the one instance), `report` (profiles as files),
+//! `observe` (samples, guarded slots and the ledger), `front`, `middle`, `back`, `metadata`,
+//! `settings`, `system`.
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_pointer_width = "64")))]
 compile_error!("rseq-alloc supports only Linux on x86_64");
@@ -46,6 +57,10 @@ mod front;
 mod heap;
 mod metadata;
 mod middle;
+#[cfg(any(feature = "profiling", feature = "checked"))]
+mod observe;
+#[cfg(feature = "profiling")]
+mod report;
 mod settings;
 mod system;
 #[cfg(test)]
@@ -53,5 +68,7 @@ mod testing;
 
 pub use entry::control::*;
 pub use entry::global::RseqAlloc;
+#[cfg(feature = "profiling")]
+pub use entry::profiling;
 pub use heap::start::Mode;
 pub use heap::stats::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};

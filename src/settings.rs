@@ -1,7 +1,12 @@
 //! The `RSEQ_ALLOC_*` environment variables, read without allocating.
 
+use core::fmt;
+use core::time::Duration;
+
+use crate::system::file::Path;
 use crate::system::message::warn;
 use crate::system::process::for_each_variable;
+use crate::system::syscall::syscall;
 
 const PREFIX: &[u8] = b"RSEQ_ALLOC_";
 
@@ -32,11 +37,19 @@ pub struct Settings {
     pub max_total_thread_cache_bytes: Option<usize>,
     pub soft_limit: Option<usize>,
     pub hard_limit: Option<usize>,
+    /// A pattern, in which `%` starts a placeholder.
+    pub profile: Option<Path>,
+    pub profile_interval: Option<Duration>,
+    pub sample_bytes: usize,
+    pub guard: bool,
+    pub guard_bytes: usize,
 }
 
 struct Variable {
     name: &'static str,
     accepted: &'static str,
+    /// The cargo feature that it needs, if this build lacks that.
+    missing_feature: Option<&'static str>,
     /// `None` for a bad value, which changes nothing.
     read: fn(&mut Settings, &str) -> Option<()>,
 }
@@ -44,12 +57,14 @@ struct Variable {
 const SWITCH: &str = "1, true, on, yes, 0, false, off or no";
 const SIZE: &str = "a size such as 65536, 64M, 64 MiB or 1.5g";
 const LIMIT: &str = "none, or a size such as 512M, 2 GiB or 1.5g";
+const MEAN: &str = "a size above zero, such as 4096, 512k or 2 MiB";
 
 macro_rules! variables {
-    ($($name:literal => $field:ident, $parse:expr, $accepted:expr;)*) => {
+    ($($name:literal $(if $feature:literal)? => $field:ident, $parse:expr, $accepted:expr;)*) => {
         const VARIABLES: &[Variable] = &[$(Variable {
             name: $name,
             accepted: $accepted,
+            missing_feature: $(if !cfg!(feature = $feature) { Some($feature) } else)? { None },
             read: |settings, text| $parse(text).map(|value| settings.$field = value.into()),
         }),*];
     };
@@ -65,6 +80,11 @@ variables! {
     "MAX_TOTAL_THREAD_CACHE_BYTES" => max_total_thread_cache_bytes, size, SIZE;
     "SOFT_LIMIT" => soft_limit, limit, LIMIT;
     "HARD_LIMIT" => hard_limit, limit, LIMIT;
+    "PROFILE" if "profiling" => profile, pattern, "a path in UTF-8, of at most 767 bytes";
+    "PROFILE_INTERVAL" if "profiling" => profile_interval, interval, "a time such as 30, 500ms, 10s, 5 min or 1h";
+    "SAMPLE_BYTES" if "profiling" => sample_bytes, mean, MEAN;
+    "GUARD" if "profiling" => guard, switch, SWITCH;
+    "GUARD_BYTES" if "profiling" => guard_bytes, mean, MEAN;
 }
 
 impl Settings {
@@ -78,12 +98,20 @@ impl Settings {
         max_total_thread_cache_bytes: None,
         soft_limit: None,
         hard_limit: None,
+        profile: None,
+        profile_interval: None,
+        sample_bytes: 2 << 20,
+        guard: false,
+        guard_bytes: 8 << 20,
     };
 
     /// Reads the environment, with one warning for each variable that it cannot use.
     pub fn from_environment() -> Self {
         let mut settings = Self::DEFAULT;
         for_each_variable(|entry| settings.read(entry));
+        if settings.profile_interval.is_some() && settings.profile.is_none() {
+            warn(format_args!("ignoring RSEQ_ALLOC_PROFILE_INTERVAL; it needs a path in RSEQ_ALLOC_PROFILE"));
+        }
         settings
     }
 
@@ -92,8 +120,7 @@ impl Settings {
         let (full_name, value) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
         let Some(name) = full_name.strip_prefix(PREFIX) else { return };
         let Some(variable) = VARIABLES.iter().find(|variable| variable.name.as_bytes() == name) else {
-            let names =
-                core::fmt::from_fn(|f| VARIABLES.iter().try_for_each(|known| write!(f, " {}", known.name)));
+            let names = fmt::from_fn(|f| VARIABLES.iter().try_for_each(|known| write!(f, " {}", known.name)));
             let name = full_name.escape_ascii();
             return warn(format_args!(
                 "ignoring unknown setting {name}; after RSEQ_ALLOC_ comes one of:{names}"
@@ -101,7 +128,13 @@ impl Settings {
         };
         let text = core::str::from_utf8(value).map(|text| text.trim().trim_matches(['"', '\'']).trim());
         // An empty value is how a shell or a unit file unsets a variable.
-        if text != Ok("") && text.ok().and_then(|text| (variable.read)(self, text)).is_none() {
+        if text == Ok("") {
+            return;
+        }
+        if let Some(feature) = variable.missing_feature {
+            let name = full_name.escape_ascii();
+            warn(format_args!("ignoring {name}; it needs a build with the cargo feature `{feature}`"));
+        } else if text.ok().and_then(|text| (variable.read)(self, text)).is_none() {
             let (name, value) = (full_name.escape_ascii(), value.escape_ascii());
             warn(format_args!("ignoring {name}={value}; expected {}", variable.accepted));
         }
@@ -130,25 +163,64 @@ fn switch(text: &str) -> Option<bool> {
     one_of(text, &[(&["1", "true", "on", "yes"], true), (&["0", "false", "off", "no"], false)])
 }
 
-/// Units count in powers of 1,024, with or without the `i`.
-fn size(text: &str) -> Option<usize> {
+/// A decimal number times the unit that follows it, rounded down.
+fn quantity(text: &str, units: &[(&[&str], u64)]) -> Option<u64> {
     let (number, unit) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-    let units: [(&[&str], u32); 5] = [
-        (&["", "b", "bytes"], 0),
-        (&["k", "kb", "ki", "kib"], 10),
-        (&["m", "mb", "mi", "mib"], 20),
-        (&["g", "gb", "gi", "gib"], 30),
-        (&["t", "tb", "ti", "tib"], 40),
-    ];
-    let shift = one_of(unit, &units)?;
+    let unit = one_of(unit, units)?;
     let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
     let scale = 10u128.checked_pow(u32::try_from(fraction.len()).ok()?)?;
     let mut digits = whole.chars().chain(fraction.chars()).peekable();
     digits.peek()?;
     let scaled =
         digits.try_fold(0u128, |sum, digit| sum.checked_mul(10)?.checked_add(digit.to_digit(10)?.into()))?;
-    usize::try_from(scaled.checked_mul(1 << shift)? / scale).ok()
+    u64::try_from(scaled.checked_mul(unit.into())? / scale).ok()
+}
+
+/// Units count in powers of 1,024, with or without the `i`.
+fn size(text: &str) -> Option<usize> {
+    let units: [(&[&str], u64); 5] = [
+        (&["", "b", "bytes"], 1),
+        (&["k", "kb", "ki", "kib"], 1 << 10),
+        (&["m", "mb", "mi", "mib"], 1 << 20),
+        (&["g", "gb", "gi", "gib"], 1 << 30),
+        (&["t", "tb", "ti", "tib"], 1 << 40),
+    ];
+    quantity(text, &units)?.try_into().ok()
+}
+
+fn mean(text: &str) -> Option<usize> {
+    size(text).filter(|&bytes| bytes > 0)
+}
+
+/// A bare number is seconds.
+fn interval(text: &str) -> Option<Duration> {
+    let units: [(&[&str], u64); 4] = [
+        (&["ms"], 1),
+        (&["", "s", "sec", "secs", "second", "seconds"], 1000),
+        (&["m", "min", "mins", "minute", "minutes"], 60_000),
+        (&["h", "hour", "hours"], 3_600_000),
+    ];
+    quantity(text, &units).filter(|&milliseconds| milliseconds > 0).map(Duration::from_millis)
+}
+
+/// A relative path is fixed now, since a daemon changes its directory before it exits.
+fn pattern(text: &str) -> Option<Path> {
+    let mut buffer = [0u8; 768];
+    // SAFETY: the kernel writes at most the length of the buffer.
+    let length = unsafe { syscall(libc::SYS_getcwd, [buffer.as_mut_ptr() as usize, buffer.len()]) };
+    let directory = length.ok().and_then(|length| core::str::from_utf8(&buffer[..length - 1]).ok());
+    let absolute = directory
+        .filter(|directory| directory.starts_with('/') && !text.starts_with('/'))
+        .and_then(|directory| {
+            let escaped = fmt::from_fn(|f| {
+                directory
+                    .split_inclusive('%')
+                    .try_for_each(|part| write!(f, "{part}{}", if part.ends_with('%') { "%" } else { "" }))
+            });
+            Path::new(format_args!("{escaped}/{text}"))
+        });
+    absolute.or_else(|| Path::new(format_args!("{text}")))
 }
 
 /// Zero is no limit too, since a heap of no bytes is never what anyone means.
@@ -182,6 +254,15 @@ mod tests {
         assert_eq!(["1.5g", ".5k", "2.K"].map(size), [Some(3 << 29), Some(512), Some(2048)]);
         assert_eq!(["", ".", "M", "-1", "1.2.3", "12 parsecs", "1,5g", "99999999999T"].map(size), [None; 8]);
         assert_eq!(["none", "0", "1k"].map(limit), [Some(usize::MAX), Some(usize::MAX), Some(1024)]);
+    }
+
+    #[test]
+    fn times_are_read_as_people_type_them() {
+        assert_eq!(
+            ["90", "90s", "1.5 min", "90000MS", ".025h"].map(interval),
+            [Some(Duration::from_secs(90)); 5]
+        );
+        assert_eq!(["0", "0.1ms", "-5", "soon", "5 MiB"].map(interval), [None; 5]);
     }
 
     #[test]

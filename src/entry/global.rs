@@ -3,6 +3,18 @@
 use core::alloc::{GlobalAlloc, Layout};
 
 use crate::heap::blocks;
+#[cfg(feature = "checked")]
+use crate::heap::checked::{expect_layout, label};
+
+#[cfg(not(feature = "checked"))]
+#[inline(always)]
+fn expect_layout(_: *mut u8, _: Layout) {}
+
+#[cfg(not(feature = "checked"))]
+#[inline(always)]
+fn label(block: *mut u8, _: Layout) -> *mut u8 {
+    block
+}
 
 /// The allocator. Every value of this type uses the process's one heap.
 ///
@@ -20,23 +32,31 @@ pub struct RseqAlloc;
 unsafe impl GlobalAlloc for RseqAlloc {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        blocks::allocate(layout.size(), layout.align())
+        label(blocks::allocate(layout.size(), layout.align()), layout)
     }
 
     #[inline(always)]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        expect_layout(block, layout);
         // SAFETY: the trait's contract.
         unsafe { blocks::free(block, layout.size(), layout.align()) }
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        blocks::allocate_zeroed(layout.size(), layout.align())
+        label(blocks::allocate_zeroed(layout.size(), layout.align()), layout)
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: the trait's contract.
-        unsafe { blocks::reallocate(block, layout.size(), layout.align(), new_size) }
+        expect_layout(block, layout);
+        // SAFETY: the trait's contract, which also makes the new layout a valid one.
+        unsafe {
+            let new = blocks::reallocate(block, layout.size(), layout.align(), new_size);
+            if new.is_null() {
+                label(block, layout);
+            }
+            label(new, Layout::from_size_align_unchecked(new_size, layout.align()))
+        }
     }
 }

@@ -2,6 +2,8 @@
 
 pub mod control;
 pub mod global;
+#[cfg(feature = "profiling")]
+pub mod profiling;
 
 #[cfg(feature = "malloc")]
 mod c_control;

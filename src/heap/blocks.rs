@@ -105,7 +105,7 @@ unsafe extern "C" fn reallocate_large(block: *mut u8, size: usize, align: usize,
     } else {
         // Moving to at least a quarter more keeps growth by small steps linear.
         let roomy = new_size.max(size + size / 4);
-        match keeping_errno(|| large::allocate(roomy, align, Purpose::Growing)) {
+        match keeping_errno(|| large::allocate_with_room(new_size, roomy, align, Purpose::Growing)) {
             new if new.is_null() => large::allocate(new_size, align, Purpose::Growing),
             new => new,
         }

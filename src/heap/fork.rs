@@ -13,6 +13,7 @@
 //! | each transfer cache's, central list's and run cache's | that cache or list; never two at once |
 //! | space | what is mapped and backed |
 //! | core | the page heap's free runs and span records |
+//! | profiler, guarded slots, and each of the ledger's | those records; never two at once |
 //!
 //! The forking thread takes them all, so the child gets consistent lists. Slabs are consistent at
 //! every instruction. Objects in other threads' hands at that moment are lost to the child, like the
@@ -36,6 +37,10 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
     MIDDLE.for_each_lock(&mut visit);
     RUN_CACHE.for_each_lock(&mut visit);
     PAGE_HEAP.for_each_lock(&mut visit);
+    #[cfg(feature = "profiling")]
+    [super::profiler::PROFILER.raw(), super::guarded::SLOTS.raw()].into_iter().for_each(&mut visit);
+    #[cfg(feature = "checked")]
+    super::checked::LEDGER.for_each_lock(&mut visit);
 }
 
 /// libc may allocate here.
@@ -79,6 +84,8 @@ unsafe extern "C" fn resume_in_parent() {
 unsafe extern "C" fn resume_in_child() {
     PER_THREAD.adopt_after_fork(threads::record());
     upkeep_thread::forget_after_fork();
+    #[cfg(feature = "profiling")]
+    super::profile_files::resume_after_fork();
     // SAFETY: as the caller promises.
     unsafe {
         unlock_all();

@@ -22,10 +22,16 @@ fn alignment(align: usize) -> Pages {
 }
 
 /// Null when memory has run out.
-#[inline(never)]
+#[inline(always)]
 pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
+    allocate_with_room(size, size, align, purpose)
+}
+
+/// As [`allocate`], for a block that can grow to `room` bytes where it is.
+#[inline(never)]
+pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpose) -> *mut u8 {
     started();
-    let pages = Pages::holding(size).max(Pages::ONE);
+    let pages = Pages::holding(room).max(Pages::ONE);
     let request = Request { pages, align: alignment(align), growing: purpose == Purpose::Growing };
     if request.pages.max(request.align) > Pages::MAX {
         return control::out_of_memory();
@@ -40,8 +46,28 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
     } else {
         PAGE_HEAP.expect_dense(run.span);
     }
-    upkeep_thread::note_allocation(size);
-    run.span.address() as *mut u8
+    upkeep_thread::note_allocation(room);
+    hand_out(run.span, size)
+}
+
+/// Shows the observers that the program holds a block of `_size` bytes.
+#[inline(always)]
+fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
+    let block = span.address() as *mut u8;
+    #[cfg(feature = "checked")]
+    super::checked::enter(block, span.pages().bytes());
+    #[cfg(feature = "profiling")]
+    super::sampling::note_large(block, _size);
+    block
+}
+
+/// Undoes [`hand_out`], before any other thread can be given the address.
+#[inline(always)]
+fn take_back(_block: *mut u8) {
+    #[cfg(feature = "checked")]
+    super::checked::strike(_block, None);
+    #[cfg(feature = "profiling")]
+    super::sampling::forget(_block);
 }
 
 /// The span of a large block that the program holds. Aborts if there is none.
@@ -75,6 +101,7 @@ pub unsafe fn free(block: *mut u8) {
     if !span.reclaim_large() {
         corrupt("double free of a large block", block.addr());
     }
+    take_back(block);
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { RUN_CACHE.deallocate(&PAGE_HEAP, span) };
     upkeep_thread::note_free();
@@ -97,6 +124,7 @@ pub fn release_outgrown(size: usize) {
 pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
     let (span, pages) = (span_of(block), Pages::holding(size));
     let before = span.pages();
+    take_back(block);
     // Spare pages up to a quarter are kept: they may be there for the block to grow into.
     if pages > before || pages + pages / 4 + Pages::ONE < before {
         // SAFETY: as the caller promises.
@@ -106,8 +134,11 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
         } else if resized {
             upkeep_thread::note_allocation((pages - before).bytes());
         } else {
+            // Any sample stays ended, since the caller is about to move the block.
+            #[cfg(feature = "checked")]
+            super::checked::enter(block, before.bytes());
             return None;
         }
     }
-    Some(span.address() as *mut u8)
+    Some(hand_out(span, size))
 }

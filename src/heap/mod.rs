@@ -1,10 +1,20 @@
 //! The process's one heap: the layers joined together, and what spans them.
 
 pub mod blocks;
+#[cfg(feature = "checked")]
+pub mod checked;
 pub mod control;
 mod fork;
+#[cfg(feature = "profiling")]
+mod guarded;
 pub mod large;
 mod process;
+#[cfg(feature = "profiling")]
+mod profile_files;
+#[cfg(feature = "profiling")]
+pub mod profiler;
+#[cfg(feature = "profiling")]
+pub mod sampling;
 pub mod small;
 pub mod start;
 pub mod stats;
@@ -30,5 +40,6 @@ static MIDDLE: Middle<Linux> = Middle::new(&PAGE_HEAP);
 static PER_CPU: PerCpuCaches<Middle<Linux>> = PerCpuCaches::new(&MIDDLE);
 static PER_THREAD: PerThreadCaches<Middle<Linux>> = PerThreadCaches::new(&MIDDLE);
 
-/// The way to the slabs for inlined hits. It is closed before start-up and in per-thread mode.
+/// The way to the slabs for inlined hits. It is closed before start-up, in per-thread mode, and
+/// while blocks are being sampled.
 static HITS: Gate = Gate::closed();

@@ -31,6 +31,8 @@ static AT_EXIT: extern "C" fn() = {
         if has_started() && started().settings.stats {
             let _ = write!(Stderr::new(), "{}", stats::read());
         }
+        #[cfg(feature = "profiling")]
+        super::profile_files::write_at_exit();
     }
     at_exit
 };

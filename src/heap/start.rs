@@ -75,6 +75,8 @@ fn start() {
     if settings.mode == ModeChoice::PerCpu && mode != Mode::PerCpu {
         warn(format_args!("RSEQ_ALLOC_MODE asks for per-CPU caches, but {reason}; using per-thread caches"));
     }
+    #[cfg(feature = "profiling")]
+    super::sampling::prepare(&settings);
     // SAFETY: the lock keeps other writers out, and `DONE` keeps readers out.
     unsafe { *DECISION.0.get() = Started { settings, mode, reason } };
     DONE.store(true, Ordering::Release);

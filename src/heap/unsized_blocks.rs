@@ -70,6 +70,8 @@ extern "C" fn large_size(block: *mut u8) -> usize {
 /// The caller alone uses `block`, and gives it up unless this fails.
 #[inline(always)]
 pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
+    #[cfg(feature = "checked")]
+    super::checked::expect_live(block);
     let size = usable_size(block);
     // SAFETY: as the caller promises.
     unsafe {

@@ -64,6 +64,12 @@ pub(super) fn forget_after_fork() {
     PAGE_HEAP.set_release_on_free(true);
 }
 
+/// Whether the anchor is still there, so that a thread of ours cannot be the last.
+#[cfg(feature = "profiling")]
+pub(super) fn is_anchored() -> bool {
+    ANCHORED.load(SeqCst)
+}
+
 pub fn is_running() -> bool {
     STATE.load(Unordered) != ABSENT
 }

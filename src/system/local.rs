@@ -21,6 +21,27 @@ pub struct Local {
     pub record: Cell<*const ()>,
     /// Whether the thread has been given its area or record, which happens once.
     pub bound: Cell<bool>,
+    #[cfg(feature = "profiling")]
+    pub sampling: Sampling,
+}
+
+/// A thread's way to its next sampled block. All zeroes is the starting state.
+#[cfg(feature = "profiling")]
+pub struct Sampling {
+    /// The bytes that may be allocated before the clocks need a look.
+    pub countdown: Cell<usize>,
+    /// For profiling and for guarding.
+    pub clocks: Cell<[Clock; 2]>,
+    pub random: Cell<u64>,
+    pub paused: Cell<bool>,
+}
+
+/// The bytes left before a sample, and the mean that they were drawn with.
+#[cfg(feature = "profiling")]
+#[derive(Clone, Copy)]
+pub struct Clock {
+    pub left: usize,
+    pub mean: usize,
 }
 
 /// The calling thread's storage. `Local` is not `Sync`, so the reference stays on this thread.
@@ -38,7 +59,15 @@ mod model {
 
     std::thread_local! {
         static LOCAL: Local = const {
-            Local { area: Cell::new(&NO_AREA), cache: Cell::new(core::ptr::null()), record: Cell::new(core::ptr::null()), bound: Cell::new(false) }
+            Local {
+                area: Cell::new(&NO_AREA),
+                cache: Cell::new(core::ptr::null()),
+                record: Cell::new(core::ptr::null()),
+                bound: Cell::new(false),
+                #[cfg(feature = "profiling")]
+                // SAFETY: integers and a flag.
+                sampling: unsafe { core::mem::zeroed() },
+            }
         };
     }
 

@@ -2,12 +2,16 @@
 
 pub mod cgroup;
 pub mod cpus;
+#[cfg(feature = "profiling")]
+pub mod fault;
 pub mod file;
 pub mod local;
 pub mod lock;
 pub mod membarrier;
 pub mod memory;
 pub mod message;
+#[cfg(feature = "profiling")]
+pub mod objects;
 pub mod process;
 pub mod relaxed;
 pub mod rseq;

@@ -27,7 +27,7 @@ macro_rules! address_of {
         load()
     }};
 }
-#[cfg(feature = "malloc")]
+#[cfg(any(feature = "malloc", feature = "profiling"))]
 pub(crate) use address_of;
 
 /// Whether this is the C heap of a dynamically linked glibc program. Only then can it be called

@@ -2,10 +2,20 @@
 //!
 //! The functions behind the inlined ones are `extern "C"` so that callers know they cannot unwind.
 
+#[cfg(feature = "profiling")]
+mod diverted;
+
+#[cfg(feature = "profiling")]
+use self::diverted::route;
 use super::{HITS, PER_CPU, PER_THREAD, control, threads, upkeep_thread};
+use crate::front::per_cpu::slab::Gate;
+use crate::front::per_thread::record::Record;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::system::local::area;
+
+/// Every call goes to the second tier, where the ledger is kept.
+const CHECKED: bool = cfg!(feature = "checked");
 
 /// Null when memory has run out.
 #[inline(always)]
@@ -16,8 +26,13 @@ pub fn allocate(class: SizeClass) -> *mut u8 {
 /// The hit alone.
 #[inline(always)]
 pub fn try_pop(class: SizeClass) -> Option<Object> {
+    if CHECKED { None } else { pop(&HITS, class) }
+}
+
+#[inline(always)]
+fn pop(gate: &Gate, class: SizeClass) -> Option<Object> {
     // SAFETY: the area is this thread's, or is not registered.
-    unsafe { HITS.pop(area(), class) }
+    unsafe { gate.pop(area(), class) }
 }
 
 /// # Safety
@@ -39,18 +54,39 @@ pub unsafe fn free(object: *mut u8, class: SizeClass) {
 #[inline(always)]
 pub unsafe fn try_push(object: *mut u8, class: SizeClass) -> bool {
     // SAFETY: as the caller promises, and the area is this thread's or is not registered.
-    unsafe { HITS.push(area(), class, object) }
+    !CHECKED && unsafe { HITS.push(area(), class, object) }
 }
 
 /// What follows a miss of [`try_pop`].
 #[cold]
 #[inline(never)]
 pub extern "C" fn allocate_second_tier(class: SizeClass) -> *mut u8 {
-    // SAFETY: the record is this thread's.
-    match threads::cache().and_then(|cache| unsafe { cache.pop(class) }) {
-        Some(object) => object.as_ptr(),
-        None => allocate_missed(class),
+    #[cfg(feature = "checked")]
+    return super::checked::enter(
+        pop(&HITS, class).map_or_else(|| allocate_routed(class), Object::as_ptr),
+        class.size(),
+    );
+    #[cfg(not(feature = "checked"))]
+    allocate_routed(class)
+}
+
+#[inline(always)]
+fn allocate_routed(class: SizeClass) -> *mut u8 {
+    match route() {
+        // SAFETY: the record is this thread's.
+        Route::ThreadCache(cache) => unsafe { allocate_from(cache, class) },
+        Route::Miss => allocate_missed(class),
+        #[cfg(feature = "profiling")]
+        Route::Diverted => diverted::allocate(class),
     }
+}
+
+/// # Safety
+/// `cache` is the calling thread's.
+#[inline(always)]
+unsafe fn allocate_from(cache: &Record, class: SizeClass) -> *mut u8 {
+    // SAFETY: as the caller promises.
+    unsafe { cache.pop(class) }.map_or_else(|| allocate_missed(class), Object::as_ptr)
 }
 
 /// What follows a miss of [`try_push`].
@@ -60,12 +96,46 @@ pub extern "C" fn allocate_second_tier(class: SizeClass) -> *mut u8 {
 #[cold]
 #[inline(never)]
 pub unsafe extern "C" fn free_second_tier(object: Object, class: SizeClass) {
-    // SAFETY: as the caller promises, and the record is this thread's.
+    #[cfg(feature = "checked")]
+    super::checked::strike(object.as_ptr(), Some(class));
+    // SAFETY: as the caller promises, and the record and the area are this thread's.
     unsafe {
-        if !threads::cache().is_some_and(|cache| cache.push(class, object)) {
+        if CHECKED && HITS.push(area(), class, object.as_ptr()) {
+            return;
+        }
+        match route() {
+            Route::ThreadCache(cache) => free_to(cache, object, class),
+            Route::Miss => free_missed(object, class),
+            #[cfg(feature = "profiling")]
+            Route::Diverted => diverted::free(object, class),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`free`], and `cache` is the calling thread's.
+#[inline(always)]
+unsafe fn free_to(cache: &Record, object: Object, class: SizeClass) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if !cache.push(class, object) {
             free_missed(object, class);
         }
     }
+}
+
+/// Where a call goes from the second tier.
+enum Route {
+    ThreadCache(&'static Record),
+    Miss,
+    #[cfg(feature = "profiling")]
+    Diverted,
+}
+
+#[cfg(not(feature = "profiling"))]
+#[inline(always)]
+fn route() -> Route {
+    threads::cache().map_or(Route::Miss, Route::ThreadCache)
 }
 
 #[inline(never)]

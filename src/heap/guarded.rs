@@ -1,0 +1,152 @@
+//! Guarded sampling: a few blocks get pages of their own, and their misuse ends in a report.
+
+use core::fmt::{self, Write};
+use core::sync::atomic::{AtomicU32, Ordering};
+
+use super::PAGE_MAP;
+use super::sampling::{self, WATCHED};
+use crate::metadata::size_class::SizeClass;
+use crate::observe::guard::{Event, GuardedSlots, History};
+use crate::observe::unwind::{Registers, Stack};
+use crate::report::symbols::Symbols;
+use crate::settings::Settings;
+use crate::system::fault::{self, Fault};
+use crate::system::lock::Lock;
+use crate::system::message::{Stderr, warn};
+use crate::system::relaxed::Relaxed;
+use crate::system::syscall::{futex_wait, syscall};
+
+pub(super) static SLOTS: Lock<GuardedSlots> = Lock::new(GuardedSlots::new(&PAGE_MAP, &WATCHED));
+/// The mean bytes between guarded blocks, or zero. It is set once, at start-up.
+static MEAN: Relaxed<usize> = Relaxed::new(0);
+/// The address of the slots, or zero, for those who must not wait for their lock.
+static FIRST_SLOT: Relaxed<usize> = Relaxed::new(0);
+/// Bytes to be allocated before the first block is guarded. By then the language's runtime has
+/// installed its fault handler: Rust's would not if it found ours.
+static WARM_UP: Relaxed<usize> = Relaxed::new(256 << 10);
+
+pub(super) fn prepare(settings: &Settings) {
+    MEAN.set(if settings.guard { settings.guard_bytes } else { 0 });
+}
+
+pub(super) fn mean() -> usize {
+    MEAN.get()
+}
+
+fn event_without_stack() -> Event {
+    // SAFETY: no arguments.
+    Event { thread: unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0), stack: Stack::EMPTY }
+}
+
+/// `None` leaves the allocation to the caches.
+#[inline(never)]
+pub(super) fn allocate(class: SizeClass) -> Option<*mut u8> {
+    let warm_up = WARM_UP.get();
+    if warm_up > 0 {
+        WARM_UP.set(warm_up.saturating_sub(class.size().max(mean())));
+        return None;
+    }
+    let mut event = event_without_stack();
+    event.stack.capture();
+    let mut slots = SLOTS.lock();
+    fault::intercept(inspect);
+    slots.allocate(class, &event).inspect(|_| FIRST_SLOT.set(slots.start()))
+}
+
+fn is_in_slots(address: usize) -> bool {
+    FIRST_SLOT.get() != 0 && address.wrapping_sub(FIRST_SLOT.get()) < GuardedSlots::BYTES
+}
+
+/// Frees a block if it is a guarded one, and says whether it was.
+///
+/// # Safety
+/// The caller gives up `block`.
+#[inline(never)]
+pub(super) unsafe fn free(block: *mut u8) -> bool {
+    let address = block.addr();
+    if !is_in_slots(address) {
+        return false;
+    }
+    let mut event = event_without_stack();
+    event.stack.capture();
+    // SAFETY: as the caller promises.
+    if !unsafe { SLOTS.lock().free(address, &event) } {
+        report(address, Misuse::Free(&event));
+    }
+    true
+}
+
+/// Runs in the handler of every segmentation fault, on what may be a very small stack.
+fn inspect(fault: &Fault<'_>) {
+    // The lock comes second: this may be its holder, with a stack that has overflowed.
+    if is_in_slots(fault.address) && SLOTS.lock().history(fault.address).is_some() {
+        report(fault.address, Misuse::Access(fault));
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Misuse<'a> {
+    Access(&'a Fault<'a>),
+    Free(&'a Event),
+}
+
+#[cold]
+fn report(address: usize, misuse: Misuse<'_>) -> ! {
+    static REPORTING: AtomicU32 = AtomicU32::new(0);
+    while REPORTING.swap(1, Ordering::Relaxed) == 1 {
+        futex_wait(&REPORTING, 1, None);
+    }
+    fault::finish_on_large_stack(&mut || {
+        let Some(history) = SLOTS.lock().history(address).copied() else { return };
+        // This line comes before anything allocates, in case the heap is too damaged for that.
+        warn(format_args!("{}", headline(address, misuse, &history)));
+        let culprit = match misuse {
+            Misuse::Free(event) => *event,
+            Misuse::Access(fault) => {
+                let [pc, rsp, rbp] =
+                    [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP].map(|name| fault.register(name));
+                let mut event = event_without_stack();
+                // SAFETY: the frame that faulted is live below the handler's.
+                unsafe { event.stack.capture_from(Registers { pc, rsp, rbp }) };
+                event
+            }
+        };
+        let events = [
+            ("misused", Some(&culprit)),
+            ("freed", history.freed()),
+            ("allocated", Some(&history.allocated)),
+        ];
+        sampling::unsampled(|| {
+            let events = events.iter().filter_map(|&(what, event)| Some((what, event?)));
+            let symbols = Symbols::resolve(events.clone().flat_map(|(_, event)| event.stack.frames()));
+            for (what, event) in events {
+                _ = write!(
+                    Stderr::new(),
+                    "{what} by thread {}:\n{}",
+                    event.thread,
+                    symbols.listing(event.stack.frames())
+                );
+            }
+        });
+    })
+}
+
+fn headline(address: usize, misuse: Misuse<'_>, history: &History) -> impl fmt::Display {
+    let offset = address.wrapping_sub(history.address) as isize;
+    let kind = match (misuse, history.freed(), offset) {
+        (Misuse::Free(_), _, 0) => "double free",
+        (Misuse::Free(_), _, _) => "invalid free",
+        (_, Some(_), _) => "use after free",
+        (_, None, ..0) => "buffer underflow",
+        (_, None, _) => "buffer overflow",
+    };
+    let action = match misuse {
+        Misuse::Free(_) => "free",
+        Misuse::Access(fault) if fault.is_write() => "write",
+        Misuse::Access(_) => "read",
+    };
+    let (size, start) = (history.size, history.address);
+    fmt::from_fn(move |f| {
+        write!(f, "{kind}: {action} at offset {offset} of the {size}-byte block at {start:#x}")
+    })
+}

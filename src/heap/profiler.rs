@@ -1,0 +1,134 @@
+//! The heap profiler: starting and stopping it, its samples, and copies of them.
+
+use core::sync::atomic::{AtomicUsize, Ordering};
+use core::time::Duration;
+
+use super::guarded;
+use super::sampling::{self, WATCHED};
+use super::start::started;
+use crate::observe::clock::Tally;
+use crate::observe::recorder::{Recorder, Totals};
+use crate::observe::unwind::Stack;
+use crate::report::{Site, Snapshot};
+use crate::settings::Settings;
+use crate::system::lock::Lock;
+use crate::system::syscall::now;
+
+pub(super) struct Profiler {
+    recorder: Recorder,
+    /// The mean for this run or the next.
+    sample_bytes: usize,
+    /// When the latest run began, which also tells runs apart.
+    began: Duration,
+    /// When it ended, if it has.
+    ended: Option<Duration>,
+}
+
+pub(super) static PROFILER: Lock<Profiler> = Lock::new(Profiler {
+    recorder: Recorder::new(),
+    sample_bytes: 0,
+    began: Duration::ZERO,
+    ended: Some(Duration::ZERO),
+});
+
+/// The mean bytes between samples, or zero while stopped. It is written under the lock, and set
+/// only after hits are diverted, so that the free of every sampled block is seen.
+static MEAN: AtomicUsize = AtomicUsize::new(0);
+
+pub(super) fn prepare(settings: &Settings) {
+    let mut profiler = PROFILER.lock();
+    profiler.sample_bytes = settings.sample_bytes;
+    if settings.profile.is_some() {
+        profiler.begin();
+    } else if guarded::mean() != 0 {
+        sampling::set_diverted(true);
+    }
+}
+
+impl Profiler {
+    fn begin(&mut self) {
+        (self.recorder, self.began, self.ended) = (Recorder::new(), now(), None);
+        sampling::set_diverted(true);
+        MEAN.store(self.sample_bytes, Ordering::Release);
+    }
+}
+
+/// Zero while the profiler is stopped.
+pub fn mean() -> usize {
+    MEAN.load(Ordering::Acquire)
+}
+
+pub fn start() {
+    started();
+    let mut profiler = PROFILER.lock();
+    if mean() == 0 {
+        profiler.begin();
+        sampling::cut_countdown();
+    }
+}
+
+pub fn stop() {
+    started();
+    let mut profiler = PROFILER.lock();
+    if MEAN.swap(0, Ordering::Release) != 0 {
+        profiler.ended = Some(now());
+        profiler.recorder.freeze(|address| WATCHED.remove(address));
+        sampling::set_diverted(guarded::mean() != 0);
+    }
+}
+
+pub fn set_sample_bytes(bytes: usize) {
+    started();
+    let mut profiler = PROFILER.lock();
+    profiler.sample_bytes = bytes.max(1);
+    if mean() != 0 {
+        MEAN.store(profiler.sample_bytes, Ordering::Release);
+        sampling::cut_countdown();
+    }
+}
+
+/// Notes a block that was sampled under `sampled_mean`, with the calling thread's stack.
+#[inline(never)]
+pub(super) fn record(address: usize, size: usize, sampled_mean: usize) {
+    let (mut stack, weight) = (Stack::EMPTY, Tally::of_sample(size.max(1), sampled_mean));
+    stack.capture();
+    let mut profiler = PROFILER.lock();
+    if mean() != 0 && profiler.recorder.add(address, weight, stack.frames()).is_some() {
+        WATCHED.add(address);
+    }
+}
+
+#[inline(never)]
+pub(super) fn forget(address: usize) {
+    if PROFILER.lock().recorder.remove(address).is_some() {
+        WATCHED.remove(address);
+    }
+}
+
+/// A copy of the totals, in which `live` says which of them counts as the heap.
+pub fn snapshot(live: fn(&Totals) -> Tally) -> Snapshot {
+    started();
+    sampling::unsampled(|| {
+        let (mut sites, mut frames) = (Vec::new(), Vec::new());
+        // Nothing is allocated under the lock, so the room is made first.
+        let (began, ended, sample_bytes) = loop {
+            let profiler = PROFILER.lock();
+            let sizes = profiler.recorder.sites().map(|(stack, _)| stack.len());
+            let (count, depths) = sizes.fold((0, 0), |(count, depths), depth| (count + 1, depths + depth));
+            if count <= sites.capacity() && depths <= frames.capacity() {
+                for (stack, totals) in profiler.recorder.sites() {
+                    sites.push((frames.len()..frames.len() + stack.len(), totals));
+                    frames.extend_from_slice(stack);
+                }
+                break (profiler.began, profiler.ended.unwrap_or_else(now), profiler.sample_bytes);
+            }
+            drop(profiler);
+            sites.reserve(count + count / 4);
+            frames.reserve(depths + depths / 4);
+        };
+        let sites = sites.into_iter().map(|(stack, totals)| {
+            (frames[stack].into(), Site { live: live(&totals), allocated: totals.allocated })
+        });
+        Snapshot { sites: sites.collect(), sample_bytes, run: began, window: began..ended }
+    })
+}

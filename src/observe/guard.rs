@@ -1,0 +1,162 @@
+//! Slots in which a block ends at an inaccessible page, and becomes inaccessible when it is freed.
+//!
+//! A slot's pages have its block's class in the page map, so that C can free it by its address.
+
+use core::ops::Range;
+
+use super::filter::Filter;
+use super::mapped::{Mapped, Zeroable};
+use super::unwind::Stack;
+use crate::metadata::page_map::PageMap;
+use crate::metadata::pages::{PAGE_SIZE, PageId, PageRange, Pages};
+use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
+use crate::metadata::span::{Span, SpanState};
+use crate::system::fault::set_accessible;
+use crate::system::memory::{Linux, OS_PAGE, Os};
+
+const SLOTS: usize = 512;
+/// Inaccessible pages, at least this many bytes of them, lie on each side of a block.
+const MARGIN: Pages = Pages::holding(16 << 10);
+/// From a slot's start to its block's end.
+const REACH: usize = MARGIN.bytes() + MAX_SMALL_SIZE;
+const STRIDE: usize = REACH + MARGIN.bytes();
+
+/// Who allocated or freed a block.
+#[derive(Clone, Copy)]
+pub struct Event {
+    pub thread: usize,
+    pub stack: Stack,
+}
+
+/// A slot's latest block. All zeroes is a slot that never had one.
+#[derive(Clone, Copy)]
+pub struct History {
+    pub address: usize,
+    pub size: usize,
+    pub allocated: Event,
+    freed: Event,
+    /// The number of the free that ended the block, or zero while it is live.
+    free_number: u64,
+}
+
+impl History {
+    pub fn freed(&self) -> Option<&Event> {
+        (self.free_number != 0).then_some(&self.freed)
+    }
+
+    fn is_live(&self) -> bool {
+        self.address != 0 && self.free_number == 0
+    }
+
+    fn pages(&self) -> Range<usize> {
+        self.address & !(OS_PAGE - 1)..self.address + self.size
+    }
+}
+
+struct Slot {
+    /// What the page map leads to. It stays held, so the page heap never merges with it.
+    span: Span,
+    history: History,
+}
+
+// SAFETY: integers, and a span, which is unused when zeroed.
+unsafe impl Zeroable for Slot {}
+
+/// The slots, which are mapped on first use and stay for good.
+pub struct GuardedSlots {
+    map: &'static PageMap,
+    /// Holds each slot's latest block, even a freed one, so that a second free is noticed.
+    filter: &'static Filter,
+    start: usize,
+    slots: &'static mut [Slot],
+    live: usize,
+    frees: u64,
+}
+
+impl GuardedSlots {
+    pub const BYTES: usize = SLOTS * STRIDE;
+
+    pub const fn new(map: &'static PageMap, filter: &'static Filter) -> Self {
+        Self { map, filter, start: 0, slots: &mut [], live: 0, frees: 0 }
+    }
+
+    /// The first slot's address, once a block has been allocated.
+    pub fn start(&self) -> usize {
+        self.start
+    }
+
+    fn reserve(&mut self) -> Option<()> {
+        let (mut slots, start) =
+            (Mapped::<Slot>::zeroed(SLOTS)?, Linux.map_metadata(Self::BYTES, PAGE_SIZE)?);
+        let range = PageRange { start: PageId::containing(start), pages: Pages::within(Self::BYTES) };
+        // SAFETY: the pages were mapped just now. The records are never unmapped once they are kept.
+        unsafe {
+            if !(set_accessible(range.addresses(), false) && self.map.cover(&Linux, range)) {
+                Linux.unmap(start, Self::BYTES);
+                return None;
+            }
+            (self.start, self.slots) = (start, core::slice::from_raw_parts_mut(slots.as_mut_ptr(), SLOTS));
+        }
+        core::mem::forget(slots);
+        Some(())
+    }
+
+    /// A block in the slot that has been free for longest. `None` if there is none to be had.
+    pub fn allocate(&mut self, class: SizeClass, by: &Event) -> Option<*mut u8> {
+        if self.live == SLOTS {
+            return None;
+        } else if self.slots.is_empty() {
+            self.reserve()?;
+        }
+        let free = self.slots.iter_mut().enumerate().filter(|(_, slot)| !slot.history.is_live());
+        let (index, Slot { span, history }) = free.min_by_key(|(_, slot)| slot.history.free_number)?;
+        let end = self.start + index * STRIDE + REACH;
+        let address = end - class.size();
+        // SAFETY: the pages are the slot's.
+        unsafe { set_accessible(address & !(OS_PAGE - 1)..end, true) }.then_some(())?;
+        if history.address != 0 {
+            self.filter.remove(history.address);
+        }
+        self.filter.add(address);
+        (history.address, history.size, history.allocated, history.free_number) =
+            (address, class.size(), *by, 0);
+        span.set_range(PageRange::between(PageId::containing(address), PageId::containing(end)));
+        span.set_state(SpanState::Held);
+        // SAFETY: the records are never unmapped, and a span's fields are atomic.
+        self.map.set_class(unsafe { &*core::ptr::from_ref(span) }, class);
+        self.live += 1;
+        Some(address as *mut u8)
+    }
+
+    fn index_of(&self, address: usize) -> usize {
+        address.wrapping_sub(self.start) / STRIDE
+    }
+
+    /// The latest block of the slot that holds `address`.
+    pub fn history(&self, address: usize) -> Option<&History> {
+        self.slots
+            .get(self.index_of(address))
+            .map(|slot| &slot.history)
+            .filter(|history| history.address != 0)
+    }
+
+    /// False if `address` is not a live block's.
+    ///
+    /// # Safety
+    /// The caller gives up the block.
+    pub unsafe fn free(&mut self, address: usize, by: &Event) -> bool {
+        let index = self.index_of(address);
+        let history = self.slots.get_mut(index).map(|slot| &mut slot.history);
+        let Some(history) = history.filter(|history| history.is_live() && history.address == address) else {
+            return false;
+        };
+        (self.live, self.frees) = (self.live - 1, self.frees + 1);
+        (history.freed, history.free_number) = (*by, self.frees);
+        // SAFETY: as the caller promises, and the pages hold nothing else.
+        unsafe {
+            set_accessible(history.pages(), false);
+            Linux.release(history.pages().start, history.pages().len());
+        }
+        true
+    }
+}

@@ -1,0 +1,135 @@
+//! Call stacks, from the unwind tables that every x86_64 program carries.
+//!
+//! The system's unwinder is not used: it allocates while it holds a lock, and `fork` can leave that
+//! lock held. This one takes no lock. It follows the frames that compilers make, and stops at any
+//! other, such as a signal's or one without tables.
+
+mod rules;
+
+use self::rules::{Base, Rule};
+
+const MOST_FRAMES: usize = 128;
+/// A frame larger than this means that the tables or the registers are wrong.
+const LARGEST_FRAME: usize = 16 << 20;
+
+/// What unwinding needs of a thread's state.
+#[derive(Clone, Copy)]
+pub struct Registers {
+    /// An address inside the instruction that is being run.
+    pub pc: usize,
+    pub rsp: usize,
+    pub rbp: usize,
+}
+
+impl Registers {
+    /// The caller's registers at its call.
+    ///
+    /// # Safety
+    /// These are the registers of a frame that is live on this thread.
+    unsafe fn caller(self) -> Option<Self> {
+        let Rule { base, frame_bytes, rbp_depth } = rules::at(self.pc)?;
+        let top = if base == Base::Rbp { self.rbp } else { self.rsp }.checked_add(frame_bytes)?;
+        if !(8..=LARGEST_FRAME).contains(&top.wrapping_sub(self.rsp)) || !top.is_multiple_of(8) {
+            return None;
+        }
+        // SAFETY: the tables say that the frame keeps a word this far below its top.
+        let saved = |depth: usize| unsafe { ((top - depth) as *const usize).read_volatile() };
+        let rbp = if rbp_depth == 0 { self.rbp } else { saved(rbp_depth) };
+        Some(Self { pc: saved(8).checked_sub(1)?, rsp: top, rbp })
+    }
+}
+
+/// An address inside each call of a stack, innermost first. All zeroes is empty.
+#[derive(Clone, Copy)]
+pub struct Stack {
+    depth: usize,
+    frames: [usize; MOST_FRAMES],
+}
+
+impl Stack {
+    pub const EMPTY: Self = Self { depth: 0, frames: [0; _] };
+
+    pub fn frames(&self) -> &[usize] {
+        &self.frames[..self.depth]
+    }
+
+    /// Takes the calling thread's stack, from this function outward.
+    #[inline(never)]
+    pub fn capture(&mut self) {
+        let (pc, rsp, rbp);
+        // SAFETY: this only copies registers, and their frame is live until the walk is over.
+        unsafe {
+            core::arch::asm!(
+                "lea rax, [rip - 1]", "mov rcx, rsp", "mov rdx, rbp",
+                out("rax") pc, out("rcx") rsp, out("rdx") rbp,
+                options(preserves_flags),
+            );
+            self.capture_from(Registers { pc, rsp, rbp });
+        }
+    }
+
+    /// # Safety
+    /// `registers` are those of a frame that is live on this thread.
+    #[inline(always)]
+    pub unsafe fn capture_from(&mut self, registers: Registers) {
+        // SAFETY: as the caller promises, and the caller of a live frame is live.
+        let calls = core::iter::successors(Some(registers), |frame| unsafe { frame.caller() });
+        self.depth = self.frames.iter_mut().zip(calls).map(|(slot, frame)| *slot = frame.pc).count();
+        // Keeps the walk from becoming a tail call, which would end the frame that it starts in.
+        core::hint::black_box(self.depth);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use core::ffi::{c_int, c_void};
+    use core::hint::black_box;
+
+    use super::*;
+
+    type Visitor = extern "C" fn(*mut c_void, &mut Vec<usize>) -> c_int;
+    unsafe extern "C" {
+        #[expect(improper_ctypes, reason = "the list is only handed on to the visitor")]
+        fn _Unwind_Backtrace(visit: Visitor, frames: &mut Vec<usize>) -> c_int;
+        fn _Unwind_GetIP(context: *mut c_void) -> usize;
+    }
+
+    #[inline(never)]
+    fn compare_with_the_systems_unwinder() {
+        extern "C" fn visit(context: *mut c_void, frames: &mut Vec<usize>) -> c_int {
+            // SAFETY: the unwinder passes its context.
+            frames.extend(unsafe { _Unwind_GetIP(context) }.checked_sub(1));
+            0
+        }
+        let (mut ours, mut theirs) = (Stack::EMPTY, Vec::new());
+        ours.capture();
+        // SAFETY: the visitor matches the list.
+        unsafe { _Unwind_Backtrace(visit, &mut theirs) };
+        let depth = (theirs.len() - 1).min(MOST_FRAMES - 2);
+        assert_eq!(ours.frames()[2..], theirs[1..][..depth]);
+    }
+
+    #[repr(align(256))]
+    struct Aligned([u8; 256]);
+
+    #[inline(never)]
+    fn descend(depth: usize) {
+        #[inline(never)]
+        fn holding<T>(make: impl Fn() -> T, depth: usize) {
+            let local = make();
+            descend(black_box(depth));
+            black_box(&local);
+        }
+        match depth {
+            0 => compare_with_the_systems_unwinder(),
+            5 => holding(|| [0u8; 200_000], 4),
+            _ if depth.is_multiple_of(2) => holding(|| Aligned([0; 256]), depth - 1),
+            _ => holding(|| Aligned([0; 256]).0[0], depth - 1),
+        }
+    }
+
+    #[test]
+    fn stacks_match_the_systems_through_small_huge_and_aligned_frames_cached_or_not() {
+        [0, 8, 8, 200].into_iter().for_each(descend);
+    }
+}
