@@ -117,11 +117,15 @@ mod guarded {
     }
 
     #[test]
-    fn other_faults_go_to_the_handler_that_was_there_before() {
+    fn a_stack_overflow_goes_to_the_handler_that_was_there_before() {
         fn recurse(depth: usize) -> usize {
             if black_box(depth) == usize::MAX { 0 } else { black_box(&[recurse(depth + 1); 64])[0] }
         }
         assert_fatal(EVERY_BLOCK, libc::SIGABRT, &[(&["has overflowed its stack"], || _ = recurse(0))]);
+    }
+
+    #[test]
+    fn a_fault_outside_the_slots_is_still_a_segmentation_fault() {
         // SAFETY: the first page is never mapped.
         assert_fatal(EVERY_BLOCK, libc::SIGSEGV, &[(&[], || unsafe { scribble(8 as *mut u8) })]);
     }
