@@ -54,8 +54,8 @@ impl ExitHook {
     /// a thread that only inherited the stack of one that armed it too late.
     pub fn create(&self, at_exit: unsafe extern "C" fn(*mut c_void)) {
         let mut key = 0;
-        // SAFETY: libc writes one key, and does not allocate.
         if self.key_plus_one.get() == 0
+            // SAFETY: libc writes one key, and does not allocate.
             && unsafe { libc::pthread_key_create(&raw mut key, Some(at_exit)) } == 0
         {
             self.key_plus_one.set(key + 1);
