@@ -18,7 +18,7 @@ const HEADROOM: usize = 16 << 40;
 pub struct AddressSpace {
     /// The ranges that the policy's pages lie in. The page map does not lead to these records.
     regions: SpanList,
-    /// The end of the newest mapping.
+    /// Where the heap grows next: the end of what is left of the newest mapping.
     top: PageId,
     /// Free runs that the kernel would not release, withheld so that others get their turn.
     pub refused: SpanList,
@@ -112,7 +112,13 @@ impl<O: Os> PageHeap<O> {
     /// piece. True if there were any.
     #[cold]
     pub(super) fn unmap_free(&self, space: &mut AddressSpace) -> bool {
-        while self.release_run(space, Pages::MAX, Grain::Any).is_some() {}
+        // Bounded, since other threads may go on freeing.
+        let mut rest = self.lock().resident();
+        while rest > Pages::ZERO
+            && let Some((pages, _)) = self.release_run(space, Pages::MAX, Grain::Any)
+        {
+            rest = rest.saturating_sub(pages);
+        }
         self.restore_refused(space);
         let (mut kept, mut any) = (SpanList::new(), false);
         while let Some(span) =
@@ -138,11 +144,17 @@ impl<O: Os> PageHeap<O> {
             return false;
         };
         // SAFETY: the pages are free, and withheld from the policy.
-        let unmapped = unsafe { self.os.unmap(part.start.address(), part.pages.bytes()) };
+        let unmapped = unsafe {
+            self.map.release_interior(&self.os, part);
+            self.os.unmap(part.start.address(), part.pages.bytes())
+        };
         let core = &mut *self.lock();
         let mut spares = spares.into_iter();
         if unmapped {
             core.mapped -= part.pages;
+            if space.top == part.end() {
+                space.top = part.start;
+            }
             self.map.set_tags(part, Tag::NONE);
             for (rest, record) in around(span.range(), part).zip(&mut spares) {
                 core.records.reshape(record, rest);

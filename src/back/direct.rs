@@ -5,7 +5,7 @@ use super::page_heap::PageHeap;
 use super::runs::{Request, Run};
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::SpanRef;
-use crate::system::memory::{Commit, HUGE_PAGE, Os};
+use crate::system::memory::{Commit, HUGE_PAGE, OS_PAGE, Os};
 
 const DIRECT_FROM: Pages = Pages::within(1 << 30);
 
@@ -41,7 +41,8 @@ impl<O: Os> PageHeap<O> {
         }
         let (bytes, align) = (request.pages.bytes(), request.align.bytes().max(HUGE_PAGE));
         let map = || self.os.map(0, bytes, align, Commit::Checked);
-        let start = map().or_else(|| self.unmap_free(&mut self.space.lock()).then(map)?)?;
+        let make_room = || self.could_make_room(request.pages) && self.unmap_free(&mut self.space.lock());
+        let start = map().or_else(|| make_room().then(map)?)?;
         let range = PageRange { start: PageId::containing(start), pages: request.pages };
         if !self.cover_ends(range) {
             // SAFETY: mapped just now and never handed out.
@@ -49,6 +50,19 @@ impl<O: Os> PageHeap<O> {
             return None;
         }
         Some(range)
+    }
+
+    /// Whether the kernel might map `pages` once it had the free pages back. An absurd request so
+    /// leaves the heap as it was.
+    fn could_make_room(&self, pages: Pages) -> bool {
+        let free = {
+            let core = self.lock();
+            core.mapped - core.in_use
+        };
+        let bytes = pages.saturating_sub(free).bytes();
+        let probe = || self.os.map(0, bytes, OS_PAGE, Commit::Checked);
+        // SAFETY: mapped just now and never handed out.
+        bytes == 0 || probe().inspect(|&start| _ = unsafe { self.os.unmap(start, bytes) }).is_some()
     }
 
     fn cover_ends(&self, range: PageRange) -> bool {

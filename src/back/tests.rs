@@ -216,6 +216,33 @@ fn address_space_that_small_runs_used_up_serves_any_size_once_they_are_free() {
 }
 
 #[test]
+fn a_request_that_nothing_could_make_room_for_leaves_the_heap_as_it_was() {
+    for mut model in BACKENDS.map(Model::new) {
+        model.heap.os().state().refusals.map_beyond = Some(1 << 30);
+        model.allocate(Request::of(Pages::HUGE * 16)).unwrap();
+        model.free_all();
+        let before = model.heap.usage();
+        assert!(model.allocate(Request::of(Pages::holding(1 << 40))).is_none());
+        assert_eq!(
+            (model.heap.usage().mapped, model.heap.usage().resident),
+            (before.mapped, before.resident)
+        );
+    }
+}
+
+#[test]
+fn a_heap_that_gave_up_its_end_grows_there_again() {
+    for mut model in BACKENDS.map(Model::new) {
+        // A hint could be taken by another test's heap, so this watches the hint itself.
+        let start = model.allocate(Request::of(Pages::HUGE * 16)).unwrap().address();
+        model.free_all();
+        assert!(model.heap.unmap_free(&mut model.heap.space.lock()));
+        model.allocate(Request::of(Pages::HUGE * 16)).unwrap();
+        assert_eq!(model.heap.os().state().last_hint, start);
+    }
+}
+
+#[test]
 fn advice_keeps_off_address_space_that_was_mapped_in_pieces_and_given_up_in_one() {
     for mut model in BACKENDS.map(Model::new) {
         // The kernel then puts each piece just below the one before.

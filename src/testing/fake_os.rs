@@ -26,6 +26,8 @@ pub struct State {
     /// The last advice about huge pages in the heap.
     pub huge: bool,
     pub releases: usize,
+    /// The last address that a mapping was asked for at.
+    pub last_hint: usize,
     /// From start to end, with neighbours merged.
     mappings: BTreeMap<usize, usize>,
 }
@@ -80,6 +82,9 @@ impl Os for FakeOs {
         let mut state = self.state();
         if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes > most) {
             return None;
+        }
+        if hint != 0 {
+            state.last_hint = hint;
         }
         let hint = if state.refusals.hint { 0 } else { hint };
         Linux.map(hint, bytes, align, commit).inspect(|&start| state.add(start, bytes))
