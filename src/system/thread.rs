@@ -74,17 +74,21 @@ impl ExitHook {
 /// Starts a detached thread with every signal blocked. libc allocates here, so hold no lock; and
 /// never call this on the way from `free`, which glibc calls with its own thread lock held.
 pub fn spawn(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
+    /// The usual default. To look the default up, glibc takes a lock under which it also allocates.
+    const STACK_BYTES: usize = 8 << 20;
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    let mut thread = MaybeUninit::uninit();
+    let (mut thread, mut attributes) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: libc fills each value before it is read. The new thread inherits the full mask.
     keeping_errno(|| unsafe {
         libc::sigfillset(all.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
-        let started = libc::pthread_create(thread.as_mut_ptr(), ptr::null(), run, ptr::null_mut()) == 0;
+        libc::pthread_attr_init(attributes.as_mut_ptr());
+        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
+        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
+        let started =
+            libc::pthread_create(thread.as_mut_ptr(), attributes.as_ptr(), run, ptr::null_mut()) == 0;
+        libc::pthread_attr_destroy(attributes.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
-        if started {
-            libc::pthread_detach(thread.assume_init());
-        }
         started
     })
 }
