@@ -160,12 +160,14 @@ impl Function {
     }
 
     fn is_allocator(&self) -> bool {
-        const C_NAMES: [&str; 10] = [
+        const C_NAMES: [&str; 12] = [
             "malloc",
             "calloc",
             "realloc",
             "reallocarray",
             "free",
+            "free_sized",
+            "free_aligned_sized",
             "posix_memalign",
             "aligned_alloc",
             "memalign",
@@ -174,7 +176,7 @@ impl Function {
         ];
         const SHIMS: [&str; 4] = ["__rust_alloc", "__rust_alloc_zeroed", "__rust_realloc", "__rust_dealloc"];
         self.starts_with_any(&["rseq_alloc::", "operator new", "operator delete"])
-            || C_NAMES.contains(&self.mangled_name.as_str())
+            || C_NAMES.contains(&self.mangled_name.trim_start_matches("__libc_"))
             || SHIMS.contains(&self.name.trim_start_matches("__rustc::"))
     }
 
