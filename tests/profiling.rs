@@ -133,6 +133,18 @@ fn the_peak_outlasts_its_blocks_and_a_stopped_run_stays_as_it_was() {
 }
 
 #[test]
+fn the_statistics_say_what_is_being_sampled() {
+    in_both_modes(&[("RSEQ_ALLOC_GUARD", "on"), ("RSEQ_ALLOC_SAMPLE_BYTES", "64k")], || {
+        let settings = rseq_alloc::stats().settings;
+        assert_eq!((settings.sample_bytes, settings.guard_bytes), (None, Some(8 << 20)));
+        profiling::start();
+        let stats = rseq_alloc::detailed_stats();
+        assert!(stats.to_string().contains("between profile samples: 64 KiB"), "{stats}");
+        assert!(stats.prometheus().to_string().contains("\nrseq_alloc_sample_bytes 65536\n"));
+    });
+}
+
+#[test]
 fn a_stack_runs_from_the_programs_own_line_to_the_threads_start() {
     in_both_modes(&[], || {
         profiling::start();

@@ -48,6 +48,11 @@ pub(super) fn count_down(size: usize) -> bool {
     expired
 }
 
+/// The mean bytes between profiled blocks and between guarded ones. Zero means none.
+pub(super) fn means() -> [usize; 2] {
+    [profiler::mean(), guarded::mean()]
+}
+
 /// What is to be done with a new block.
 #[derive(Default)]
 struct Choice {
@@ -68,7 +73,7 @@ fn choose(size: usize) -> Choice {
     if is_first {
         state.random.set(seed());
     }
-    let (mut clocks, means) = (state.clocks.get(), [profiler::mean(), guarded::mean()]);
+    let (mut clocks, means) = (state.clocks.get(), means());
     let [profile, guard] = [0, 1].map(|index| {
         clocks[index].left += unspent;
         clocks[index].pass(size, means[index], &state.random)

@@ -91,6 +91,10 @@ pub struct SettingsInForce {
     pub soft_limit_bytes: Option<usize>,
     /// `None` for no limit.
     pub hard_limit_bytes: Option<usize>,
+    /// The mean bytes between the profiler's samples. `None` while it is not running.
+    pub sample_bytes: Option<usize>,
+    /// The mean bytes between guarded blocks. `None` without guarded sampling.
+    pub guard_bytes: Option<usize>,
 }
 
 /// [`Stats`], broken down. `Display` gives tables.

@@ -82,7 +82,9 @@ fn write_settings(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
         ("total_thread_cache", Some(settings.max_total_thread_cache_bytes)),
     ];
     let limits = limits.into_iter().filter_map(|(limit, bytes)| Some((limit, bytes?)));
-    family(f, ("limit_bytes", "The limits in force."), "limit", limits)
+    family(f, ("limit_bytes", "The limits in force."), "limit", limits)?;
+    single(f, "sample_bytes", "Mean allocation between the profiler's samples.", settings.sample_bytes)?;
+    single(f, "guard_bytes", "Mean allocation between guarded blocks.", settings.guard_bytes)
 }
 
 fn write_totals(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {

@@ -56,6 +56,10 @@ fn rseq_aborts() -> u64 {
 fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInForce {
     let settings = &started().settings;
     let bytes = |limit: Pages| (limit != Limits::NONE).then(|| limit.bytes());
+    #[cfg(feature = "profiling")]
+    let [sample_bytes, guard_bytes] = crate::heap::sampling::means().map(|mean| (mean != 0).then_some(mean));
+    #[cfg(not(feature = "profiling"))]
+    let [sample_bytes, guard_bytes] = [None; 2];
     SettingsInForce {
         backend: match settings.backend {
             Backend::Legacy => "legacy",
@@ -68,6 +72,8 @@ fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInFo
         max_total_thread_cache_bytes,
         soft_limit_bytes: bytes(limits.soft),
         hard_limit_bytes: bytes(limits.hard),
+        sample_bytes,
+        guard_bytes,
     }
 }
 

@@ -68,7 +68,9 @@ fn write_sizes(f: &mut Formatter<'_>, settings: &SettingsInForce) -> fmt::Result
         size(Some(settings.page_bytes), ""),
         size(settings.max_per_cpu_cache_bytes, "adaptive"),
         size(Some(settings.max_total_thread_cache_bytes), ""),
-    )
+    )?;
+    let (sample, guard) = (size(settings.sample_bytes, "off"), size(settings.guard_bytes, "off"));
+    writeln!(f, "  between profile samples: {sample}; between guarded blocks: {guard}")
 }
 
 impl Display for DetailedStats {
