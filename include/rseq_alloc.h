@@ -9,6 +9,7 @@
 #define RSEQ_ALLOC_H
 
 #include <stddef.h>
+#include <stdint.h>
 #include <stdlib.h>
 
 #ifdef __cplusplus
@@ -72,6 +73,42 @@ void rseq_alloc_set_soft_limit_bytes(size_t bytes);
 
 /* Sets the heap size that allocation fails rather than pass; SIZE_MAX for none. */
 void rseq_alloc_set_hard_limit_bytes(size_t bytes);
+
+/* The heap profiler. librseq_alloc.so has it; a Rust program needs the `profiling` feature. */
+
+/* Starts a run, with no samples, unless one is going on. Older blocks are not in its profiles. */
+void rseq_alloc_profiling_start(void);
+
+/* Ends the run, and its cost. Its profiles stay as they are now until the next start. */
+void rseq_alloc_profiling_stop(void);
+
+/* 1 while a run is going on, begun by the call above or by RSEQ_ALLOC_PROFILE; otherwise 0. */
+int rseq_alloc_profiling_is_running(void);
+
+/* Sets the mean bytes allocated between samples; 2 MiB by default. It may change during a run. */
+void rseq_alloc_profiling_set_sample_bytes(size_t bytes);
+
+/* Estimates of the memory that each call stack holds and has allocated. Only the call that frees
+ * a profile takes NULL, and none gives it: making or saving one aborts if memory runs out. */
+typedef struct rseq_alloc_profile rseq_alloc_profile_t;
+
+/* The blocks that are live now, or were when the run's heap was at its largest. */
+rseq_alloc_profile_t *rseq_alloc_profiling_heap(void);
+rseq_alloc_profile_t *rseq_alloc_profiling_peak(void);
+
+/* A new profile of the window between two: what it allocated, and how the live heap changed. */
+rseq_alloc_profile_t *rseq_alloc_profile_since(const rseq_alloc_profile_t *profile,
+                                               const rseq_alloc_profile_t *earlier);
+
+/* The live bytes, negative for a window in which the heap shrank; and all bytes allocated. */
+int64_t rseq_alloc_profile_live_bytes(const rseq_alloc_profile_t *profile);
+int64_t rseq_alloc_profile_allocated_bytes(const rseq_alloc_profile_t *profile);
+
+/* Writes a flame graph of the live bytes if the name ends in .svg, and otherwise gzipped pprof.
+ * Gives 0, or -1 with errno set and the file left as it was. */
+int rseq_alloc_profile_save(const rseq_alloc_profile_t *profile, const char *path);
+
+void rseq_alloc_profile_free(rseq_alloc_profile_t *profile);
 
 #ifdef __cplusplus
 }

@@ -9,6 +9,8 @@ pub mod profiling;
 mod c_control;
 #[cfg(feature = "malloc")]
 mod c_malloc;
+#[cfg(all(feature = "malloc", feature = "profiling"))]
+mod c_profiling;
 #[cfg(feature = "malloc")]
 mod cxx_operators;
 #[cfg(feature = "malloc")]
