@@ -189,6 +189,35 @@ fn a_checked_build_aborts_at_every_bad_free() {
     });
 }
 
+#[cfg(all(feature = "checked", feature = "malloc"))]
+#[test]
+fn a_checked_build_covers_the_c_heap_too() {
+    use std::ffi::c_void;
+    use std::hint::black_box;
+
+    unsafe extern "C" {
+        #[link_name = "_ZdlPvm"]
+        fn sized_delete(block: *mut c_void, size: usize);
+    }
+    fn make() -> *mut c_void {
+        // SAFETY: any size is allowed.
+        black_box(unsafe { libc::malloc(48) })
+    }
+    // SAFETY: each misuse is caught before it has any effect.
+    deeds::assert_fatal(&[], libc::SIGABRT, unsafe {
+        &[
+            (&["rseq-alloc: double free"], || {
+                [make(); 2].into_iter().for_each(|at| libc::free(black_box(at)))
+            }),
+            (&["rseq-alloc: free of a pointer into the middle"], || libc::free(make().add(16))),
+            (&["rseq-alloc: free with the wrong size"], || sized_delete(make(), 480)),
+            (&["rseq-alloc: free with a layout of a block that came from malloc"], || {
+                deeds::discard(make().cast(), 48)
+            }),
+        ]
+    });
+}
+
 #[cfg(feature = "checked")]
 #[test]
 fn a_checked_build_lets_a_block_be_freed_after_its_resizing_failed() {
