@@ -1,7 +1,10 @@
 //! The subject for rseq-alloc.
 
+use std::time::Duration;
+
+use nix::time::ClockId;
 use rseq_alloc::Mode;
-use workloads::figures;
+use workloads::{counters, figures};
 
 #[global_allocator]
 static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;
@@ -9,9 +12,21 @@ static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;
 fn main() {
     // A silent fallback would publish one front end's figures under the other's name.
     assert_eq!(rseq_alloc::mode(), mode_asked_for());
+    counters::offer(read_counters);
     workloads::main();
     let metadata = rseq_alloc::stats().metadata_bytes;
     figures::print(figures::METADATA_BYTES, metadata as f64);
+}
+
+fn read_counters() -> Vec<(&'static str, u64)> {
+    let cpu_time = ClockId::CLOCK_PROCESS_CPUTIME_ID.now().expect("Linux has this clock");
+    let stats = rseq_alloc::stats();
+    vec![
+        (figures::CPU_NS, Duration::from(cpu_time).as_nanos() as u64),
+        (figures::TRANSFER_LOCKS, stats.transfer_locks.acquisitions),
+        (figures::CENTRAL_LOCKS, stats.central_locks.acquisitions),
+        (figures::PAGE_HEAP_LOCKS, stats.page_heap_locks.acquisitions),
+    ]
 }
 
 fn mode_asked_for() -> Mode {

@@ -46,6 +46,9 @@ workloads! {
         "pair-64", "ns", fixed::pair, "allocate and free one 64-byte box";
         "batch-64", "ns", fixed::batch, "allocate 1,000 64-byte boxes, then free them";
         "tree", "ns", fixed::tree, "build and drop a tree of half a million nodes";
+        "tree-threads", "ns", fixed::trees_on_threads, "trees of 65,000 nodes on 4 threads";
+        "shuffled", "ns", mixed::shuffled, "allocate 50,000 small blocks, free them in random order";
+        "vec-small", "ns", fixed::growing_small_vectors, "grow a vector from nothing to at most 1 KiB";
         "vec-grow", "µs", fixed::growing_vector, "push to a vector until it holds 64 MiB";
         "replace-small", "ns", mixed::small, "replace among 1,000 blocks, 8 B to 1 KiB";
         "replace-million", "ns", mixed::million, "replace among a million blocks, 8 B to 1 KiB";

@@ -12,6 +12,14 @@ pub const FLOOR_NS: &str = "floor_ns";
 pub const P99_US: &str = "p99_us";
 /// The allocator's own records, once the workload has returned.
 pub const METADATA_BYTES: &str = "metadata_bytes";
+/// CPU time for a thousand operations, over all threads.
+pub const CPU_NS: &str = "cpu_ns";
+/// Acquisitions of the transfer caches' locks in a thousand operations.
+pub const TRANSFER_LOCKS: &str = "transfer_locks";
+/// The same for the central free lists.
+pub const CENTRAL_LOCKS: &str = "central_locks";
+/// The same for the page heap.
+pub const PAGE_HEAP_LOCKS: &str = "page_heap_locks";
 
 /// Figures by name.
 pub type Figures = BTreeMap<String, f64>;

@@ -7,6 +7,7 @@
 mod applications;
 mod block;
 mod catalog;
+pub mod counters;
 pub mod figures;
 mod footprint;
 mod patterns;

@@ -4,10 +4,15 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::Instant;
 
+use crate::counters::Counters;
+
 pub fn nanos_per(operations: usize, work: impl FnOnce()) -> f64 {
+    let counters = Counters::read();
     let start = Instant::now();
     work();
-    start.elapsed().as_nanos() as f64 / operations as f64
+    let elapsed = start.elapsed();
+    counters.report(operations as f64);
+    elapsed.as_nanos() as f64 / operations as f64
 }
 
 pub fn micros_per(operations: usize, work: impl FnOnce()) -> f64 {

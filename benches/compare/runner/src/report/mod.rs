@@ -2,6 +2,7 @@
 
 mod chart;
 mod plot;
+mod scaling;
 mod statistics;
 mod svg;
 mod table;

@@ -5,7 +5,7 @@ use workloads::figures::{FLOOR_NS, METADATA_BYTES, P99_US, PEAK_MIB, RESULT};
 
 use super::statistics::{Comparison, TO_BEST, TO_LEANEST};
 use super::table::{Table, number};
-use super::targets;
+use super::{scaling, targets};
 use crate::allocators::Allocator;
 use crate::cases::Case;
 use crate::results::Results;
@@ -37,6 +37,7 @@ pub fn tables(results: &Results, markdown: bool) -> String {
     for (title, groups, to) in sections {
         text += &section(results, title, groups, to).render(markdown);
     }
+    text += &scaling::table(results).render(markdown);
     text += &targets::table(results).render(markdown);
     if results.failures().next().is_some() {
         text += if markdown { "\n### Failed runs\n\n" } else { "\nFailed runs\n" };

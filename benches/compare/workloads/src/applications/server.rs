@@ -11,6 +11,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
 
 use super::data::orders_json;
+use crate::counters::Counters;
 use crate::figures;
 use crate::timing::nanos_per;
 
@@ -54,6 +55,7 @@ pub fn axum_under_wrk() -> f64 {
     let address = listener.local_addr().expect("the listener is bound");
     runtime.spawn(axum::serve(listener, Router::new().route("/", get(handler))).into_future());
 
+    let counters = Counters::read();
     let wrk = Command::new("wrk")
         .args(["-t1", "-c32", "-d1s", "--latency"])
         .arg(format!("http://{address}/"))
@@ -61,6 +63,7 @@ pub fn axum_under_wrk() -> f64 {
         .expect("wrk is installed");
     let report = String::from_utf8_lossy(&wrk.stdout);
     let (per_second, p99) = read_wrk(&report).unwrap_or_else(|| panic!("wrk failed: {wrk:?}"));
+    counters.report(per_second);
     figures::print(figures::P99_US, p99);
     1e6 / per_second
 }

@@ -1,4 +1,4 @@
-//! One thread and element types known at compile time.
+//! Element types known at compile time.
 
 use std::cell::Cell;
 use std::hint::black_box;
@@ -6,8 +6,8 @@ use std::ptr;
 
 use crate::block::record;
 use crate::figures;
-use crate::random::MIB;
-use crate::timing::{micros_per, nanos_per};
+use crate::random::{MIB, Random};
+use crate::timing::{micros_per, nanos_per, on_threads};
 
 pub fn pair() -> f64 {
     const PAIRS: usize = 20_000_000;
@@ -56,19 +56,45 @@ pub fn batch() -> f64 {
     })
 }
 
+struct Node {
+    _children: [Option<Box<Node>>; 2],
+    _payload: [u32; 4],
+}
+
+fn build(depth: u32) -> Option<Box<Node>> {
+    let below = depth.checked_sub(1)?;
+    Some(Box::new(Node { _children: [build(below), build(below)], _payload: [depth; 4] }))
+}
+
 pub fn tree() -> f64 {
     const TREES: usize = 7;
     const DEPTH: u32 = 19;
-    struct Node {
-        _children: [Option<Box<Node>>; 2],
-        _payload: [u32; 4],
-    }
-    fn build(depth: u32) -> Option<Box<Node>> {
-        let below = depth.checked_sub(1)?;
-        Some(Box::new(Node { _children: [build(below), build(below)], _payload: [depth; 4] }))
-    }
     nanos_per(TREES << DEPTH, || {
         (0..TREES).for_each(|_| drop(black_box(build(DEPTH))));
+    })
+}
+
+pub fn trees_on_threads() -> f64 {
+    const THREADS: usize = 4;
+    const EACH: usize = 32;
+    const DEPTH: u32 = 16;
+    nanos_per((THREADS * EACH) << DEPTH, || {
+        on_threads(THREADS, |_| (0..EACH).for_each(|_| drop(black_box(build(DEPTH)))));
+    })
+}
+
+pub fn growing_small_vectors() -> f64 {
+    const VECTORS: usize = 1_000_000;
+    let mut random = Random::new(0);
+    let mut recent = vec![Vec::new(); 64];
+    nanos_per(VECTORS, || {
+        for index in 0..VECTORS {
+            let mut vector = Vec::new();
+            for _ in 0..1 << random.below(6) {
+                vector.extend([index; 4]);
+            }
+            recent[index % 64] = black_box(vector);
+        }
     })
 }
 

@@ -1,7 +1,7 @@
 //! Random replacement among live blocks of mixed sizes.
 
 use crate::block::{Pool, marked, touched};
-use crate::random::{GIB, KIB, MIB, Sizes};
+use crate::random::{GIB, KIB, MIB, Random, Sizes};
 use crate::timing::{micros_per, nanos_per, on_threads};
 
 const LARGE: Sizes = Sizes::between(256 * KIB, 8 * MIB);
@@ -37,6 +37,21 @@ pub fn wide() -> f64 {
         on_threads(2, |seed| {
             Pool::new(1_000, sizes, seed, marked).replace(EACH, marked);
         });
+    })
+}
+
+pub fn shuffled() -> f64 {
+    const BURSTS: usize = 40;
+    const LENGTH: usize = 50_000;
+    let mut random = Random::new(0);
+    let mut blocks = Vec::with_capacity(LENGTH);
+    nanos_per(BURSTS * LENGTH, || {
+        for _ in 0..BURSTS {
+            blocks.extend((0..LENGTH).map(|_| marked(random.size(Sizes::SMALL))));
+            while !blocks.is_empty() {
+                blocks.swap_remove(random.below(blocks.len()));
+            }
+        }
     })
 }
 
