@@ -260,6 +260,16 @@ fn each_process_writes_its_own_file_at_exit_where_it_started() {
 }
 
 #[test]
+fn a_thread_with_a_small_stack_can_exit_the_process() {
+    let (_, folder) = in_folder(&[("RSEQ_ALLOC_PROFILE", "heap-%p.pb.gz")], || {
+        std::mem::forget(planted_blocks(1, 64 << 20));
+        let small = thread::Builder::new().stack_size(32 << 10).spawn(fork_and_exit);
+        println!("{}", small.unwrap().join().unwrap());
+    });
+    assert_eq!(names_in(&folder).len(), 2);
+}
+
+#[test]
 fn a_forked_child_leaves_its_parents_file_alone() {
     let (_, folder) = in_folder(&[("RSEQ_ALLOC_PROFILE", "heap.svg")], || {
         fork_and_exit();

@@ -14,6 +14,7 @@ use crate::system::fault::{self, Fault};
 use crate::system::lock::Lock;
 use crate::system::message::{Stderr, warn};
 use crate::system::relaxed::Relaxed;
+use crate::system::stack::on_large_stack;
 use crate::system::syscall::{futex_wait, syscall};
 
 pub(super) static SLOTS: Lock<GuardedSlots> = Lock::new(GuardedSlots::new(&PAGE_MAP, &WATCHED));
@@ -48,8 +49,8 @@ pub(super) fn allocate(class: SizeClass) -> Option<*mut u8> {
     }
     let mut event = event_without_stack();
     event.stack.capture();
-    let mut slots = SLOTS.lock();
     fault::intercept(inspect);
+    let mut slots = SLOTS.lock();
     slots.allocate(class, &event).inspect(|_| FIRST_SLOT.set(slots.start()))
 }
 
@@ -96,7 +97,7 @@ fn report(address: usize, misuse: Misuse<'_>) -> ! {
     while REPORTING.swap(1, Ordering::Relaxed) == 1 {
         futex_wait(&REPORTING, 1, None);
     }
-    fault::finish_on_large_stack(&mut || {
+    on_large_stack(&mut || {
         let Some(history) = SLOTS.lock().history(address).copied() else { return };
         // This line comes before anything allocates, in case the heap is too damaged for that.
         warn(format_args!("{}", headline(address, misuse, &history)));
@@ -128,7 +129,8 @@ fn report(address: usize, misuse: Misuse<'_>) -> ! {
                 );
             }
         });
-    })
+    });
+    std::process::abort()
 }
 
 fn headline(address: usize, misuse: Misuse<'_>, history: &History) -> impl fmt::Display {

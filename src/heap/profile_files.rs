@@ -11,10 +11,11 @@ use crate::report;
 use crate::settings::Settings;
 use crate::system::message::warn;
 use crate::system::relaxed::Relaxed;
+use crate::system::stack::on_large_stack;
 use crate::system::syscall::{futex_wait, futex_wake, now};
 use crate::system::thread;
 
-/// How soon the thread notices that the program's main thread has ended.
+/// How soon the thread notices that the anchor has ended.
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
 const IDLE: u32 = 0;
@@ -66,6 +67,7 @@ pub(super) fn resume_after_fork() {
 pub(super) fn ensure_writer() {
     // A fork holds the start-up lock, and its handlers must not start threads.
     if WRITER_WANTED.load(Unordered)
+        && upkeep_thread::may_start_threads()
         && (upkeep_thread::is_anchored() || until_due().is_zero())
         && START_LOCK.try_lock().is_some()
         && WRITER_WANTED.swap(false, Unordered)
@@ -75,8 +77,8 @@ pub(super) fn ensure_writer() {
     }
 }
 
-/// Once the main thread has ended this does too, so as not to keep the process alive, and
-/// allocations start it again for each file.
+/// Once the anchor has ended this does too, so as not to keep the process alive. Allocations start
+/// it again for each file, if they may.
 extern "C" fn write_at_intervals(_: *mut c_void) -> *mut c_void {
     thread::set_name(c"rseq-alloc-prof");
     let never = AtomicU32::new(0);
@@ -102,7 +104,8 @@ extern "C" fn write_at_intervals(_: *mut c_void) -> *mut c_void {
 pub(super) fn write_at_exit() {
     loop {
         match STATE.compare_exchange(IDLE, CLOSED, Acquire, Unordered) {
-            Ok(_) => return write_file(),
+            // Any thread may exit, and reading symbols takes more than a small stack has.
+            Ok(_) => return on_large_stack(&mut write_file),
             Err(WRITING) => futex_wait(&STATE, WRITING, None),
             Err(_) => return,
         }

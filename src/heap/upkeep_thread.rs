@@ -17,7 +17,7 @@ use crate::front::Keep;
 use crate::metadata::pages::Pages;
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{futex_wait, futex_wake};
-use crate::system::thread::{self, ExitHook};
+use crate::system::thread::{self, ExitHook, ThreadId};
 
 /// There is no thread, and the next allocation that finds the heap large starts one.
 const ABSENT: u32 = 0;
@@ -39,6 +39,7 @@ static ALLOWED: Relaxed<bool> = Relaxed::new(true);
 /// stays single-threaded, and a refusal is not met again at every miss.
 static PATIENCE: Relaxed<usize> = Relaxed::new(0);
 static ANCHORED: AtomicBool = AtomicBool::new(false);
+static MAIN_HAS_ENDED: AtomicBool = AtomicBool::new(false);
 static ANCHOR_EXIT: ExitHook = ExitHook::new();
 
 pub(super) fn prepare(allowed: bool) {
@@ -48,12 +49,14 @@ pub(super) fn prepare(allowed: bool) {
 /// Makes the calling thread the anchor. libc may allocate here.
 pub(super) fn anchor_here(first: bool) {
     extern "C" fn lose_anchor(_: *mut c_void) {
+        MAIN_HAS_ENDED.fetch_or(ThreadId::current().is_main(), SeqCst);
         ANCHORED.store(false, SeqCst);
         rouse();
     }
     if first {
         ANCHOR_EXIT.create(lose_anchor);
     }
+    MAIN_HAS_ENDED.store(false, SeqCst);
     ANCHORED.store(ANCHOR_EXIT.arm(), SeqCst);
 }
 
@@ -68,6 +71,12 @@ pub(super) fn forget_after_fork() {
 #[cfg(feature = "profiling")]
 pub(super) fn is_anchored() -> bool {
     ANCHORED.load(SeqCst)
+}
+
+/// Once `main` has called `pthread_exit`, libc has the last thread to end call `exit`. One that an
+/// exit handler's allocation started would call it again, and cut that handler short.
+pub(super) fn may_start_threads() -> bool {
+    !MAIN_HAS_ENDED.load(SeqCst)
 }
 
 pub fn is_running() -> bool {
@@ -116,7 +125,7 @@ fn start(bytes: usize) {
     if START_LOCK.try_lock().is_none() {
         return;
     }
-    if !ALLOWED.get() {
+    if !(ALLOWED.get() && may_start_threads()) {
         PATIENCE.set(NEVER);
         return control::follow_cgroup();
     }

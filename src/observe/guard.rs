@@ -53,14 +53,10 @@ impl History {
     }
 }
 
-struct Slot {
-    /// What the page map leads to. It stays held, so the page heap never merges with it.
-    span: Span,
-    history: History,
-}
-
-// SAFETY: integers, and a span, which is unused when zeroed.
-unsafe impl Zeroable for Slot {}
+// SAFETY: integers.
+unsafe impl Zeroable for History {}
+// SAFETY: a span is unused when zeroed.
+unsafe impl Zeroable for Span {}
 
 /// The slots, which are mapped on first use and stay for good.
 pub struct GuardedSlots {
@@ -68,7 +64,9 @@ pub struct GuardedSlots {
     /// Holds each slot's latest block, even a freed one, so that a second free is noticed.
     filter: &'static Filter,
     start: usize,
-    slots: &'static mut [Slot],
+    slots: &'static mut [History],
+    /// What the page map leads to. They stay held, so the page heap never merges with them.
+    spans: &'static [Span],
     live: usize,
     frees: u64,
 }
@@ -77,7 +75,7 @@ impl GuardedSlots {
     pub const BYTES: usize = SLOTS * STRIDE;
 
     pub const fn new(map: &'static PageMap, filter: &'static Filter) -> Self {
-        Self { map, filter, start: 0, slots: &mut [], live: 0, frees: 0 }
+        Self { map, filter, start: 0, slots: &mut [], spans: &[], live: 0, frees: 0 }
     }
 
     /// The first slot's address, once a block has been allocated.
@@ -86,18 +84,17 @@ impl GuardedSlots {
     }
 
     fn reserve(&mut self) -> Option<()> {
-        let (mut slots, start) =
-            (Mapped::<Slot>::zeroed(SLOTS)?, Linux.map_metadata(Self::BYTES, PAGE_SIZE)?);
+        let (slots, spans) = (Mapped::zeroed(SLOTS)?, Mapped::zeroed(SLOTS)?);
+        let start = Linux.map_metadata(Self::BYTES, PAGE_SIZE)?;
         let range = PageRange { start: PageId::containing(start), pages: Pages::within(Self::BYTES) };
-        // SAFETY: the pages were mapped just now. The records are never unmapped once they are kept.
+        // SAFETY: the pages were mapped just now.
         unsafe {
             if !(set_accessible(range.addresses(), false) && self.map.cover(&Linux, range)) {
                 Linux.unmap(start, Self::BYTES);
                 return None;
             }
-            (self.start, self.slots) = (start, core::slice::from_raw_parts_mut(slots.as_mut_ptr(), SLOTS));
         }
-        core::mem::forget(slots);
+        (self.start, self.slots, self.spans) = (start, slots.leak(), spans.leak());
         Some(())
     }
 
@@ -108,8 +105,9 @@ impl GuardedSlots {
         } else if self.slots.is_empty() {
             self.reserve()?;
         }
-        let free = self.slots.iter_mut().enumerate().filter(|(_, slot)| !slot.history.is_live());
-        let (index, Slot { span, history }) = free.min_by_key(|(_, slot)| slot.history.free_number)?;
+        let free = self.slots.iter_mut().enumerate().filter(|(_, history)| !history.is_live());
+        let (index, history) = free.min_by_key(|(_, history)| history.free_number)?;
+        let span = &self.spans[index];
         let end = self.start + index * STRIDE + REACH;
         let address = end - class.size();
         // SAFETY: the pages are the slot's.
@@ -122,8 +120,7 @@ impl GuardedSlots {
             (address, class.size(), *by, 0);
         span.set_range(PageRange::between(PageId::containing(address), PageId::containing(end)));
         span.set_state(SpanState::Held);
-        // SAFETY: the records are never unmapped, and a span's fields are atomic.
-        self.map.set_class(unsafe { &*core::ptr::from_ref(span) }, class);
+        self.map.set_class(span, class);
         self.live += 1;
         Some(address as *mut u8)
     }
@@ -134,10 +131,7 @@ impl GuardedSlots {
 
     /// The latest block of the slot that holds `address`.
     pub fn history(&self, address: usize) -> Option<&History> {
-        self.slots
-            .get(self.index_of(address))
-            .map(|slot| &slot.history)
-            .filter(|history| history.address != 0)
+        self.slots.get(self.index_of(address)).filter(|history| history.address != 0)
     }
 
     /// False if `address` is not a live block's.
@@ -146,7 +140,7 @@ impl GuardedSlots {
     /// The caller gives up the block.
     pub unsafe fn free(&mut self, address: usize, by: &Event) -> bool {
         let index = self.index_of(address);
-        let history = self.slots.get_mut(index).map(|slot| &mut slot.history);
+        let history = self.slots.get_mut(index);
         let Some(history) = history.filter(|history| history.is_live() && history.address == address) else {
             return false;
         };

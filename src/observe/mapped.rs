@@ -31,6 +31,14 @@ impl<T: Zeroable> Mapped<T> {
         let start = Linux.map_metadata(length.checked_mul(size_of::<T>())?, OS_PAGE)?;
         Some(Self { start: NonNull::new(start as *mut T)?, length })
     }
+
+    /// Keeps the mapping for good.
+    #[cfg(feature = "profiling")]
+    pub fn leak(self) -> &'static mut [T] {
+        let kept = core::mem::ManuallyDrop::new(self);
+        // SAFETY: as in `deref_mut`, and nothing will unmap it.
+        unsafe { core::slice::from_raw_parts_mut(kept.start.as_ptr(), kept.length) }
+    }
 }
 
 impl<T> Deref for Mapped<T> {

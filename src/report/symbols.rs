@@ -128,7 +128,7 @@ impl Symbols {
     }
 }
 
-const PROGRAM: &str = "/proc/self/exe";
+const PROGRAM: &str = "/proc/thread-self/exe";
 
 /// Replaces what neither a terminal nor XML takes as text.
 pub fn printable(text: &str) -> String {

@@ -13,7 +13,7 @@ enum Version {
 
 /// The tightest memory limit on the process's group and on its visible ancestors, in bytes.
 pub fn memory_limit() -> Option<usize> {
-    limit_under("/proc/self")
+    limit_under("/proc/thread-self")
 }
 
 /// The memory controller belongs to one version, so at most one of them has limit files.

@@ -1,11 +1,10 @@
 //! Inaccessible memory, and hearing of the faults in it.
 
 use core::cell::UnsafeCell;
-use core::ffi::{c_int, c_void};
+use core::ffi::c_int;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use super::memory::{Commit, Linux, OS_PAGE, Os};
 use super::syscall::{keeping_errno, syscall};
 
 /// Makes pages readable and writable, or neither. False leaves them as they were.
@@ -80,31 +79,13 @@ unsafe extern "C" fn handle(signal: c_int, info: &libc::siginfo_t, context: &lib
         match earlier.sa_sigaction {
             libc::SIG_IGN if !from_access => {}
             libc::SIG_DFL | libc::SIG_IGN => {
-                // An access faults again on return. A signal that was sent must be sent again.
+                // An access faults again on return. Any other signal must be sent again.
                 libc::sigaction(signal, earlier, core::ptr::null_mut());
-                if !from_access {
+                if !from_access || info.si_code == libc::SI_KERNEL {
                     libc::raise(signal);
                 }
             }
             handler => core::mem::transmute::<usize, Handler>(handler)(signal, info, context),
         }
-    }
-}
-
-/// Runs `work` on a new stack, since a signal's is small, and then aborts the process.
-pub fn finish_on_large_stack(mut work: &mut dyn FnMut()) -> ! {
-    const STACK_BYTES: usize = 8 << 20;
-    extern "C" fn run(work: &mut &mut dyn FnMut()) -> ! {
-        work();
-        std::process::abort()
-    }
-    let Some(stack) = Linux.map(0, STACK_BYTES, OS_PAGE, Commit::Lazy) else { std::process::abort() };
-    // SAFETY: the stack is new and aligned, and `run` never returns to the old one.
-    unsafe {
-        core::arch::asm!(
-            "mov rsp, {top}", "call {run}",
-            top = in(reg) stack + STACK_BYTES, run = sym run, in("rdi") (&raw mut work).cast::<c_void>(),
-            options(noreturn),
-        )
     }
 }

@@ -108,7 +108,8 @@ impl Os for Linux {
             (to.start as *mut u64).write_volatile(mark);
             let moved =
                 syscall(libc::SYS_mremap, [from.start, from.len(), to.len(), flags, to.start]).is_ok();
-            if !moved && word_holds(to.start, mark as u32) && word_holds(to.start + 4, (mark >> 32) as u32) {
+            let holds = |offset, half| word_holds(to.start + offset, half) == Some(true);
+            if !moved && holds(0, mark as u32) && holds(4, (mark >> 32) as u32) {
                 self.unmap(to.start, to.len());
             }
             moved
@@ -138,6 +139,6 @@ mod tests {
             assert_eq!(libc::madvise(from.start as *mut _, OS_PAGE, libc::MADV_DONTDUMP), 0);
             assert!(!Linux.relocate(from.clone(), to.clone()));
         }
-        assert!(word_holds(from.start, 7) && !word_holds(to.start + OS_PAGE, 0));
+        assert_eq!((word_holds(from.start, 7), word_holds(to.start + OS_PAGE, 0)), (Some(true), None));
     }
 }

@@ -15,5 +15,7 @@ pub mod objects;
 pub mod process;
 pub mod relaxed;
 pub mod rseq;
+#[cfg(feature = "profiling")]
+pub mod stack;
 pub mod syscall;
 pub mod thread;

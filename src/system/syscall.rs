@@ -53,11 +53,14 @@ pub fn futex_wake(word: &AtomicU32) {
     let _ = unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, 1]) };
 }
 
-/// Whether the aligned word at `address` is mapped and holds `value`. It cannot fault.
-pub fn word_holds(address: usize, value: u32) -> bool {
+/// Whether the aligned word at `address` holds `value`; `None` if it cannot be read. It cannot fault.
+pub fn word_holds(address: usize, value: u32) -> Option<bool> {
     let operation = (libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: the kernel compares the word, and then wakes and moves no waiter.
-    unsafe { syscall(libc::SYS_futex, [address, operation, 0, 0, address, value as usize]) }.is_ok()
+    match unsafe { syscall(libc::SYS_futex, [address, operation, 0, 0, address, value as usize]) } {
+        Ok(_) => Some(true),
+        Err(errno) => (errno == Errno(libc::EAGAIN)).then_some(false),
+    }
 }
 
 /// Time on the monotonic clock.

@@ -33,6 +33,10 @@ impl ThreadId {
         Self { process: process_id(), thread }
     }
 
+    pub fn is_main(self) -> bool {
+        self.thread == self.process
+    }
+
     /// True only if the thread has surely ended. An id from before a fork proves nothing: its
     /// thread may live on here under a new one.
     pub fn has_ended(self) -> bool {

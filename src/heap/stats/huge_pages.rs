@@ -33,7 +33,7 @@ pub fn coverage() -> Option<(usize, usize)> {
 
 fn ask_kernel() -> Option<(usize, usize)> {
     let (mut anonymous, mut huge) = (None, None);
-    find_in_lines(format_args!("/proc/self/smaps_rollup"), |line| {
+    find_in_lines(format_args!("/proc/thread-self/smaps_rollup"), |line| {
         let bytes =
             |name| Some(line.strip_prefix(name)?.strip_suffix("kB")?.trim().parse::<usize>().ok()? << 10);
         anonymous = anonymous.or(bytes("Anonymous:"));

@@ -2,11 +2,14 @@
 //!
 //! The system's unwinder is not used: it allocates while it holds a lock, and `fork` can leave that
 //! lock held. This one takes no lock. It follows the frames that compilers make, and stops at any
-//! other, such as a signal's or one without tables.
+//! other, such as a signal's or one without tables. Tables can be wrong, and a cached rule can be a
+//! closed library's, so it asks the kernel about each page of the stack before reading it.
 
 mod rules;
 
 use self::rules::{Base, Rule};
+use crate::system::memory::OS_PAGE;
+use crate::system::syscall::word_holds;
 
 const MOST_FRAMES: usize = 128;
 /// A frame larger than this means that the tables or the registers are wrong.
@@ -21,21 +24,36 @@ pub struct Registers {
     pub rbp: usize,
 }
 
+/// Reads the stack, and remembers the last page that proved readable.
+struct Reader {
+    page: Option<usize>,
+}
+
+impl Reader {
+    /// The aligned word at `address`, if it can be read.
+    fn word(&mut self, address: usize) -> Option<usize> {
+        if self.page != Some(address / OS_PAGE) {
+            word_holds(address, 0)?;
+            self.page = Some(address / OS_PAGE);
+        }
+        // SAFETY: the page is readable, and under any true rule it is this thread's stack.
+        Some(unsafe { (address as *const usize).read_volatile() })
+    }
+}
+
 impl Registers {
     /// The caller's registers at its call.
     ///
     /// # Safety
     /// These are the registers of a frame that is live on this thread.
-    unsafe fn caller(self) -> Option<Self> {
+    unsafe fn caller(self, stack: &mut Reader) -> Option<Self> {
         let Rule { base, frame_bytes, rbp_depth } = rules::at(self.pc)?;
         let top = if base == Base::Rbp { self.rbp } else { self.rsp }.checked_add(frame_bytes)?;
         if !(8..=LARGEST_FRAME).contains(&top.wrapping_sub(self.rsp)) || !top.is_multiple_of(8) {
             return None;
         }
-        // SAFETY: the tables say that the frame keeps a word this far below its top.
-        let saved = |depth: usize| unsafe { ((top - depth) as *const usize).read_volatile() };
-        let rbp = if rbp_depth == 0 { self.rbp } else { saved(rbp_depth) };
-        Some(Self { pc: saved(8).checked_sub(1)?, rsp: top, rbp })
+        let rbp = if rbp_depth == 0 { self.rbp } else { stack.word(top.checked_sub(rbp_depth)?)? };
+        Some(Self { pc: stack.word(top - 8)?.checked_sub(1)?, rsp: top, rbp })
     }
 }
 
@@ -72,8 +90,9 @@ impl Stack {
     /// `registers` are those of a frame that is live on this thread.
     #[inline(always)]
     pub unsafe fn capture_from(&mut self, registers: Registers) {
+        let mut stack = Reader { page: None };
         // SAFETY: as the caller promises, and the caller of a live frame is live.
-        let calls = core::iter::successors(Some(registers), |frame| unsafe { frame.caller() });
+        let calls = core::iter::successors(Some(registers), |frame| unsafe { frame.caller(&mut stack) });
         self.depth = self.frames.iter_mut().zip(calls).map(|(slot, frame)| *slot = frame.pc).count();
         // Keeps the walk from becoming a tail call, which would end the frame that it starts in.
         core::hint::black_box(self.depth);
@@ -126,6 +145,16 @@ mod tests {
             _ if depth.is_multiple_of(2) => holding(|| Aligned([0; 256]), depth - 1),
             _ => holding(|| Aligned([0; 256]).0[0], depth - 1),
         }
+    }
+
+    #[test]
+    fn a_rule_that_leads_off_the_stack_ends_the_walk() {
+        // Nothing is ever mapped this low. At a function's entry the return address is at `rsp`.
+        let registers = Registers { pc: descend as *const () as usize, rsp: 8, rbp: 0 };
+        let mut stack = Stack::EMPTY;
+        // SAFETY: the walk is to find that the frame cannot be read.
+        unsafe { stack.capture_from(registers) };
+        assert_eq!(stack.frames(), [registers.pc]);
     }
 
     #[test]

@@ -8,7 +8,7 @@ use gimli::{
 };
 
 use crate::observe::scatter;
-use crate::system::objects::UnwindTables;
+use crate::system::objects::{UnwindTables, is_loaded};
 
 /// The register that a frame's top is counted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +35,7 @@ const RULE_BITS: u32 = FRAME_BITS + DEPTH_BITS + 1;
 const CODE_BITS: u32 = u64::BITS - RULE_BITS - (47 - INDEX_BITS);
 
 /// From high to low: the address's high bits, a hash of the code there, and the rule. The hash
-/// tells when another library has taken the place of a closed one.
+/// mostly tells when another library has taken the place of a closed one.
 static CACHE: [AtomicU64; 1 << INDEX_BITS] = [const { AtomicU64::new(0) }; _];
 
 /// Zero ends the stack. `None` for a rule that does not fit.
@@ -56,18 +56,19 @@ fn unpack(entry: u64) -> Option<Rule> {
     (field(0, RULE_BITS) != 0).then_some(rule)
 }
 
-/// The rule at `pc`, an address that this thread will return to; `None` ends the stack.
+/// The rule at `pc`, which this thread should return to, but may be any number. `None` ends the stack.
 #[inline]
 pub fn at(pc: usize) -> Option<Rule> {
     let high = (pc >> INDEX_BITS) as u64;
     let slot = &CACHE[(pc ^ pc >> INDEX_BITS) % CACHE.len()];
     let tag = || {
-        // SAFETY: called only for an address that has unwind tables, so it is code, and in use.
+        // SAFETY: called only for an address that is in a loaded object.
         let code = unsafe { ((pc & !7) as *const u64).read_volatile() };
         high << CODE_BITS | scatter(code) >> (u64::BITS - CODE_BITS)
     };
     let entry = slot.load(Relaxed);
-    if entry != 0 && entry >> (RULE_BITS + CODE_BITS) == high && entry >> RULE_BITS == tag() {
+    if entry != 0 && entry >> (RULE_BITS + CODE_BITS) == high && is_loaded(pc) && entry >> RULE_BITS == tag()
+    {
         return unpack(entry);
     }
     let rule = read(pc, &UnwindTables::covering(pc)?)?;
