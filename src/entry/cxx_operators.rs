@@ -7,7 +7,7 @@
 use core::ffi::c_void;
 use core::ptr::null_mut;
 
-use super::cxx_runtime;
+use super::cxx_runtime::{self, RuntimeForm};
 use crate::heap::unsized_blocks::{self, MIN_ALIGN};
 use crate::heap::{blocks, small};
 use crate::metadata::size_class::SizeClass;
@@ -32,6 +32,9 @@ static AT_LOAD: extern "C" fn() = {
             address_of!("_ZdaPvSt11align_val_t"),
         ];
         NONE_REPLACED.set(bases.into_iter().all(is_own_code));
+        if !NONE_REPLACED.get() {
+            NOTHROW_FORMS.into_iter().for_each(RuntimeForm::look_up_for_good);
+        }
     }
     look_for_replacements
 };
@@ -159,8 +162,10 @@ derived_forms! {
 /// `new` throws, so where either may run, the C++ runtime's own form does the work: it calls the
 /// throwing form inside a `try`.
 macro_rules! nothrow_forms {
-    ($($symbol:literal = $base:literal ($size:ident $(, $align:ident)?);)*) => {$(
-        const _: () = {
+    ($($symbol:literal = $base:literal ($size:ident $(, $align:ident)?);)*) => {
+        static NOTHROW_FORMS: [&RuntimeForm; 4] = [$({
+            static CATCHING: RuntimeForm = RuntimeForm::named($symbol);
+
             #[unsafe(export_name = $symbol)]
             extern "C" fn form($size: usize, $($align: usize,)? tag: NoThrow) -> *mut u8 {
                 let align = MIN_ALIGN$(.max($align))?;
@@ -172,7 +177,7 @@ macro_rules! nothrow_forms {
                 }
                 // SAFETY: both functions have the signatures that their names spell.
                 unsafe {
-                    match cxx_runtime::find_elsewhere($symbol) {
+                    match CATCHING.address() {
                         Some(catching) => call!(catching, ($size, $($align,)? tag) -> *mut u8),
                         None if NONE_REPLACED.get() => {
                             allocate_with_handler($size, align).unwrap_or(null_mut())
@@ -181,8 +186,9 @@ macro_rules! nothrow_forms {
                     }
                 }
             }
-        };
-    )*};
+            &CATCHING
+        }),*];
+    };
 }
 
 nothrow_forms! {

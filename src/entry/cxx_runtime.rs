@@ -8,6 +8,7 @@ use core::ffi::{CStr, c_char, c_int, c_void};
 
 use crate::system::message::fatal;
 use crate::system::process::address_of;
+use crate::system::relaxed::Relaxed;
 
 macro_rules! runtime_function {
     ($symbol:literal) => {
@@ -33,20 +34,51 @@ pub fn throw_bad_alloc(size: usize) -> ! {
     unsafe { core::mem::transmute::<usize, extern "C-unwind" fn() -> !>(throw)() }
 }
 
+/// The runtime's own definition of an operator that this library defines too.
+pub struct RuntimeForm {
+    name: &'static str,
+    /// Zero for none, or [`Self::UNKNOWN`].
+    address: Relaxed<usize>,
+}
+
+impl RuntimeForm {
+    const UNKNOWN: usize = usize::MAX;
+
+    pub const fn named(name: &'static str) -> Self {
+        Self { name, address: Relaxed::new(Self::UNKNOWN) }
+    }
+
+    /// For a program that needs the form at every call. A search takes the loader's lock, which
+    /// `fork` can leave held.
+    pub fn look_up_for_good(&self) {
+        self.address.set(find_elsewhere(self.name).unwrap_or(0));
+    }
+
+    pub fn address(&self) -> Option<usize> {
+        match self.address.get() {
+            Self::UNKNOWN => find_elsewhere(self.name),
+            address => (address != 0).then_some(address),
+        }
+    }
+}
+
 struct Search<'a> {
     name: &'a str,
     found: Option<usize>,
 }
 
-/// The address of a function in the first loaded object that exports it, other than this one.
-pub fn find_elsewhere(name: &str) -> Option<usize> {
+/// The address of a function in the first loaded C++ runtime that exports it. Another allocator
+/// exports the operators too, but its blocks are not ours to free.
+fn find_elsewhere(name: &str) -> Option<usize> {
     /// # Safety
     /// `object` describes a loaded object, and `search` is a [`Search`] that nothing else uses.
     unsafe extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
         // SAFETY: as the caller promises.
         unsafe {
             let search = &mut *search.cast::<Search>();
-            search.found = Exports::of(&*object).and_then(|exports| exports.function(search.name));
+            let runtime =
+                Exports::of(&*object).filter(|exports| exports.function("_ZSt15get_new_handlerv").is_some());
+            search.found = runtime.and_then(|exports| exports.function(search.name));
             search.found.is_some().into()
         }
     }
