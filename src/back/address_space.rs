@@ -35,6 +35,8 @@ impl<O: Os> PageHeap<O> {
     pub(super) fn allocate_with_more_space(&self, request: Request) -> Option<Run> {
         let mut space = self.space.lock();
         self.advise_if_suited(&space, request.pages);
+        // Only once: with no room left for records, each round would undo the one before.
+        let mut may_unmap = true;
         let run = loop {
             if let Some(run) = self.try_allocate(request, true) {
                 break run;
@@ -44,7 +46,9 @@ impl<O: Os> PageHeap<O> {
             }
             let needed = request.padded();
             if !(self.extend(&mut space, needed)
-                || self.unmap_free(&mut space) && self.extend(&mut space, needed))
+                || core::mem::take(&mut may_unmap)
+                    && self.unmap_free(&mut space)
+                    && self.extend(&mut space, needed))
             {
                 return None;
             }
