@@ -15,6 +15,7 @@
     .quad 21f, 22f - 21f, 23f                   // start, length, abort address
     .popsection
 
+    .p2align 6, , 1                             // pads next to nothing, but aligns the function
     lea \slab, [rip + 20b]
     mov qword ptr [\area + {SECTION}], \slab    // the section starts right after this store
 21: mov \slab32, dword ptr [\area + {CPU_ID}]

@@ -25,14 +25,10 @@ extern "C" fn allocate_uncommon(size: usize, align: usize) -> *mut u8 {
     }
 }
 
-#[inline(always)]
-fn class_of(size: usize, align: usize) -> Option<SizeClass> {
-    SizeClass::of_common(size, align).or_else(|| SizeClass::of(size, align))
-}
-
 #[inline]
 pub fn allocate_zeroed(size: usize, align: usize) -> *mut u8 {
-    let Some(class) = class_of(size, align) else { return large::allocate(size, align, Purpose::Zeroed) };
+    let class = SizeClass::of_common(size, align).or_else(|| SizeClass::of(size, align));
+    let Some(class) = class else { return large::allocate(size, align, Purpose::Zeroed) };
     let block = small::allocate(class);
     if !block.is_null() {
         // SAFETY: the block is new, and holds `size` bytes.
@@ -73,18 +69,44 @@ unsafe extern "C" fn free_uncommon(block: *mut u8, size: usize, align: usize) {
 /// The caller alone uses `block`, which has `size` and `align`, and gives it up unless this fails.
 #[inline]
 pub unsafe fn reallocate(block: *mut u8, size: usize, align: usize, new_size: usize) -> *mut u8 {
-    let (Some(class), Some(new_class)) = (class_of(size, align), class_of(new_size, align)) else {
-        // SAFETY: as the caller promises.
-        return unsafe { reallocate_large(block, size, align, new_size) };
-    };
-    if class == new_class {
-        return block;
+    // SAFETY: as the caller promises.
+    unsafe {
+        match (SizeClass::of_common(size, align), SizeClass::of_common(new_size, align)) {
+            (Some(class), Some(new_class)) if class == new_class => block,
+            (Some(class), Some(new_class)) => change_class(block, class, new_class, size.min(new_size)),
+            _ => reallocate_uncommon(block, size, align, new_size),
+        }
     }
+}
+
+/// # Safety
+/// As for [`reallocate`].
+#[inline(never)]
+unsafe extern "C" fn reallocate_uncommon(
+    block: *mut u8,
+    size: usize,
+    align: usize,
+    new_size: usize,
+) -> *mut u8 {
+    // SAFETY: as the caller promises.
+    unsafe {
+        match (SizeClass::of(size, align), SizeClass::of(new_size, align)) {
+            (Some(class), Some(new_class)) if class == new_class => block,
+            (Some(class), Some(new_class)) => change_class(block, class, new_class, size.min(new_size)),
+            _ => reallocate_large(block, size, align, new_size),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`reallocate`]. `block` is of `class`, and both classes hold `kept` bytes.
+#[inline(always)]
+unsafe fn change_class(block: *mut u8, class: SizeClass, new_class: SizeClass, kept: usize) -> *mut u8 {
     let new = small::allocate(new_class);
     if !new.is_null() {
         // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
         unsafe {
-            new.copy_from_nonoverlapping(block, size.min(new_size));
+            new.copy_from_nonoverlapping(block, kept);
             small::free(block, class);
         }
     }

@@ -122,7 +122,7 @@ pub fn release_outgrown(size: usize) {
 /// The caller alone uses `block`, a large one aligned to `align`, and gives up its bytes from
 /// `size` on.
 pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
-    let (span, pages) = (span_of(block), Pages::holding(size));
+    let (span, pages) = (span_of(block), Pages::holding(size).max(Pages::ONE));
     let before = span.pages();
     take_back(block);
     // Spare pages up to a quarter are kept: they may be there for the block to grow into.
