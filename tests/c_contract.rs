@@ -239,12 +239,13 @@ fn with_locked_pages_zeroed_blocks_are_still_zero_and_the_statistics_true() {
     assert_passes_on_the_c_heap(|| unsafe {
         // The second is large enough that zeroing it is left to the kernel.
         for size in [MIB, 40 * MIB] {
+            // First, so that it is not cut from the freed block.
+            let mut pages = vec![0u8; size / 4096];
             let block = c::malloc(size);
             block.write_bytes(0xff, size);
             assert_eq!(libc::mlock(block, 4096), 0);
             c::free(block);
             libc::malloc_trim(0);
-            let mut pages = vec![0u8; size / 4096];
             assert_eq!(libc::mincore(block, size, pages.as_mut_ptr()), 0);
             let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * 4096;
             assert!(

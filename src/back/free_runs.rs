@@ -1,9 +1,9 @@
 //! Free runs in one state, found by length.
 
-use super::span_tree::SpanTree;
 use crate::metadata::pages::Pages;
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
+use crate::metadata::span_tree::SpanTree;
 
 /// Runs shorter than this have a list for each length.
 const LISTS: usize = 256;

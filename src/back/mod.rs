@@ -12,7 +12,6 @@ pub mod page_heap;
 mod records;
 pub mod release;
 pub mod runs;
-mod span_tree;
 
 #[cfg(test)]
 mod tests;

@@ -12,6 +12,7 @@ use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::Pages;
 use crate::metadata::pool::{Block, Pool};
 use crate::metadata::span::SpanRef;
+use crate::metadata::span_list::SpanList;
 use crate::settings::Backend;
 use crate::system::lock::{Guard, Lock, RawLock};
 use crate::system::memory::Os;
@@ -80,6 +81,35 @@ impl Core {
             && self.policy.free_pages().holes <= in_use / 16 + Pages::HUGE
             && in_use + Pages::HUGE * 2 < self.limits.soft.min(self.limits.hard)
     }
+
+    #[inline]
+    fn needs_spans(&self) -> bool {
+        self.records.pool.spare() < RECORDS_PER_OPERATION + RESERVED_RECORDS
+    }
+
+    /// Whether there are enough spare records for one operation.
+    #[inline]
+    fn has_records(&mut self) -> bool {
+        !self.needs_spans() && self.policy.trackers().is_none_or(|pool| pool.spare() > 0)
+    }
+
+    /// Unless `advised`, it first insists that the kernel be asked for huge pages if they have come
+    /// to suit the heap.
+    #[inline]
+    fn allocate(&mut self, request: Request, advised: bool) -> Option<Run> {
+        if !self.admits(request.pages) || (!advised && !self.huge && self.suits_huge_pages(request.pages)) {
+            return None;
+        }
+        let run = self.policy.allocate(&mut self.records, request, self.huge)?;
+        self.in_use += request.pages;
+        Some(run)
+    }
+
+    #[inline]
+    fn deallocate(&mut self, span: SpanRef) {
+        self.in_use -= span.pages();
+        self.policy.deallocate(&mut self.records, span);
+    }
 }
 
 /// Runs of pages for spans and large blocks.
@@ -140,11 +170,8 @@ impl<O: Os> PageHeap<O> {
     #[inline]
     pub(super) fn lock_with_records(&self) -> Option<Guard<'_, Core>> {
         let mut core = self.lock();
-        loop {
-            let needs_spans = core.records.pool.spare() < RECORDS_PER_OPERATION + RESERVED_RECORDS;
-            if !needs_spans && core.policy.trackers().is_none_or(|pool| pool.spare() > 0) {
-                return Some(core);
-            }
+        while !core.has_records() {
+            let needs_spans = core.needs_spans();
             drop(core);
             let block = Block::map(&self.os)?;
             core = self.lock();
@@ -153,6 +180,7 @@ impl<O: Os> PageHeap<O> {
                 None => core.records.pool.add(block),
             }
         }
+        Some(core)
     }
 
     /// The same for giving up address space, which is what makes room for more records.
@@ -190,24 +218,48 @@ impl<O: Os> PageHeap<O> {
         self.try_allocate(request, false).or_else(|| self.allocate_with_more_space(request))
     }
 
-    /// Allocates from the address space that the heap has. Unless `advised`, it first insists that
-    /// the kernel be asked for huge pages if they have come to suit the heap.
+    /// Allocates from the address space that the heap has. `advised` says that the caller holds
+    /// `space` and has seen to the advice on huge pages.
     #[inline]
     pub(super) fn try_allocate(&self, request: Request, advised: bool) -> Option<Run> {
-        let mut guard = self.lock_with_records()?;
-        let core = &mut *guard;
-        if !core.admits(request.pages) || (!advised && !core.huge && core.suits_huge_pages(request.pages)) {
-            return None;
-        }
-        let run = core.policy.allocate(&mut core.records, request, core.huge)?;
-        core.in_use += request.pages;
+        let mut core = self.lock_with_records()?;
+        let run = core.allocate(request, advised)?;
         if advised {
             // The caller holds `space`, so it does any releasing itself.
-            self.account(core);
+            self.account(&mut core);
         } else {
-            self.finish(guard);
+            self.finish(core);
         }
         Some(run)
+    }
+
+    /// Up to `count` runs of `pages` for one taking of the lock. There are fewer
+    /// if the heap needs any attention that [`Self::allocate`] would give it.
+    pub fn allocate_several(&self, pages: Pages, count: usize) -> SpanList {
+        let (mut guard, mut spans) = (self.lock(), SpanList::new());
+        for _ in 0..count {
+            let Some(run) = guard.has_records().then(|| guard.allocate(Request::of(pages), false)).flatten()
+            else {
+                break;
+            };
+            spans.push(run.span);
+        }
+        self.finish(guard);
+        spans
+    }
+
+    /// Takes spans back, several for each taking of the lock.
+    ///
+    /// # Safety
+    /// As for [`Self::deallocate`], and none has a mapping of its own.
+    #[inline]
+    pub unsafe fn deallocate_all(&self, mut spans: SpanList) {
+        const AT_ONCE: usize = 32;
+        while spans.first().is_some() {
+            let mut core = self.lock();
+            (0..AT_ONCE).map_while(|_| spans.pop()).for_each(|span| core.deallocate(span));
+            self.finish(core);
+        }
     }
 
     /// Takes a span back.
@@ -219,11 +271,9 @@ impl<O: Os> PageHeap<O> {
             // SAFETY: as the caller promises.
             return unsafe { self.deallocate_direct(span) };
         }
-        let mut guard = self.lock();
-        let core = &mut *guard;
-        core.in_use -= span.pages();
-        core.policy.deallocate(&mut core.records, span);
-        self.finish(guard);
+        let mut core = self.lock();
+        core.deallocate(span);
+        self.finish(core);
     }
 
     /// Gives a span `pages` pages without copying, if it can. Only a span with a mapping of its own
@@ -281,7 +331,7 @@ impl<O: Os> PageHeap<O> {
     }
 
     pub fn usage(&self) -> Usage {
-        let mut core = self.lock();
+        let mut core = self.core.0.lock_uncounted();
         let (mapped, in_use, returned) = (core.mapped, core.in_use, core.policy.free_pages().returned);
         let resident = mapped - in_use - returned;
         let trackers = core.policy.trackers().map_or(0, |pool| pool.bytes());
@@ -290,7 +340,7 @@ impl<O: Os> PageHeap<O> {
     }
 
     pub fn limits(&self) -> Limits {
-        self.lock().limits
+        self.core.0.lock_uncounted().limits
     }
 
     pub fn change_limits(&self, change: impl FnOnce(&mut Limits)) {

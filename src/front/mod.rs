@@ -2,6 +2,7 @@
 
 pub mod per_cpu;
 pub mod per_thread;
+mod spread;
 
 /// How much a cache keeps when it is drained.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

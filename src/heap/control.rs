@@ -78,8 +78,10 @@ pub fn out_of_memory() -> *mut u8 {
 }
 
 pub fn release_cpu(cpu: usize) -> usize {
-    let bytes = u32::try_from(cpu).map_or(0, |cpu| PER_CPU.drain(CpuId(cpu), Keep::Nothing));
+    let Ok(cpu) = u32::try_from(cpu).map(CpuId) else { return 0 };
+    let bytes = PER_CPU.drain(cpu, Keep::Nothing);
     if bytes > 0 {
+        MIDDLE.park(cpu.group());
         upkeep_thread::note_free();
     }
     bytes

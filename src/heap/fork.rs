@@ -7,10 +7,10 @@
 //! | glibc's stream list | `fork` takes it after the handlers, and its holder may wait for one who allocates |
 //! | start | start-up |
 //! | schedule | upkeep's clock and history |
-//! | population, then shard creation | the making of the per-CPU and transfer locks; only ever tried |
+//! | population, then shard creation | the making of the per-CPU, transfer and central locks; only ever tried |
 //! | each CPU's | that slab's limits and capacities |
 //! | registry | the thread records and their budgets |
-//! | each transfer cache's, central list's and run cache's | that cache or list; never two at once |
+//! | each transfer cache's, central list's, span cache's and run cache's | that cache or list; never two at once |
 //! | space | what is mapped and backed |
 //! | core | the page heap's free runs and span records |
 //! | profiler, guarded slots, and each of the ledger's | those records; never two at once |
@@ -27,8 +27,9 @@ use crate::system::lock::{RawLock, set_passing_for_fork};
 use crate::system::process::StreamList;
 
 /// The locks that keep the set of the others fixed.
-fn structure_locks() -> [&'static RawLock; 4] {
-    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), MIDDLE.structure_lock()]
+fn structure_locks() -> [&'static RawLock; 5] {
+    let [transfer, central] = MIDDLE.structure_locks();
+    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), transfer, central]
 }
 
 fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {

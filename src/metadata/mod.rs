@@ -8,3 +8,4 @@ pub mod size_class;
 pub mod span;
 pub mod span_list;
 pub mod span_objects;
+pub mod span_tree;

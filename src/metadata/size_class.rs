@@ -112,6 +112,12 @@ impl SizeClass {
         SHAPES.0[self.index()].batch as usize
     }
 
+    /// How many objects fit in `bytes`, which is at most a span's worth.
+    #[inline]
+    pub const fn objects_in(self, bytes: usize) -> usize {
+        self.object_at(bytes)
+    }
+
     /// The number of the object that holds byte `offset` of a span, without dividing.
     #[inline]
     pub const fn object_at(self, offset: usize) -> usize {

@@ -4,6 +4,7 @@ use core::sync::atomic::{AtomicU8, Ordering};
 
 use super::pages::{PageId, PageRange, Pages};
 use super::size_class::SizeClass;
+use crate::system::cpus::CpuGroup;
 use crate::system::relaxed::Relaxed;
 
 /// Records are never unmapped, so a stale reference reads some other span or an unused record.
@@ -32,6 +33,7 @@ pub enum SpanState {
 pub struct Span {
     /// Neighbours in a list, or children in a tree.
     pub links: [Relaxed<Option<SpanRef>>; 2],
+    /// The first page, above a byte for a small span's group.
     start: Relaxed<usize>,
     pages: Relaxed<u32>,
     /// Objects that are out of a small span.
@@ -48,7 +50,7 @@ impl Span {
     pub const fn new(range: PageRange) -> Self {
         Self {
             links: [const { Relaxed::new(None) }; 2],
-            start: Relaxed::new(range.start.0),
+            start: Relaxed::new(range.start.0 << u8::BITS),
             pages: Relaxed::new(range.pages.0 as u32),
             live: Relaxed::new(0),
             class: Relaxed::new(SizeClass::NONE),
@@ -59,7 +61,18 @@ impl Span {
 
     #[inline]
     pub fn start(&self) -> PageId {
-        PageId(self.start.get())
+        PageId(self.start.get() >> u8::BITS)
+    }
+
+    /// Whose central free list a small span is in.
+    #[inline]
+    pub fn group(&self) -> CpuGroup {
+        CpuGroup::wrapping(usize::from(self.start.get() as u8))
+    }
+
+    #[inline]
+    pub(super) fn set_group(&self, group: CpuGroup) {
+        self.start.set(self.start().0 << u8::BITS | group.index());
     }
 
     #[inline]
@@ -80,7 +93,7 @@ impl Span {
     #[inline]
     pub fn set_range(&self, range: PageRange) {
         debug_assert!(range.pages <= Pages::MAX);
-        self.start.set(range.start.0);
+        self.start.set(range.start.0 << u8::BITS);
         self.pages.set(range.pages.0 as u32);
     }
 

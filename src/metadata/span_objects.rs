@@ -12,6 +12,7 @@ use core::mem::MaybeUninit;
 use super::batch::{Batch, Object};
 use super::size_class::{BITMAP_OBJECTS, SizeClass};
 use super::span::{Span, SpanState};
+use crate::system::cpus::CpuGroup;
 use crate::system::message::corrupt;
 
 const NO_NODE: u16 = u16::MAX;
@@ -31,9 +32,10 @@ struct IndexList {
 
 impl Span {
     /// Makes the span a set of free objects of `class`. Its memory is not touched.
-    pub fn cut_into(&self, class: SizeClass) {
+    pub fn cut_into(&self, class: SizeClass, group: CpuGroup) {
         self.class.set(class);
         self.live.set(0);
+        self.set_group(group);
         self.set_state(SpanState::Small);
         let objects = class.span_objects();
         if objects <= BITMAP_OBJECTS {
@@ -62,7 +64,7 @@ impl Span {
     /// Moves up to `most` free objects to `batch`.
     ///
     /// # Safety
-    /// The span was cut into `class`, and the caller holds that class's central lock.
+    /// The span was cut into `class`, and the caller holds the lock of its central free list.
     #[inline]
     pub unsafe fn take_objects(&self, class: SizeClass, most: usize, batch: &mut Batch) {
         let count = most.min(class.span_objects() - self.live());
@@ -83,8 +85,8 @@ impl Span {
     /// Takes back the leading objects that lie in this span, and says how many: at least one.
     ///
     /// # Safety
-    /// The caller holds the central lock of `class`, and gives the objects up. The page map led
-    /// from the first of them to this span.
+    /// The caller holds the central lock of `class` in the span's group, and gives the objects up.
+    /// The page map led from the first of them to this span.
     #[inline]
     pub unsafe fn put_objects(&self, class: SizeClass, objects: &[Object]) -> usize {
         let (base, bytes) = (self.address(), class.span_objects() * class.size());

@@ -5,12 +5,11 @@ use crate::back::page_heap::PageHeap;
 use crate::back::runs::{Request, Run};
 use crate::metadata::pages::Pages;
 use crate::metadata::span::SpanRef;
-use crate::system::cpus::CpuId;
+use crate::system::cpus::{CpuGroup, CpuId};
 use crate::system::lock::{Lock, RawLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
-const SHARDS: usize = 64;
 const ENTRIES: usize = 16;
 const LONGEST: Pages = Pages::within(2 << 20);
 const SHARD_PAGES: Pages = Pages::within(8 << 20);
@@ -49,7 +48,7 @@ struct Shard(Lock<Runs>);
 pub struct RunCache {
     on: Relaxed<bool>,
     contended_before: Relaxed<u64>,
-    shards: [Shard; SHARDS],
+    shards: [Shard; CpuGroup::COUNT],
 }
 
 impl RunCache {
@@ -60,7 +59,7 @@ impl RunCache {
     }
 
     fn local(&self) -> &Lock<Runs> {
-        &self.shards[CpuId::current().index() % SHARDS].0
+        &self.shards[CpuId::current().group().index()].0
     }
 
     /// A run of at least the pages asked for.
@@ -72,7 +71,7 @@ impl RunCache {
                 if contended.wrapping_sub(self.contended_before.get()) >= CONTENDED {
                     self.on.set(true);
                 }
-            } else if let Some(span) = self.local().try_lock().and_then(|mut runs| runs.take(request.pages)) {
+            } else if let Some(span) = { self.local().lock().take(request.pages) } {
                 return Some(Run { span, dirty: span.pages() });
             }
         }
@@ -84,10 +83,9 @@ impl RunCache {
     #[inline]
     pub unsafe fn deallocate(&self, heap: &PageHeap<impl Os>, span: SpanRef) {
         let mut evicted = [Some(span), None, None];
-        if self.on.get()
-            && span.pages() <= LONGEST
-            && let Some(mut runs) = self.local().try_lock()
-        {
+        if self.on.get() && span.pages() <= LONGEST {
+            // Waited for: while a holder is preempted, its whole CPU would fall on the page heap.
+            let mut runs = self.local().lock();
             let is_full = |runs: &Runs| runs.length == ENTRIES || runs.pages + span.pages() > SHARD_PAGES;
             for slot in &mut evicted[1..] {
                 *slot = if is_full(&runs) { runs.remove(0) } else { None };

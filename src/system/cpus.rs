@@ -1,6 +1,7 @@
 //! CPU ids.
 
 use super::file::find_in_lines;
+use super::relaxed::Word;
 use super::syscall::{Errno, syscall};
 
 /// The most CPUs that an x86_64 kernel can be built for.
@@ -16,11 +17,44 @@ impl CpuId {
         self.0 as usize
     }
 
+    #[inline]
+    pub fn group(self) -> CpuGroup {
+        CpuGroup::wrapping(self.index())
+    }
+
     /// Where the calling thread ran a moment ago; only a hint.
     #[inline]
     pub fn current() -> Self {
         // SAFETY: no arguments. It reads the rseq area or the vDSO.
         Self(unsafe { libc::sched_getcpu() }.max(0) as u32)
+    }
+}
+
+/// CPUs that share a part of the middle layer: one alone, unless there are more than groups. Its
+/// number is always below [`Self::COUNT`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct CpuGroup(u8);
+
+// SAFETY: one byte.
+unsafe impl Word for CpuGroup {}
+
+impl CpuGroup {
+    pub const COUNT: usize = 64;
+    pub const FIRST: Self = Self(0);
+
+    #[inline]
+    pub fn wrapping(number: usize) -> Self {
+        Self((number % Self::COUNT) as u8)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT).map(Self::wrapping)
     }
 }
 

@@ -118,6 +118,11 @@ impl<T> Lock<T> {
         Guard { lock: self, release: self.raw.acquire() }
     }
 
+    /// For reading statistics, which should not show in them.
+    pub fn lock_uncounted(&self) -> Guard<'_, T> {
+        Guard { lock: self, release: self.raw.try_acquire() || self.raw.wait() }
+    }
+
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
         self.raw.try_acquire().then(|| Guard { lock: self, release: true })

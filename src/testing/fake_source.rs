@@ -52,7 +52,7 @@ impl ObjectSource for FakeSource {
         }
     }
 
-    unsafe fn put(&self, _: CpuId, class: SizeClass, objects: &[Object]) {
+    unsafe fn put(&self, class: SizeClass, objects: &[Object]) {
         assert!(objects.len() <= MAX_BATCH);
         // SAFETY: as the caller promises.
         unsafe { self.retire(class, objects) };

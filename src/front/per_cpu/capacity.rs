@@ -4,13 +4,17 @@ use super::slab::ARRAYS;
 use crate::front::Keep;
 use crate::metadata::size_class::{PerClass, SizeClass};
 
-/// The objects that a class gets room for at its first miss, if a batch is not fewer.
-const FIRST_CAPACITY: usize = 16;
 /// Each miss that the budget leaves unanswered earns its class the right to steal this many bytes.
 /// Capacity so flows to where there are the most misses for each byte.
 const CREDIT_PER_MISS: usize = 2 << 10;
 /// Stealing less than this is not worth the search.
 const SMALLEST_THEFT: usize = 16 << 10;
+
+/// The objects that a class gets room for at its first miss. Half are fetched: enough to spread.
+#[inline]
+pub fn first_capacity(class: SizeClass) -> usize {
+    class.objects_in(8 << 10).max(16).min(class.batch())
+}
 
 /// Which way a class ran out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +77,7 @@ impl Capacities {
         state.misses += 1;
         (state.warm, state.spared) = (true, true);
         let ceiling = if turned { ARRAYS.capacity(class) } else { 2 * class.batch() };
-        (2 * capacity).max(FIRST_CAPACITY.min(class.batch())).min(ceiling).saturating_sub(capacity)
+        (2 * capacity).max(first_capacity(class)).min(ceiling).saturating_sub(capacity)
     }
 
     /// Notes that the budget kept a class `short` of bytes, and says how many it may steal now.

@@ -10,9 +10,10 @@ mod tests;
 
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-use self::capacity::{Capacities, Miss};
+use self::capacity::{Capacities, Miss, first_capacity};
 use self::slab::{ARRAYS, Gate, Slab};
 use super::CacheUsage;
+use super::spread::spread;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
 use crate::middle::ObjectSource;
@@ -74,12 +75,15 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         // SAFETY: as the caller promises.
         let capacity = unsafe { self.adapt(area, cpu, class, Miss::Empty) };
         self.source.take(cpu, class, (capacity / 2).clamp(1, class.batch()), &mut batch);
+        if capacity == first_capacity(class) {
+            spread(class, &mut batch);
+        }
         let object = batch.pop()?;
         // SAFETY: the batch's objects are of this class, and each goes to one place.
         unsafe {
             let rest = self.gate.push_batch(area, class, &batch);
             if !rest.is_empty() {
-                self.source.put(cpu, class, rest);
+                self.source.put(class, rest);
             }
         }
         Some(object)
@@ -100,7 +104,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             }
             self.gate.pop_batch(area, class, (capacity / 2).clamp(1, class.batch()) - 1, &mut batch);
             batch.push(object);
-            self.source.put(cpu, class, &batch);
+            self.source.put(class, &batch);
         }
     }
 

@@ -3,6 +3,7 @@
 use core::hint::cold_path;
 
 use crate::front::Keep;
+use crate::front::spread::spread;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{MAX_BATCH, PerClass, SizeClass};
 use crate::middle::ObjectSource;
@@ -11,6 +12,8 @@ use crate::system::message::fatal;
 use crate::system::relaxed::Relaxed;
 
 const LONGEST: usize = 8192;
+/// What a list has room for at its first refill. Half is fetched: enough to spread.
+const FIRST_BYTES: usize = 2 << 10;
 /// Overflows in a row after which a list is taken to be a stream of frees, and shortened.
 const OVERFLOWS_TO_SHRINK: u8 = 3;
 
@@ -105,10 +108,14 @@ impl<'a> Lists<'a> {
     pub fn refill(&mut self, source: &impl ObjectSource, class: SizeClass) -> Option<Object> {
         let list = &mut self.lists[class];
         let longest = usize::from(list.longest);
-        let longest = (longest + longest.clamp(2, class.batch())).min(LONGEST);
+        let first = class.objects_in(FIRST_BYTES).clamp(2, class.batch());
+        let longest = (longest + longest.min(class.batch())).clamp(first, LONGEST);
         (list.longest, self.overflows[class]) = (longest as u16, 0);
         let mut batch = Batch::new();
         source.take(CpuId::current(), class, (longest / 2).min(class.batch()), &mut batch);
+        if longest == first {
+            spread(class, &mut batch);
+        }
         let object = batch.pop()?;
         // SAFETY: the source gave these up.
         unsafe { self.push_all(class, &batch) };
@@ -130,7 +137,7 @@ impl<'a> Lists<'a> {
         let mut batch = Batch::new();
         self.pop_batch(class, class.batch(), &mut batch);
         // SAFETY: the objects have left the list.
-        unsafe { source.put(CpuId::current(), class, &batch) };
+        unsafe { source.put(class, &batch) };
     }
 
     /// Fills an empty batch with up to `most` objects.

@@ -143,9 +143,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
             }
         };
         // SAFETY: as the caller promises.
-        unsafe {
-            record.with_lists(keep).unwrap_or_else(|| self.source.put(CpuId::current(), class, &[object]))
-        }
+        unsafe { record.with_lists(keep).unwrap_or_else(|| self.source.put(class, &[object])) }
     }
 
     /// Collects, and asks for more budget so that the next collection comes later.

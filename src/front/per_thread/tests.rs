@@ -122,7 +122,7 @@ proptest! {
 fn a_list_starts_slowly_and_grows_to_what_is_used() {
     let (owner, class) = (Owner::of(caches()), class_of(64));
     owner.swing(class, 1);
-    assert_eq!(owner.0.source.objects_out(), 1);
+    assert_eq!(owner.0.source.objects_out() * class.size(), 1 << 10);
     (0..10).for_each(|_| owner.swing(class, 1000));
     assert!(owner.1.bytes() >= 1000 * class.size());
 }

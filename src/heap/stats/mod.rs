@@ -29,7 +29,7 @@ pub struct Stats {
     pub per_cpu_cache_bytes: usize,
     /// Free in the threads' caches.
     pub thread_cache_bytes: usize,
-    /// Free in the transfer caches, and in the cache of page runs.
+    /// Free in the transfer caches, and in the caches of page runs and empty spans.
     pub transfer_cache_bytes: usize,
     /// Free in spans that also hold live objects, or too short a tail of a span to use.
     pub central_cache_bytes: usize,

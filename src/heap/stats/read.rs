@@ -1,7 +1,5 @@
 //! Reading the figures from the layers, one short lock at a time.
 
-use core::sync::atomic::{AtomicU64, Ordering};
-
 use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats, huge_pages};
 use crate::back::page_heap::Limits;
 use crate::front::CacheUsage;
@@ -15,32 +13,9 @@ use crate::settings::Backend;
 use crate::system::cpus::CpuId;
 use crate::system::lock::LockCounts;
 
-/// Takes a reader's own acquisitions out of a tier's count.
-struct Discount {
-    own: AtomicU64,
-    /// The highest result so far, so that readers that overlap never see the count fall.
-    reported: AtomicU64,
+fn lock_stats(counts: LockCounts) -> LockStats {
+    LockStats { acquisitions: counts.acquired, waits: counts.contended }
 }
-
-impl Discount {
-    const fn new() -> Self {
-        Self { own: AtomicU64::new(0), reported: AtomicU64::new(0) }
-    }
-
-    /// Announces acquisitions that the caller is about to make.
-    fn expect(&self, acquisitions: usize) {
-        self.own.fetch_add(acquisitions as u64, Ordering::Relaxed);
-    }
-
-    fn apply(&self, counts: LockCounts) -> LockStats {
-        let others = counts.acquired.saturating_sub(self.own.load(Ordering::Relaxed));
-        let acquisitions = self.reported.fetch_max(others, Ordering::Relaxed).max(others);
-        LockStats { acquisitions, waits: counts.contended }
-    }
-}
-
-static CENTRAL_LOCKS: Discount = Discount::new();
-static PAGE_HEAP_LOCKS: Discount = Discount::new();
 
 fn central_bytes(class: SizeClass, usage: &ClassUsage) -> usize {
     let tail = class.span_pages().bytes() - class.span_objects() * class.size();
@@ -94,18 +69,16 @@ fn read_visiting(
         visit_cache(cpu, class, usage);
     });
     let threads = PER_THREAD.usage();
-    let (mut transfer, mut central) = (RUN_CACHE.bytes(), 0);
+    let (mut transfer, mut central) = (RUN_CACHE.bytes() + MIDDLE.empty_span_bytes(), 0);
     let (mut transfer_locks, mut central_locks) = (LockCounts::default(), LockCounts::default());
-    CENTRAL_LOCKS.expect(SizeClass::all().count());
     for class in SizeClass::all() {
         let usage = MIDDLE.usage(class);
         transfer += usage.transfer_objects * class.size();
         central += central_bytes(class, &usage);
         transfer_locks = transfer_locks + usage.transfer_locks;
-        central_locks = central_locks + usage.central_lock;
+        central_locks = central_locks + usage.central_locks;
         visit_class(class, &usage);
     }
-    PAGE_HEAP_LOCKS.expect(2);
     let (pages, limits) = (PAGE_HEAP.usage(), PAGE_HEAP.limits());
     // What the page heap has handed out is shared among the tiers, so that the sum always holds.
     let mut rest = pages.in_use.bytes();
@@ -133,9 +106,9 @@ fn read_visiting(
         upkeep_thread_running: upkeep_thread::is_running(),
         huge_pages_requested: pages.huge_pages,
         rseq_aborts: rseq_aborts(),
-        transfer_locks: LockStats { acquisitions: transfer_locks.acquired, waits: transfer_locks.contended },
-        central_locks: CENTRAL_LOCKS.apply(central_locks),
-        page_heap_locks: PAGE_HEAP_LOCKS.apply(PAGE_HEAP.busiest_lock().counts()),
+        transfer_locks: lock_stats(transfer_locks),
+        central_locks: lock_stats(central_locks),
+        page_heap_locks: lock_stats(PAGE_HEAP.busiest_lock().counts()),
         settings: settings(limits, threads.total_budget),
     }
 }

@@ -19,10 +19,11 @@ fn main() {
 }
 
 fn read_counters() -> Vec<(&'static str, u64)> {
-    let cpu_time = ClockId::CLOCK_PROCESS_CPUTIME_ID.now().expect("Linux has this clock");
+    let nanos = |clock: ClockId| Duration::from(clock.now().expect("Linux has it")).as_nanos() as u64;
     let stats = rseq_alloc::stats();
     vec![
-        (figures::CPU_NS, Duration::from(cpu_time).as_nanos() as u64),
+        (figures::CPU_NS, nanos(ClockId::CLOCK_PROCESS_CPUTIME_ID)),
+        (figures::WALL_NS, nanos(ClockId::CLOCK_MONOTONIC)),
         (figures::TRANSFER_LOCKS, stats.transfer_locks.acquisitions),
         (figures::CENTRAL_LOCKS, stats.central_locks.acquisitions),
         (figures::PAGE_HEAP_LOCKS, stats.page_heap_locks.acquisitions),

@@ -14,6 +14,8 @@ pub const P99_US: &str = "p99_us";
 pub const METADATA_BYTES: &str = "metadata_bytes";
 /// CPU time for a thousand operations, over all threads.
 pub const CPU_NS: &str = "cpu_ns";
+/// Elapsed time for a thousand operations.
+pub const WALL_NS: &str = "wall_ns";
 /// Acquisitions of the transfer caches' locks in a thousand operations.
 pub const TRANSFER_LOCKS: &str = "transfer_locks";
 /// The same for the central free lists.

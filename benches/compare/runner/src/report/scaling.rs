@@ -1,10 +1,11 @@
 //! What the shared locks would see on more CPUs, worked out from counts on this machine.
 //!
 //! Every CPU is taken to run the workload as fast as here, on one size class. A lock's *load* is the
-//! share of the time that it would be held, so one near 1 is saturated.
+//! share of the time that it would be held, so one near 1 is saturated. A workload on one thread
+//! gets no estimate, since the caches that shield the page heap stay off for it.
 
 use workloads::Group::{Applications, Patterns};
-use workloads::figures::{CENTRAL_LOCKS, CPU_NS, PAGE_HEAP_LOCKS, TRANSFER_LOCKS};
+use workloads::figures::{CENTRAL_LOCKS, CPU_NS, PAGE_HEAP_LOCKS, TRANSFER_LOCKS, WALL_NS};
 
 use super::table::{Table, number};
 use crate::allocators::DEFAULT;
@@ -17,8 +18,9 @@ const MACHINES: [f64; 2] = [64.0, 256.0];
 struct Tier {
     name: &'static str,
     figure: &'static str,
-    /// The most CPUs that use one of its locks.
-    sharers: f64,
+    /// Over how many locks a class's acquisitions are spread. Each CPU's own is taken to be shared
+    /// with one that frees its blocks.
+    locks: f64,
     /// The shared lines that one acquisition writes, from reading the code.
     lines: f64,
     /// Those of them that the holder must wait for one after another.
@@ -26,9 +28,9 @@ struct Tier {
 }
 
 const TIERS: [Tier; 3] = [
-    Tier { name: "transfer", figure: TRANSFER_LOCKS, sharers: 8.0, lines: 17.0, serial_lines: 2.0 },
-    Tier { name: "central", figure: CENTRAL_LOCKS, sharers: 8.0, lines: 4.0, serial_lines: 3.0 },
-    Tier { name: "page heap", figure: PAGE_HEAP_LOCKS, sharers: f64::MAX, lines: 10.0, serial_lines: 5.0 },
+    Tier { name: "transfer", figure: TRANSFER_LOCKS, locks: 32.0, lines: 17.0, serial_lines: 2.0 },
+    Tier { name: "central", figure: CENTRAL_LOCKS, locks: 32.0, lines: 4.0, serial_lines: 3.0 },
+    Tier { name: "page heap", figure: PAGE_HEAP_LOCKS, locks: 1.0, lines: 10.0, serial_lines: 5.0 },
 ];
 
 pub fn table(results: &Results) -> Table {
@@ -41,8 +43,10 @@ pub fn table(results: &Results) -> Table {
         let locks = |tier: &Tier| median(tier.figure).unwrap_or(f64::NAN);
         let lines = TIERS.iter().map(|tier| locks(tier) * tier.lines).sum();
         let busiest = |cpus: f64| {
-            let load =
-                |tier: &Tier| locks(tier) * tier.serial_lines * LINE_NS * tier.sharers.min(cpus) / cpu_ns;
+            if median(WALL_NS).is_none_or(|wall_ns| cpu_ns < 1.1 * wall_ns) {
+                return "-".into();
+            }
+            let load = |tier: &Tier| locks(tier) * tier.serial_lines * LINE_NS * cpus / tier.locks / cpu_ns;
             let loads = TIERS.iter().map(|tier| (load(tier), tier.name));
             let (load, name) = loads.max_by(|a, b| a.0.total_cmp(&b.0)).expect("there are tiers");
             format!("{name} {}", number(Some(load)))

@@ -1,7 +1,7 @@
 //! An ordered set of spans, through the spans' own links.
 
-use crate::metadata::pages::{PageId, Pages};
-use crate::metadata::span::SpanRef;
+use super::pages::{PageId, Pages};
+use super::span::SpanRef;
 use crate::system::relaxed::Relaxed;
 
 const LOWER: usize = 0;

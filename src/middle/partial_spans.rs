@@ -1,0 +1,123 @@
+//! The spans of one class and one group of CPUs that have both free and live objects.
+
+use crate::metadata::batch::{Batch, Object};
+use crate::metadata::size_class::SizeClass;
+use crate::metadata::span::{SpanRef, SpanState};
+use crate::metadata::span_list::SpanList;
+
+const BINS: usize = 4;
+/// A list that its own group uses offers its objects to others from this many bytes of them, until a
+/// quarter is left. Sooner would mix the CPUs' objects in cache lines for little memory.
+pub const PLENTY: usize = 256 << 10;
+/// A class that is in use misses soon after every drain.
+const DRAINS_TO_IDLE: u8 = 2;
+
+/// `free_objects` is the sum over the bins' spans. A full span is in no bin, and an empty one has
+/// left. All zeroes is empty.
+pub struct PartialSpans {
+    /// By the share of their objects that is live, fullest first.
+    bins: [SpanList; BINS],
+    /// The spans, full ones included.
+    pub count: u32,
+    /// Whether other groups have been told to take from here.
+    offered: bool,
+    /// The drains since its own group last took from here.
+    pub unused_drains: u8,
+    pub free_objects: usize,
+}
+
+/// The bin for a span with `live` objects out.
+#[inline]
+fn bin_of(class: SizeClass, live: usize) -> Option<usize> {
+    let objects = class.span_objects();
+    let bin = [2, 4, 8].into_iter().filter(|share| live * share < objects).count();
+    (0 < live && live < objects).then_some(bin)
+}
+
+impl PartialSpans {
+    pub const fn new() -> Self {
+        Self {
+            bins: [const { SpanList::new() }; _],
+            count: 0,
+            offered: false,
+            unused_drains: 0,
+            free_objects: 0,
+        }
+    }
+
+    /// Decides anew whether other groups should take from here. True if that has changed.
+    #[inline]
+    pub fn review_offer(&mut self, class: SizeClass) -> bool {
+        let threshold = match (self.unused_drains, self.offered) {
+            (DRAINS_TO_IDLE.., _) => 1,
+            (_, true) => PLENTY / 4,
+            (_, false) => PLENTY,
+        };
+        let offered = self.free_objects * class.size() >= threshold;
+        core::mem::replace(&mut self.offered, offered) != offered
+    }
+
+    /// Moves a span to the bin that fits it, now that it no longer has `was_live` objects out.
+    #[inline]
+    fn refile(&mut self, class: SizeClass, span: SpanRef, was_live: usize) {
+        let (from, to) = (bin_of(class, was_live), bin_of(class, span.live()));
+        if from != to {
+            from.inspect(|&bin| self.bins[bin].remove(span));
+            to.inspect(|&bin| self.bins[bin].push(span));
+        }
+        self.free_objects = self.free_objects + was_live - span.live();
+    }
+
+    #[inline]
+    fn take_from(&mut self, class: SizeClass, span: SpanRef, most: usize, batch: &mut Batch) {
+        let was_live = span.live();
+        // SAFETY: the span is this list's, and `&mut self` shows that its lock is held.
+        unsafe { span.take_objects(class, most - batch.len(), batch) };
+        self.refile(class, span, was_live);
+    }
+
+    /// Fills a batch up to `most` objects, from the fullest spans so that others empty.
+    #[inline]
+    pub fn take(&mut self, class: SizeClass, most: usize, batch: &mut Batch) {
+        while batch.len() < most
+            && let Some(span) = self.bins.iter().find_map(SpanList::first)
+        {
+            self.take_from(class, span, most, batch);
+        }
+    }
+
+    /// Adds a span that was just cut for this list, and fills an empty batch from it.
+    #[inline]
+    pub fn take_from_new(&mut self, class: SizeClass, span: SpanRef, most: usize, batch: &mut Batch) {
+        self.count += 1;
+        self.free_objects += class.span_objects();
+        self.take_from(class, span, most, batch);
+    }
+
+    /// Takes back the leading objects that lie in `span`, and says how many. If that empties the
+    /// span, it moves to `emptied`.
+    ///
+    /// # Safety
+    /// The caller gives the objects up. The page map led from the first to the span, whose group is
+    /// this list's.
+    #[inline]
+    pub unsafe fn put(
+        &mut self,
+        class: SizeClass,
+        span: SpanRef,
+        objects: &[Object],
+        emptied: &mut SpanList,
+    ) -> usize {
+        let was_live = span.live();
+        // SAFETY: as the caller promises, and `&mut self` shows that the lock is held.
+        let count = unsafe { span.put_objects(class, objects) };
+        self.refile(class, span, was_live);
+        if span.live() == 0 {
+            self.count -= 1;
+            self.free_objects -= class.span_objects();
+            span.set_state(SpanState::Held);
+            emptied.push(span);
+        }
+        count
+    }
+}
