@@ -12,7 +12,7 @@ use crate::system::relaxed::Relaxed;
 
 macro_rules! runtime_function {
     ($symbol:literal) => {
-        Some(address_of!(weak $symbol)).filter(|&address| address != 0).or_else(|| find_elsewhere($symbol))
+        Some(address_of!(weak $symbol)).filter(|&address| address != 0).or_else(|| find_elsewhere($symbol, $symbol))
     };
 }
 
@@ -51,12 +51,17 @@ impl RuntimeForm {
     /// For a program that needs the form at every call. A search takes the loader's lock, which
     /// `fork` can leave held.
     pub fn look_up_for_good(&self) {
-        self.address.set(find_elsewhere(self.name).unwrap_or(0));
+        self.address.set(self.search().unwrap_or(0));
+    }
+
+    /// Another allocator exports the operators too, but its blocks are not ours to free.
+    fn search(&self) -> Option<usize> {
+        find_elsewhere(self.name, "_ZSt15get_new_handlerv")
     }
 
     pub fn address(&self) -> Option<usize> {
         match self.address.get() {
-            Self::UNKNOWN => find_elsewhere(self.name),
+            Self::UNKNOWN => self.search(),
             address => (address != 0).then_some(address),
         }
     }
@@ -64,12 +69,13 @@ impl RuntimeForm {
 
 struct Search<'a> {
     name: &'a str,
+    companion: &'a str,
     found: Option<usize>,
 }
 
-/// The address of a function in the first loaded C++ runtime that exports it. Another allocator
-/// exports the operators too, but its blocks are not ours to free.
-fn find_elsewhere(name: &str) -> Option<usize> {
+/// The address of a function in the first loaded object, other than this one, that exports both it
+/// and `companion`.
+fn find_elsewhere(name: &str, companion: &str) -> Option<usize> {
     /// # Safety
     /// `object` describes a loaded object, and `search` is a [`Search`] that nothing else uses.
     unsafe extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, search: *mut c_void) -> c_int {
@@ -77,12 +83,12 @@ fn find_elsewhere(name: &str) -> Option<usize> {
         unsafe {
             let search = &mut *search.cast::<Search>();
             let runtime =
-                Exports::of(&*object).filter(|exports| exports.function("_ZSt15get_new_handlerv").is_some());
+                Exports::of(&*object).filter(|exports| exports.function(search.companion).is_some());
             search.found = runtime.and_then(|exports| exports.function(search.name));
             search.found.is_some().into()
         }
     }
-    let mut search = Search { name, found: None };
+    let mut search = Search { name, companion, found: None };
     // SAFETY: libc keeps each object loaded while it is visited, and does not allocate.
     unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut search).cast()) };
     search.found

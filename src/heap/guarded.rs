@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicU32, Ordering};
 
 use super::PAGE_MAP;
 use super::sampling::{self, WATCHED};
+use super::start::START_LOCK;
 use crate::metadata::size_class::SizeClass;
 use crate::observe::guard::{Event, GuardedSlots, History};
 use crate::observe::unwind::{Registers, Stack};
@@ -49,7 +50,11 @@ pub(super) fn allocate(class: SizeClass) -> Option<*mut u8> {
     }
     let mut event = event_without_stack();
     event.stack.capture();
-    fault::intercept(inspect);
+    if FIRST_SLOT.get() == 0 {
+        // `fork` holds this lock, so no child is left with the handler half installed.
+        let _held = START_LOCK.try_lock()?;
+        fault::intercept(inspect);
+    }
     let mut slots = SLOTS.lock();
     slots.allocate(class, &event).inspect(|_| FIRST_SLOT.set(slots.start()))
 }

@@ -105,7 +105,8 @@ pub(super) fn write_at_exit() {
     loop {
         match STATE.compare_exchange(IDLE, CLOSED, Acquire, Unordered) {
             // Any thread may exit, and reading symbols takes more than a small stack has.
-            Ok(_) => return on_large_stack(&mut write_file),
+            Ok(_) if on_large_stack(&mut write_file) => return,
+            Ok(_) => return write_file(),
             Err(WRITING) => futex_wait(&STATE, WRITING, None),
             Err(_) => return,
         }

@@ -28,29 +28,27 @@ unsafe extern "C" fn switch(work: *mut c_void, run: unsafe extern "C" fn(*mut c_
     )
 }
 
-/// Runs `work` on a new stack, or not at all if the kernel refuses one. A panic in it aborts.
+/// Runs `work` on a new stack, or gives false if the kernel refuses one. A panic in it aborts.
 ///
 /// Signals wait meanwhile: the kernel would take a thread that left its signal stack to be done
 /// with it, and overwrite the frames there.
-pub fn on_large_stack(mut work: &mut dyn FnMut()) {
+pub fn on_large_stack(mut work: &mut dyn FnMut()) -> bool {
     /// # Safety
     /// `work` points at a `&mut dyn FnMut()`.
     unsafe extern "C" fn run(work: *mut c_void) {
         // SAFETY: as the caller promises.
         unsafe { (*work.cast::<&mut dyn FnMut()>())() }
     }
-    let Some(stack) = Linux.map(0, STACK_BYTES, OS_PAGE, Commit::Lazy) else { return };
-    let before = replace_signal_mask(PROGRAM_SIGNALS);
+    let Some(stack) = Linux.map(0, STACK_BYTES, OS_PAGE, Commit::Lazy) else { return false };
+    let before = replace_signal_mask(u64::MAX);
     // SAFETY: the stack is new, and is not used once `switch` has returned.
     unsafe {
         switch((&raw mut work).cast(), run, stack + STACK_BYTES);
         Linux.unmap(stack, STACK_BYTES);
     }
     replace_signal_mask(before);
+    true
 }
-
-/// All but 32 and 33, which libc's threads send to each other and wait on.
-const PROGRAM_SIGNALS: u64 = !(0b11 << 31);
 
 fn replace_signal_mask(mask: u64) -> u64 {
     let mut before = 0;
