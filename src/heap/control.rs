@@ -22,18 +22,46 @@ static SOFT_LIMIT_IS_SET: Relaxed<bool> = Relaxed::new(false);
 /// is written under the page heap's lock.
 static DRAIN_ABOVE: Relaxed<Pages> = Relaxed::new(Limits::NONE);
 
+/// The heap's size when it last moved by a step. Only a hint.
+static LAST_STEP: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
+
+/// A change in the heap's size that is worth emptying caches for.
+fn step_from(size: Pages) -> Pages {
+    (size / 32).max(Pages::HUGE * 2)
+}
+
 /// Sends what every cache holds down to the page heap, and says how many bytes.
 pub(super) fn drain_caches(keep: Keep) -> usize {
     let front = PER_CPU.drain_all(keep) + PER_THREAD.drain_all(keep);
     front + MIDDLE.drain() + RUN_CACHE.drain(&PAGE_HEAP)
 }
 
-/// Empties the caches if the heap has grown past its soft limit. No lock may be held.
+/// Empties all caches if the heap has grown past its soft limit, and else the caller's if it has
+/// grown by a step. No lock may be held.
 #[inline(always)]
 pub(super) fn relieve_pressure() {
-    if PAGE_HEAP.backed() > DRAIN_ABOVE.get() {
+    let (size, last) = (PAGE_HEAP.backed(), LAST_STEP.get());
+    if size > DRAIN_ABOVE.get() {
         drain_under_pressure();
+    } else if size.0.abs_diff(last.0) >= step_from(last).0 {
+        LAST_STEP.set(size);
+        if size > last {
+            shed_local();
+        }
     }
+}
+
+/// What an earlier phase of the program left in a large cache should serve before more new pages do.
+/// Other CPUs are left to upkeep, so that this takes no longer on a larger machine.
+#[cold]
+fn shed_local() {
+    const LARGE_THREAD_CACHE: usize = 2 << 20;
+    let cpu = CpuId::current();
+    PER_CPU.drain_stale(cpu);
+    if threads::cache().is_some_and(|cache| cache.bytes() > LARGE_THREAD_CACHE) {
+        release_own_cache();
+    }
+    MIDDLE.drain_group(cpu.group());
 }
 
 #[cold]
@@ -41,8 +69,7 @@ fn drain_under_pressure() {
     // The heap must grow by a step before the next time, so that one which needs more than its
     // limit still has the use of its caches.
     let postpone = |limits: &mut Limits| {
-        let step = (PAGE_HEAP.backed() / 32).max(Pages::HUGE * 2);
-        DRAIN_ABOVE.set(limits.soft.max(PAGE_HEAP.backed() + step));
+        DRAIN_ABOVE.set(limits.soft.max(PAGE_HEAP.backed() + step_from(PAGE_HEAP.backed())));
     };
     // Before as well as after, so that other threads do not join in.
     PAGE_HEAP.change_limits(postpone);
@@ -80,8 +107,7 @@ pub fn out_of_memory() -> *mut u8 {
 pub fn release_cpu(cpu: usize) -> usize {
     let Ok(cpu) = u32::try_from(cpu).map(CpuId) else { return 0 };
     let bytes = PER_CPU.drain(cpu, Keep::Nothing);
-    if bytes > 0 {
-        MIDDLE.park(cpu.group());
+    if PER_CPU.populated_slab(cpu).is_some() && bytes + MIDDLE.park(cpu.group()) > 0 {
         upkeep_thread::note_free();
     }
     bytes

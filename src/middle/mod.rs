@@ -82,11 +82,15 @@ impl<O: Os> Middle<O> {
         transferred + self.central.empty_spans.drain(self.pages)
     }
 
+    /// The same for one group.
+    pub fn drain_group(&self, group: CpuGroup) -> usize {
+        self.drain_transfer(group) + self.central.empty_spans.drain_group(self.pages, group)
+    }
+
     /// The same for a group that is about to idle, whose free objects others may then take.
-    pub fn park(&self, group: CpuGroup) {
-        self.drain_transfer(group);
+    pub fn park(&self, group: CpuGroup) -> usize {
         self.central.note_disuse(group, u8::MAX);
-        self.central.empty_spans.drain_group(self.pages, group);
+        self.drain_group(group)
     }
 
     fn drain_transfer(&self, group: CpuGroup) -> usize {

@@ -158,12 +158,14 @@ impl SpanCache {
 
     /// Sends a group's spans to the page heap, and says how many bytes.
     pub fn drain_group(&self, heap: &PageHeap<impl Os>, group: CpuGroup) -> usize {
-        let mut spans = self.shards[group.index()].0.lock();
-        let pages = spans.pages;
-        let evicted = spans.evict(pages);
-        drop(spans);
-        // SAFETY: the spans were given up to the cache.
-        unsafe { heap.deallocate_all(evicted) };
+        let shard = &self.shards[group.index()].0;
+        let pages = shard.lock().pages;
+        // A little at a time: spans on their way are hidden from a thread that is out of memory.
+        for _ in 0..pages.0.div_ceil(TRADE.0) {
+            let evicted = shard.lock().evict(TRADE);
+            // SAFETY: the spans were given up to the cache.
+            unsafe { heap.deallocate_all(evicted) };
+        }
         pages.bytes()
     }
 

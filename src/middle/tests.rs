@@ -102,7 +102,7 @@ proptest! {
                     }
                 }
                 Step::Drain => _ = middle.drain(),
-                Step::Park { cpu } => middle.park(CpuId(cpu).group()),
+                Step::Park { cpu } => _ = middle.park(CpuId(cpu).group()),
                 Step::RefuseMemory(refuse) => {
                     refusing = refuse;
                     pages.os().state().refusals.map_beyond = refuse.then_some(0);
@@ -161,7 +161,7 @@ fn a_cpu_cuts_its_own_spans_until_another_has_plenty() {
 #[test]
 fn an_idle_or_parked_cpu_offers_its_last_object() {
     let idle: fn(&Middle<FakeOs>) = |middle| _ = (middle.drain(), middle.drain());
-    for rest in [idle, |middle| middle.park(CpuId(1).group())] {
+    for rest in [idle, |middle| _ = middle.park(CpuId(1).group())] {
         let (middle, class) = (Middle::new(page_heap(Backend::Legacy)), class(4));
         let objects = take_spans(&middle, 1, class, 1);
         // SAFETY: the object is not used again.

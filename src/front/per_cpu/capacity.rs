@@ -37,6 +37,8 @@ pub struct ClassState {
     warm: bool,
     /// It missed since a thief last passed it.
     spared: bool,
+    /// It missed since stale classes were last looked for.
+    fresh: bool,
 }
 
 /// `charged` is the sum of capacity times size over the classes. All zeroes is the starting state.
@@ -75,7 +77,7 @@ impl Capacities {
         let (capacity, state) = (self.of(class), &mut self.classes[class]);
         let turned = core::mem::replace(&mut state.last_miss, miss) != miss;
         state.misses += 1;
-        (state.warm, state.spared) = (true, true);
+        (state.warm, state.spared, state.fresh) = (true, true, true);
         let ceiling = if turned { ARRAYS.capacity(class) } else { 2 * class.batch() };
         (2 * capacity).max(first_capacity(class)).min(ceiling).saturating_sub(capacity)
     }
@@ -102,6 +104,11 @@ impl Capacities {
             (self.hand != thief && state.capacity > 0 && !core::mem::take(&mut state.spared))
                 .then_some(self.hand)
         })
+    }
+
+    /// Which classes have not missed since the last call.
+    pub fn take_stale(&mut self) -> PerClass<bool> {
+        PerClass(self.classes.0.each_mut().map(|state| !core::mem::take(&mut state.fresh)))
     }
 
     /// Shrinks a class that has just been emptied. A class in use misses soon after every drain, so

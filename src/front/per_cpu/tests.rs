@@ -114,6 +114,7 @@ enum CacheStep {
     Free { count: usize },
     Move(usize),
     Drain(usize, Keep),
+    DrainStale(usize),
     Budget(usize),
     Exhaust(bool),
 }
@@ -126,6 +127,7 @@ fn cache_steps() -> impl Strategy<Value = Vec<CacheStep>> {
         10 => (1..400usize).prop_map(|count| CacheStep::Free { count }),
         2 => any::<usize>().prop_map(CacheStep::Move),
         2 => (any::<usize>(), keep).prop_map(|(cpu, keep)| CacheStep::Drain(cpu, keep)),
+        2 => any::<usize>().prop_map(CacheStep::DrainStale),
         1 => (0..1usize << 20).prop_map(CacheStep::Budget),
         1 => prop::bool::weighted(0.3).prop_map(CacheStep::Exhaust),
     ];
@@ -248,6 +250,7 @@ proptest! {
                     let drained = caches.drain(cpus[which % cpus.len()], keep);
                     prop_assert_eq!(caches.source.bytes_out() + drained, before);
                 }
+                CacheStep::DrainStale(which) => _ = caches.drain_stale(cpus[which % cpus.len()]),
                 CacheStep::Budget(bytes) => caches.set_budget(bytes),
                 CacheStep::Exhaust(exhausted) => caches.source.exhausted.store(exhausted, Ordering::Relaxed),
             }
@@ -369,6 +372,18 @@ fn a_class_that_misses_steals_from_a_cold_one() {
     (0..200).for_each(|_| swing(caches, hot, 200));
     assert!(capacity(caches, hot) >= 190, "{}", capacity(caches, hot));
     assert_eq!(audit(caches), caches.source.objects_out());
+}
+
+#[test]
+fn only_classes_that_have_stopped_missing_are_stale() {
+    let (caches, old, new) = (caches(), class_of(4096), class_of(64));
+    let slab = pinned_slab(caches);
+    (0..20).for_each(|_| swing(caches, old, 600));
+    assert_eq!(caches.drain_stale(area().cpu()), 0);
+    swing(caches, new, 100);
+    let (stale, fresh) = (slab.length(old), slab.length(new));
+    assert_eq!(caches.drain_stale(area().cpu()), stale * old.size());
+    assert_eq!((slab.length(old), slab.length(new), audit(caches)), (0, fresh, fresh));
 }
 
 #[test]
