@@ -16,12 +16,28 @@ pub const CLASS_COUNT: usize = 101;
 /// The most objects that move between two tiers at once.
 pub const MAX_BATCH: usize = 128;
 
-/// Sizes up to this are looked up in a table. It is at most a page, so that one comparison also
+/// Sizes up to this are looked up in the fine table. It is at most a page, so that one comparison also
 /// turns away the alignments that a class cannot give.
 const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
 /// A span with at most this many objects keeps a bitmap of them.
 pub const BITMAP_OBJECTS: usize = 256;
 const BATCH_BYTES: usize = 32 << 10;
+
+const FINE_STEP: usize = 8;
+/// Every class above [`TABLE_LIMIT`] is a multiple of this.
+const COARSE_STEP: usize = TABLE_LIMIT / 8;
+// Constants rather than statics, so that a lookup folds for a constant layout in any crate.
+const FINE: &[SizeClass; TABLE_LIMIT / FINE_STEP] = &classes_by_last_byte(FINE_STEP);
+const COARSE: &[SizeClass; MAX_SMALL_SIZE / COARSE_STEP] = &classes_by_last_byte(COARSE_STEP);
+
+const fn classes_by_last_byte<const N: usize>(step: usize) -> [SizeClass; N] {
+    let (mut table, mut index) = ([SizeClass::NONE; N], 0);
+    while index < N {
+        table[index] = SizeClass::ending_at(index * step);
+        index += 1;
+    }
+    table
+}
 
 /// A size class. Its number is always below [`CLASS_COUNT`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,25 +54,18 @@ impl SizeClass {
     /// The class for a request in the most common range; `None` says to ask [`Self::of`].
     #[inline(always)]
     pub fn of_common(size: usize, align: usize) -> Option<Self> {
-        // A constant rather than a static, so that it folds for a constant layout in any crate.
-        const TABLE: &[SizeClass; TABLE_LIMIT / 8] = &{
-            let mut table = [SizeClass::NONE; TABLE_LIMIT / 8];
-            let mut index = 0;
-            while index < table.len() {
-                table[index] = SizeClass::ending_at(index * 8);
-                index += 1;
-            }
-            table
-        };
         let last = size.wrapping_sub(1) | (align - 1);
-        if last < TABLE_LIMIT { Some(TABLE[last / 8]) } else { None }
+        if last < TABLE_LIMIT { Some(FINE[last / FINE_STEP]) } else { None }
     }
 
     /// The class for a request, or `None` if it takes whole pages. `align` is a power of two.
     #[inline]
-    pub const fn of(size: usize, align: usize) -> Option<Self> {
+    pub fn of(size: usize, align: usize) -> Option<Self> {
         let last = size.saturating_sub(1) | (align - 1);
-        if last < MAX_SMALL_SIZE && align <= PAGE_SIZE { Some(Self::ending_at(last)) } else { None }
+        match last {
+            0..TABLE_LIMIT => Some(FINE[last / FINE_STEP]),
+            _ => COARSE.get(last / COARSE_STEP).copied().filter(|_| align <= PAGE_SIZE),
+        }
     }
 
     /// The smallest class whose objects have a byte at offset `last`.
@@ -216,13 +225,16 @@ pub struct ArrayLayout {
 
 impl ArrayLayout {
     /// Each class gets room for `bytes` worth of objects, but for `fewest` to `most` of them.
-    pub const fn new(bytes: usize, fewest: usize, most: usize) -> Self {
+    /// Small classes may have more, up to `deep_bytes` worth.
+    pub const fn new(bytes: usize, fewest: usize, most: usize, deep_bytes: usize) -> Self {
+        const DEEPEST: usize = 1 << 15;
         /// A cache line between arrays, so that their starts do not all share one cache set.
         const GAP: usize = 8;
         let (mut starts, mut capacities) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
         let (mut index, mut slots) = (1, GAP);
         while index < CLASS_COUNT {
-            let capacity = clamp(bytes / SizeClass(index as u8).size(), fewest, most);
+            let size = SizeClass(index as u8).size();
+            let capacity = clamp(deep_bytes / size, clamp(bytes / size, fewest, most), DEEPEST);
             (starts[index], capacities[index]) = (slots as u32, capacity as u16);
             slots += capacity + GAP;
             index += 1;

@@ -133,16 +133,21 @@ impl Span {
 
     #[inline]
     fn put_in_bitmap(&self, class: SizeClass, indices: impl Iterator<Item = usize>) -> usize {
-        let mut count = 0;
+        // Neighbours share a word, which stays in a register rather than wait for its last store.
+        let (mut count, mut open, mut bits) = (0, 0, self.words[0].get());
         for index in indices {
-            let (word, bit) = (&self.words[index / 64 % 4], 1 << (index % 64));
-            let bits = word.get();
+            let (word, bit) = (index / 64 % 4, 1 << (index % 64));
+            if word != open {
+                self.words[open].set(bits);
+                (open, bits) = (word, self.words[word].get());
+            }
             if bits & bit != 0 {
                 corrupt("double free", self.address() + index * class.size());
             }
-            word.set(bits | bit);
+            bits |= bit;
             count += 1;
         }
+        self.words[open].set(bits);
         count
     }
 
@@ -187,26 +192,32 @@ impl Span {
     /// # Safety
     /// The span keeps indices and is locked, and these objects of it are given up.
     #[inline]
-    unsafe fn put_in_list(&self, class: SizeClass, indices: impl Iterator<Item = usize>) -> usize {
+    unsafe fn put_in_list(&self, class: SizeClass, mut indices: impl Iterator<Item = usize>) -> usize {
         let (base, size) = (self.address(), class.size());
         let (mut list, mut count) = (self.load(), 0);
-        for index in indices {
-            count += 1;
-            if let Some(slot) = list.near.get_mut(usize::from(list.near_length)) {
-                *slot = index as u16;
-                list.near_length += 1;
-                continue;
+        while let Some(slot) = list.near.get_mut(usize::from(list.near_length))
+            && let Some(index) = indices.next()
+        {
+            (*slot, count) = (index as u16, count + 1);
+            list.near_length += 1;
+        }
+        if usize::from(list.near_length) == list.near.len() {
+            let node_at = |index: u16| (base + usize::from(index) * size) as *mut u16;
+            let (capacity, mut node) = (node_capacity(size), node_at(list.first_node));
+            let mut length = if list.first_node == NO_NODE { capacity } else { list.first_node_length };
+            for index in indices {
+                count += 1;
+                let entry = if length < capacity {
+                    length += 1;
+                    index as u16
+                } else {
+                    (node, length) = (node_at(index as u16), 0);
+                    core::mem::replace(&mut list.first_node, index as u16)
+                };
+                // SAFETY: the node is a free object of this span, with room for this entry.
+                unsafe { node.add(length.into()).write(entry) };
             }
-            let entry = if list.first_node != NO_NODE && list.first_node_length < node_capacity(size) {
-                list.first_node_length += 1;
-                index as u16
-            } else {
-                list.first_node_length = 0;
-                core::mem::replace(&mut list.first_node, index as u16)
-            };
-            let node = (base + usize::from(list.first_node) * size) as *mut u16;
-            // SAFETY: the node is a free object of this span, with room for this entry.
-            unsafe { node.add(list.first_node_length.into()).write(entry) };
+            list.first_node_length = length;
         }
         self.store(list);
         count

@@ -9,7 +9,7 @@ use crate::system::lock::{Lock, LockCounts, RawLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
-static ARRAYS: ArrayLayout = ArrayLayout::new(256 << 10, 2, 2048);
+static ARRAYS: ArrayLayout = ArrayLayout::new(256 << 10, 2, 2048, 0);
 
 /// One class in one shard. All zeroes is empty.
 #[repr(align(64))]

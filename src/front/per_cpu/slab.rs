@@ -30,7 +30,7 @@ pub const SLABS: usize = offset_of!(Gate, slabs);
 pub const ABORTS: usize = offset_of!(Gate, aborts);
 
 /// The largest capacity of each class.
-pub static ARRAYS: ArrayLayout = ArrayLayout::new(8 << 20, 32, 2048);
+pub static ARRAYS: ArrayLayout = ArrayLayout::new(8 << 20, 32, 2048, 1 << 20);
 
 const SLOT: usize = size_of::<Object>();
 
