@@ -25,6 +25,14 @@ pub enum Backend {
     HugePage,
 }
 
+/// When the heap may ask for transparent huge pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HugePages {
+    Never,
+    WhileQuick,
+    Always,
+}
+
 /// What the environment said at start-up. `None` leaves the choice to the allocator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -32,7 +40,7 @@ pub struct Settings {
     pub backend: Backend,
     pub stats: bool,
     pub upkeep: bool,
-    pub huge_pages: bool,
+    pub huge_pages: HugePages,
     pub max_per_cpu_cache_bytes: Option<usize>,
     pub max_total_thread_cache_bytes: Option<usize>,
     pub soft_limit: Option<usize>,
@@ -75,7 +83,7 @@ variables! {
     "BACKEND" => backend, backend, "legacy or hugepage";
     "STATS" => stats, switch, SWITCH;
     "UPKEEP" => upkeep, switch, SWITCH;
-    "HUGE_PAGES" => huge_pages, switch, SWITCH;
+    "HUGE_PAGES" => huge_pages, huge_pages, "always, on or off";
     "MAX_PER_CPU_CACHE_BYTES" => max_per_cpu_cache_bytes, size, SIZE;
     "MAX_TOTAL_THREAD_CACHE_BYTES" => max_total_thread_cache_bytes, size, SIZE;
     "SOFT_LIMIT" => soft_limit, limit, LIMIT;
@@ -93,7 +101,7 @@ impl Settings {
         backend: Backend::Legacy,
         stats: false,
         upkeep: true,
-        huge_pages: true,
+        huge_pages: HugePages::WhileQuick,
         max_per_cpu_cache_bytes: None,
         max_total_thread_cache_bytes: None,
         soft_limit: None,
@@ -157,6 +165,11 @@ fn mode(text: &str) -> Option<ModeChoice> {
 
 fn backend(text: &str) -> Option<Backend> {
     one_of(text, &[(&["legacy"], Backend::Legacy), (&["hugepage", "hugepages"], Backend::HugePage)])
+}
+
+fn huge_pages(text: &str) -> Option<HugePages> {
+    let switched = switch(text).map(|on| if on { HugePages::WhileQuick } else { HugePages::Never });
+    switched.or_else(|| one_of(text, &[(&["always"], HugePages::Always)]))
 }
 
 fn switch(text: &str) -> Option<bool> {

@@ -5,6 +5,7 @@ use super::page_heap::PageHeap;
 use super::runs::{Request, Run};
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::SpanRef;
+use crate::settings::HugePages;
 use crate::system::memory::{Commit, HUGE_PAGE, OS_PAGE, Os};
 
 const DIRECT_FROM: Pages = Pages::within(1 << 30);
@@ -88,7 +89,7 @@ impl<O: Os> PageHeap<O> {
     /// Asks for huge pages in a block with its own mapping. Zeroed blocks go without, since they
     /// are often sparse; the policy's blocks have the heap's advice.
     pub fn expect_dense(&self, span: SpanRef) {
-        if span.has_own_mapping() && self.lock().huge_allowed {
+        if span.has_own_mapping() && self.lock().huge_faults.choice != HugePages::Never {
             self.os.advise_huge(span.address(), span.pages().bytes(), true);
         }
     }

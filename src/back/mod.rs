@@ -6,6 +6,7 @@
 mod address_space;
 mod direct;
 mod free_runs;
+mod huge_faults;
 mod huge_page;
 mod legacy;
 pub mod page_heap;

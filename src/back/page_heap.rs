@@ -5,6 +5,7 @@
 
 use super::address_space::AddressSpace;
 use super::direct;
+use super::huge_faults::HugeFaults;
 use super::legacy::Legacy;
 use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS, Records};
 use super::runs::{Policy, Request, Run, RunAllocator};
@@ -13,13 +14,11 @@ use crate::metadata::pages::Pages;
 use crate::metadata::pool::{Block, Pool};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
-use crate::settings::Backend;
+use crate::settings::{Backend, HugePages};
 use crate::system::lock::{Guard, Lock, RawLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
-/// A heap smaller than this would mostly waste a huge page.
-const HUGE_PAGES_FROM: Pages = Pages::within(4 << 20);
 /// Zeroing this much is left to the kernel, which does it only for pages that get used.
 const ZERO_BY_RELEASE: Pages = Pages::within(32 << 20);
 
@@ -57,7 +56,7 @@ pub(super) struct Core {
     pub limits: Limits,
     /// The fewest resident free pages since this was last read.
     pub low_water: Pages,
-    pub huge_allowed: bool,
+    pub huge_faults: HugeFaults,
     /// The advice that the heap's address space has. Changes only under both locks.
     pub huge: bool,
     /// Nobody else releases memory, so frees must.
@@ -76,8 +75,7 @@ impl Core {
     /// Huge pages suit a heap that is large, dense and not short of memory.
     pub fn suits_huge_pages(&self, more: Pages) -> bool {
         let in_use = self.in_use + more;
-        self.huge_allowed
-            && in_use >= HUGE_PAGES_FROM
+        self.huge_faults.allow(in_use)
             && self.policy.free_pages().holes <= in_use / 16 + Pages::HUGE
             && in_use + Pages::HUGE * 2 < self.limits.soft.min(self.limits.hard)
     }
@@ -134,7 +132,7 @@ impl<O: Os> PageHeap<O> {
             in_use: Pages::ZERO,
             limits: Limits { soft: Limits::NONE, hard: Limits::NONE },
             low_water: Pages::ZERO,
-            huge_allowed: true,
+            huge_faults: HugeFaults::new(),
             huge: false,
             release_on_free: true,
         };
@@ -143,13 +141,13 @@ impl<O: Os> PageHeap<O> {
     }
 
     /// Chooses the policy, before the first allocation.
-    pub fn configure(&self, backend: Backend, huge_pages: bool) {
+    pub fn configure(&self, backend: Backend, huge_pages: HugePages) {
         let mut core = self.lock();
         debug_assert_eq!(core.mapped, Pages::ZERO);
         if backend == Backend::HugePage {
             core.policy.become_huge_page_aware();
         }
-        core.huge_allowed = huge_pages;
+        core.huge_faults.choice = huge_pages;
     }
 
     pub fn os(&self) -> &O {
@@ -233,18 +231,26 @@ impl<O: Os> PageHeap<O> {
         Some(run)
     }
 
-    /// Up to `count` runs of `pages` for one taking of the lock. There are fewer
-    /// if the heap needs any attention that [`Self::allocate`] would give it.
-    pub fn allocate_several(&self, pages: Pages, count: usize) -> SpanList {
-        let (mut guard, mut spans) = (self.lock(), SpanList::new());
-        for _ in 0..count {
-            let Some(run) = guard.has_records().then(|| guard.allocate(Request::of(pages), false)).flatten()
-            else {
-                break;
-            };
+    /// A run to be cut into objects.
+    pub fn allocate_span(&self, pages: Pages) -> Option<SpanRef> {
+        let run = self.allocate(Request::of(pages))?;
+        // SAFETY: the run is new.
+        unsafe { self.touch_new_huge_page(run) };
+        Some(run.span)
+    }
+
+    /// Up to `count` such runs for one taking of the lock. There are fewer if the heap needs any
+    /// attention that [`Self::allocate`] would give it.
+    pub fn allocate_spans(&self, pages: Pages, count: usize) -> SpanList {
+        let (mut core, mut spans, mut first_fresh) = (self.lock(), SpanList::new(), None);
+        let next = |_| core.has_records().then(|| core.allocate(Request::of(pages), false)).flatten();
+        for run in (0..count).map_while(next) {
+            first_fresh = first_fresh.or((run.dirty < pages).then_some(run));
             spans.push(run.span);
         }
-        self.finish(guard);
+        self.finish(core);
+        // SAFETY: the run is new.
+        first_fresh.inspect(|&run| unsafe { self.touch_new_huge_page(run) });
         spans
     }
 

@@ -64,6 +64,7 @@ impl Schedule {
         if round_is_over {
             self.ticks_since_drain = 0;
             control::follow_cgroup();
+            PAGE_HEAP.forgive_slow_faults();
         }
         let pressed = PAGE_HEAP.backed() > PAGE_HEAP.limits().soft;
         let drained_bytes = match (pressed, round_is_over) {

@@ -4,7 +4,6 @@
 //! heap's lock. Cached spans cannot merge, so this is on only while several CPUs want spans.
 
 use crate::back::page_heap::PageHeap;
-use crate::back::runs::Request;
 use crate::metadata::pages::Pages;
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
@@ -102,7 +101,7 @@ impl SpanCache {
             self.handovers.set(self.handovers.get() + 1);
         }
         let cached = shard.and_then(|shard| self.take_or_trade(shard, heap, pages));
-        cached.or_else(|| Some(heap.allocate(Request::of(pages))?.span))
+        cached.or_else(|| heap.allocate_span(pages))
     }
 
     /// A shard that lacks the length pays for it with others, so that it hoards none.
@@ -117,7 +116,7 @@ impl SpanCache {
         // SAFETY: the spans were given up to the cache.
         unsafe { heap.deallocate_all(evicted) };
         let before = heap.backed();
-        let mut fetched = heap.allocate_several(pages, count);
+        let mut fetched = heap.allocate_spans(pages, count);
         self.reclaim(heap, heap.backed().saturating_sub(before));
         let mut spans = shard.lock();
         spans.insert_all(&mut fetched);

@@ -1,8 +1,9 @@
 //! Address space and physical memory, from the kernel.
 
 use core::ops::Range;
+use core::time::Duration;
 
-use super::syscall::{syscall, word_holds};
+use super::syscall::{syscall, thread_time, word_holds};
 
 /// The kernel's page.
 pub const OS_PAGE: usize = 4096;
@@ -45,6 +46,12 @@ pub trait Os: Sync {
     /// Asks for huge pages in a range, or forbids new ones. Those already there stay.
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool);
 
+    /// Writes a zero byte, and says how much of the thread's CPU time that took.
+    ///
+    /// # Safety
+    /// The caller alone uses the byte.
+    unsafe fn time_touch(&self, address: usize) -> Duration;
+
     /// Maps memory for the allocator's own records. They are sparse, so huge pages are forbidden.
     fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
         let bytes = bytes.next_multiple_of(OS_PAGE);
@@ -67,6 +74,13 @@ fn map_anywhere(hint: usize, bytes: usize, commit: Commit) -> Option<usize> {
 }
 
 impl Os for Linux {
+    unsafe fn time_touch(&self, address: usize) -> Duration {
+        let before = thread_time();
+        // SAFETY: as the caller promises.
+        unsafe { (address as *mut u8).write_volatile(0) };
+        thread_time().saturating_sub(before)
+    }
+
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
         let start = map_anywhere(hint, bytes, commit)?;
         if start.is_multiple_of(align) {

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
+use std::time::Duration;
 
 use crate::back::page_heap::PageHeap;
 use crate::metadata::page_map::PageMap;
-use crate::settings::Backend;
+use crate::settings::{Backend, HugePages};
 use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
 
 /// What the kernel says no to.
@@ -25,6 +26,8 @@ pub struct State {
     pub refusals: Refusals,
     /// The last advice about huge pages in the heap.
     pub huge: bool,
+    /// How long a first touch is said to take.
+    pub fault_time: Duration,
     pub releases: usize,
     /// The last address that a mapping was asked for at.
     pub last_hint: usize,
@@ -117,6 +120,12 @@ impl Os for FakeOs {
         true
     }
 
+    unsafe fn time_touch(&self, address: usize) -> Duration {
+        let state = self.state();
+        state.holding(address, 1);
+        state.fault_time
+    }
+
     /// Only noted: real huge pages would make sparse tests slow.
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
         let mut state = self.state();
@@ -134,6 +143,6 @@ pub fn page_heap(backend: Backend) -> &'static PageHeap<FakeOs> {
     // SAFETY: all zeroes is an empty map. Built in place, it stays untouched and off the stack.
     let map = Box::leak(unsafe { Box::<PageMap>::new_zeroed().assume_init() });
     let heap = super::leak(PageHeap::new(FakeOs::default(), map));
-    heap.configure(backend, true);
+    heap.configure(backend, HugePages::WhileQuick);
     heap
 }

@@ -7,6 +7,8 @@ use crate::probes::*;
 use crate::support::in_every_variant;
 
 const SETTINGS: &str = "/sys/kernel/mm/transparent_hugepage";
+/// Emulation makes every huge page slow to get.
+const HOWEVER_SLOW: (&str, &str) = ("RSEQ_ALLOC_HUGE_PAGES", "always");
 
 fn claim_with_huge_pages_always() -> Machine {
     let machine = Machine::claim();
@@ -19,7 +21,7 @@ fn claim_with_huge_pages_always() -> Machine {
 fn a_tiny_program_takes_no_huge_page_fault_and_a_large_one_does() {
     claim_with_huge_pages_always();
     let faults = || field(&read_to_string("/proc/vmstat").unwrap(), "thp_fault_alloc ");
-    in_every_variant(&[], || {
+    in_every_variant(&[HOWEVER_SLOW], || {
         let before = faults();
         let _tiny = [16, 256, 4096].map(|size| blocks(64 << 10, size));
         assert_eq!(faults(), before);
@@ -35,7 +37,7 @@ fn the_kernel_does_not_fill_the_gaps_between_sparse_survivors() {
     let daemon = format!("{SETTINGS}/khugepaged");
     let scans = || field(&read_to_string(format!("{daemon}/full_scans")).unwrap(), "");
     machine.set(format!("{daemon}/scan_sleep_millisecs"), 10);
-    in_every_variant(&[], || {
+    in_every_variant(&[HOWEVER_SLOW], || {
         let before = memory_figure("Anonymous:");
         let mut spike = blocks(128 * MIB, 4096);
         assert!(memory_figure("AnonHugePages:") >= 96 * MIB);

@@ -9,7 +9,7 @@ use crate::heap::{HITS, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, upkee
 use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::middle::ClassUsage;
-use crate::settings::Backend;
+use crate::settings::{Backend, HugePages};
 use crate::system::cpus::CpuId;
 use crate::system::lock::LockCounts;
 
@@ -42,7 +42,7 @@ fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInFo
         },
         page_bytes: PAGE_SIZE,
         upkeep: settings.upkeep,
-        huge_pages: settings.huge_pages,
+        huge_pages: settings.huge_pages != HugePages::Never,
         max_per_cpu_cache_bytes: PER_CPU.fixed_budget(),
         max_total_thread_cache_bytes,
         soft_limit_bytes: bytes(limits.soft),
