@@ -8,7 +8,7 @@ use super::{HITS, PER_CPU, guarded, profile_files, profiler};
 use crate::metadata::size_class::SizeClass;
 use crate::observe::filter::Filter;
 use crate::settings::Settings;
-use crate::system::local::local;
+use crate::system::local::{Local, local};
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::now;
 use crate::system::thread;
@@ -41,8 +41,8 @@ pub(super) fn diversion() -> usize {
 
 /// Counts an allocation. True means that the caller must go on to [`choose`].
 #[inline(always)]
-pub(super) fn count_down(size: usize) -> bool {
-    let countdown = &local().sampling.countdown;
+pub(super) fn count_down(local: &Local, size: usize) -> bool {
+    let countdown = &local.sampling.countdown;
     let (left, expired) = countdown.get().overflowing_sub(size);
     countdown.set(left);
     expired
@@ -111,7 +111,7 @@ pub(super) fn allocate_due(class: SizeClass, allocate: impl FnOnce() -> *mut u8)
 #[inline]
 pub(super) fn note_large(block: *mut u8, size: usize) {
     if DIVERSION.get() != 0
-        && count_down(size)
+        && count_down(local(), size)
         && let Some(mean) = choose(size).profile
     {
         profiler::record(block.addr(), size, mean);

@@ -9,7 +9,7 @@ use core::ffi::c_void;
 use super::PER_THREAD;
 use super::start::{Mode, started};
 use crate::front::per_thread::record::Record;
-use crate::system::local::{NO_AREA, local};
+use crate::system::local::{Local, NO_AREA, local};
 use crate::system::rseq::libc_area;
 use crate::system::thread::ExitHook;
 
@@ -24,13 +24,19 @@ pub(super) fn prepare() {
 /// The calling thread's cache, if it has one.
 #[inline(always)]
 pub fn cache() -> Option<&'static Record> {
+    cache_in(local())
+}
+
+/// The same, for a caller that has the thread's storage at hand.
+#[inline(always)]
+pub fn cache_in(local: &Local) -> Option<&'static Record> {
     // SAFETY: the pointer is null or this thread's record, until `unbind` clears it.
-    unsafe { local().cache.get().cast::<Record>().as_ref() }
+    unsafe { local.cache.get().cast::<Record>().as_ref() }
 }
 
 /// The calling thread's record, whether it holds a cache or an area.
 pub fn record() -> Option<&'static Record> {
-    // SAFETY: as in `cache`.
+    // SAFETY: as in `cache_in`.
     unsafe { local().record.get().cast::<Record>().as_ref() }
 }
 

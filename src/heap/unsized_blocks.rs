@@ -6,6 +6,7 @@
 use super::{PAGE_MAP, blocks, large, small};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
+use crate::system::local::local;
 use crate::system::syscall::keeping_errno;
 
 /// What every block of the C heap is aligned to: that of `max_align_t`.
@@ -31,7 +32,7 @@ pub unsafe fn free(block: *mut u8) {
         core::hint::cold_path();
         match class {
             Some(class) if class != SizeClass::NONE => {
-                small::free_second_tier(Object::new_unchecked(block), class);
+                small::free_second_tier(Object::new_unchecked(block), class, local());
             }
             _ => free_large_or_null(block),
         }

@@ -6,12 +6,12 @@ use crate::heap::sampling::{self, WATCHED};
 use crate::heap::{PER_CPU, guarded, threads};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
-use crate::system::local::area;
+use crate::system::local::{Local, local};
 
 /// One comparison, in place of the test for a thread cache that the second tier needs anyway.
 #[inline(always)]
-pub(super) fn route() -> Route {
-    let cache = threads::cache();
+pub(super) fn route(local: &Local) -> Route {
+    let cache = threads::cache_in(local);
     let (address, diversion) =
         (cache.map_or(0, |cache| core::ptr::from_ref(cache).addr()), sampling::diversion());
     if address > diversion {
@@ -25,13 +25,17 @@ pub(super) fn route() -> Route {
 }
 
 #[inline(always)]
-pub(super) fn allocate(class: SizeClass) -> *mut u8 {
-    if sampling::count_down(class.size()) { allocate_due(class) } else { allocate_uncounted(class) }
+pub(super) fn allocate(class: SizeClass, local: &Local) -> *mut u8 {
+    if sampling::count_down(local, class.size()) {
+        allocate_due(class)
+    } else {
+        allocate_uncounted(class, local)
+    }
 }
 
 #[inline(always)]
-fn allocate_uncounted(class: SizeClass) -> *mut u8 {
-    pop(PER_CPU.gate(), class).map_or_else(|| allocate_past_slab(class), Object::as_ptr)
+fn allocate_uncounted(class: SizeClass, local: &Local) -> *mut u8 {
+    pop(PER_CPU.gate(), local.area.get(), class).map_or_else(|| allocate_past_slab(class), Object::as_ptr)
 }
 
 #[inline(never)]
@@ -43,19 +47,19 @@ extern "C" fn allocate_past_slab(class: SizeClass) -> *mut u8 {
 #[cold]
 #[inline(never)]
 extern "C" fn allocate_due(class: SizeClass) -> *mut u8 {
-    sampling::allocate_due(class, || allocate_uncounted(class))
+    sampling::allocate_due(class, || allocate_uncounted(class, local()))
 }
 
 /// # Safety
 /// The caller gives up `object`, which was allocated with this class.
 #[inline(always)]
-pub(super) unsafe fn free(object: Object, class: SizeClass) {
+pub(super) unsafe fn free(object: Object, class: SizeClass, local: &Local) {
     // SAFETY: as the caller promises.
     unsafe {
         if WATCHED.suspects(object.addr().get()) {
             free_suspect(object, class)
         } else {
-            free_unwatched(object, class)
+            free_unwatched(object, class, local)
         }
     }
 }
@@ -63,10 +67,10 @@ pub(super) unsafe fn free(object: Object, class: SizeClass) {
 /// # Safety
 /// As for [`free`].
 #[inline(always)]
-unsafe fn free_unwatched(object: Object, class: SizeClass) {
+unsafe fn free_unwatched(object: Object, class: SizeClass, local: &Local) {
     // SAFETY: as the caller promises, and the area is this thread's or is not registered.
     unsafe {
-        if !PER_CPU.gate().push(area(), class, object.as_ptr()) {
+        if !PER_CPU.gate().push(local.area.get(), class, object.as_ptr()) {
             free_past_slab(object, class);
         }
     }
@@ -90,7 +94,7 @@ unsafe extern "C" fn free_suspect(object: Object, class: SizeClass) {
     // SAFETY: as the caller promises.
     unsafe {
         if !(sampling::forget(object.as_ptr()) && guarded::free(object.as_ptr())) {
-            free_unwatched(object, class);
+            free_unwatched(object, class, local());
         }
     }
 }

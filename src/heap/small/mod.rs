@@ -1,6 +1,7 @@
 //! Objects of a size class: the inlined hit, the per-thread hit behind it, and the miss.
 //!
 //! The functions behind the inlined ones are `extern "C"` so that callers know they cannot unwind.
+//! They are handed the thread's storage: finding it in this crate would cost them a stack frame.
 
 #[cfg(feature = "profiling")]
 mod diverted;
@@ -12,7 +13,8 @@ use crate::front::per_cpu::slab::Gate;
 use crate::front::per_thread::record::Record;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
-use crate::system::local::area;
+use crate::system::local::{Local, area, local};
+use crate::system::rseq::Area;
 
 /// Every call goes to the second tier, where the ledger is kept.
 const CHECKED: bool = cfg!(feature = "checked");
@@ -20,19 +22,19 @@ const CHECKED: bool = cfg!(feature = "checked");
 /// Null when memory has run out.
 #[inline(always)]
 pub fn allocate(class: SizeClass) -> *mut u8 {
-    try_pop(class).map_or_else(|| allocate_second_tier(class), Object::as_ptr)
+    try_pop(class).map_or_else(|| allocate_second_tier(class, local()), Object::as_ptr)
 }
 
 /// The hit alone.
 #[inline(always)]
 pub fn try_pop(class: SizeClass) -> Option<Object> {
-    if CHECKED { None } else { pop(&HITS, class) }
+    if CHECKED { None } else { pop(&HITS, area(), class) }
 }
 
 #[inline(always)]
-fn pop(gate: &Gate, class: SizeClass) -> Option<Object> {
-    // SAFETY: the area is this thread's, or is not registered.
-    unsafe { gate.pop(area(), class) }
+fn pop(gate: &Gate, area: &Area, class: SizeClass) -> Option<Object> {
+    // SAFETY: every area here is from this thread's storage: its own, or one that is not registered.
+    unsafe { gate.pop(area, class) }
 }
 
 /// # Safety
@@ -42,7 +44,7 @@ pub unsafe fn free(object: *mut u8, class: SizeClass) {
     // SAFETY: as the caller promises.
     unsafe {
         if !try_push(object, class) {
-            free_second_tier(Object::new_unchecked(object), class);
+            free_second_tier(Object::new_unchecked(object), class, local());
         }
     }
 }
@@ -60,24 +62,24 @@ pub unsafe fn try_push(object: *mut u8, class: SizeClass) -> bool {
 /// What follows a miss of [`try_pop`].
 #[cold]
 #[inline(never)]
-pub extern "C" fn allocate_second_tier(class: SizeClass) -> *mut u8 {
+extern "C" fn allocate_second_tier(class: SizeClass, local: &Local) -> *mut u8 {
     #[cfg(feature = "checked")]
     return super::checked::enter(
-        pop(&HITS, class).map_or_else(|| allocate_routed(class), Object::as_ptr),
+        pop(&HITS, area(), class).map_or_else(|| allocate_routed(class, local), Object::as_ptr),
         class.size(),
     );
     #[cfg(not(feature = "checked"))]
-    allocate_routed(class)
+    allocate_routed(class, local)
 }
 
 #[inline(always)]
-fn allocate_routed(class: SizeClass) -> *mut u8 {
-    match route() {
+fn allocate_routed(class: SizeClass, local: &Local) -> *mut u8 {
+    match route(local) {
         // SAFETY: the record is this thread's.
         Route::ThreadCache(cache) => unsafe { allocate_from(cache, class) },
         Route::Miss => allocate_missed(class),
         #[cfg(feature = "profiling")]
-        Route::Diverted => diverted::allocate(class),
+        Route::Diverted => diverted::allocate(class, local),
     }
 }
 
@@ -95,7 +97,7 @@ unsafe fn allocate_from(cache: &Record, class: SizeClass) -> *mut u8 {
 /// As for [`free`].
 #[cold]
 #[inline(never)]
-pub unsafe extern "C" fn free_second_tier(object: Object, class: SizeClass) {
+pub unsafe extern "C" fn free_second_tier(object: Object, class: SizeClass, local: &Local) {
     #[cfg(feature = "checked")]
     super::checked::strike(object.as_ptr(), Some(class));
     // SAFETY: as the caller promises, and the record and the area are this thread's.
@@ -103,11 +105,11 @@ pub unsafe extern "C" fn free_second_tier(object: Object, class: SizeClass) {
         if CHECKED && HITS.push(area(), class, object.as_ptr()) {
             return;
         }
-        match route() {
+        match route(local) {
             Route::ThreadCache(cache) => free_to(cache, object, class),
             Route::Miss => free_missed(object, class),
             #[cfg(feature = "profiling")]
-            Route::Diverted => diverted::free(object, class),
+            Route::Diverted => diverted::free(object, class, local),
         }
     }
 }
@@ -134,8 +136,8 @@ enum Route {
 
 #[cfg(not(feature = "profiling"))]
 #[inline(always)]
-fn route() -> Route {
-    threads::cache().map_or(Route::Miss, Route::ThreadCache)
+fn route(local: &Local) -> Route {
+    threads::cache_in(local).map_or(Route::Miss, Route::ThreadCache)
 }
 
 #[inline(never)]
