@@ -114,7 +114,7 @@ mod model {
                 "mov {0}, qword ptr fs:[0]",
                 "add {0}, qword ptr [rip + rseq_alloc_local@GOTTPOFF]",
                 out(reg) address,
-                options(nostack, pure, nomem),
+                options(nostack, pure, readonly),
             );
         }
         address

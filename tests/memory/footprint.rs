@@ -40,7 +40,8 @@ fn the_metadata_of_a_spike_is_released_after_it() {
 
 #[test]
 fn steady_churn_makes_almost_no_madvise_calls_or_page_faults() {
-    in_every_variant_at_once(&[], || {
+    // Huge pages would hide the faults.
+    in_every_variant_at_once(&[("RSEQ_ALLOC_HUGE_PAGES", "off")], || {
         let calls = madvise::count_calls();
         let faults = || getrusage(UsageWho::RUSAGE_SELF).unwrap().minor_page_faults() as usize;
         let mut random = Random::new(1);
@@ -62,9 +63,11 @@ fn steady_churn_makes_almost_no_madvise_calls_or_page_faults() {
         churn(1);
         assert!(upkeep_thread_runs());
         let (calls_before, faults_before) = (calls.as_ref().map(|calls| calls()), faults());
-        let seconds = churn(3);
-        // The heap has ten thousand of the kernel's pages.
-        assert!(faults() - faults_before < 250 * seconds, "{} faults", faults() - faults_before);
+        let (heap_before, seconds) = (heap_bytes(), churn(3));
+        // The heap has ten thousand of the kernel's pages, and is still settling by a few of them.
+        let new_pages = heap_bytes().saturating_sub(heap_before) / 4096;
+        let repeated = (faults() - faults_before).saturating_sub(new_pages);
+        assert!(repeated < 250 * seconds && new_pages < 2500, "{repeated} faults, {new_pages} new pages");
         if let Some((calls, before)) = calls.zip(calls_before) {
             assert!(before > 0 && calls() - before < 10 * seconds, "{before}, then {}", calls());
         }

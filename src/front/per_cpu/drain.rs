@@ -18,7 +18,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     pub fn drain(&self, cpu: CpuId, keep: Keep) -> usize {
         let Some(slab) = self.populated_slab(cpu) else { return 0 };
         let capacities = &mut *slab.capacities.lock();
-        if capacities.charged() == 0 {
+        if capacities.classes.0.iter().all(|state| state.largest == 0) {
             return 0;
         }
         // SAFETY: the slab is the CPU's, and these are its capacities.
