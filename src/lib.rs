@@ -21,14 +21,14 @@
 //!
 //! The size gives a class, and a section pops that class's stack in this CPU's slab. That is a
 //! *hit*, and nearly always the whole story. On a *miss* the class may get more capacity, and a
-//! *batch* of objects comes from the class's transfer cache, where other CPUs leave their surplus.
+//! *batch* of objects comes from the class's transfer cache, where this CPU's objects come back.
 //! If that is empty, the batch comes from the fullest spans of the class's central free list. If it
 //! has none, a new span comes from the page heap, which maps more address space when it must.
 //!
 //! A free pushes the object on the slab of whichever CPU the thread is on by then. A full stack
-//! sends a batch to the transfer cache or, if that is full too, back to the spans. A span with all
-//! its objects back goes to the page heap and merges with its free neighbours. Pages that nobody
-//! has needed for a second go back to the kernel.
+//! sends a batch to the transfer cache of the CPU that it came from or, if that is full too, back to
+//! the spans. A span with all its objects back goes to the page heap and merges with its free
+//! neighbours. Pages that nobody has needed for a second go back to the kernel.
 //!
 //! Where the kernel has no restartable sequences, each thread has free lists in place of a slab.
 //!
