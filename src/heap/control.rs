@@ -36,7 +36,7 @@ pub(super) fn drain_caches(keep: Keep) -> usize {
     front + MIDDLE.drain() + RUN_CACHE.drain(&PAGE_HEAP)
 }
 
-/// Empties all caches if the heap has grown past its soft limit, and else the caller's if it has
+/// Empties all caches if the heap has grown past its soft limit, and else a few stale ones if it has
 /// grown by a step. No lock may be held.
 #[inline(always)]
 pub(super) fn relieve_pressure() {
@@ -46,22 +46,28 @@ pub(super) fn relieve_pressure() {
     } else if size.0.abs_diff(last.0) >= step_from(last).0 {
         LAST_STEP.set(size);
         if size > last {
-            shed_local();
+            shed_stale();
         }
     }
 }
 
 /// What an earlier phase of the program left in a large cache should serve before more new pages do.
-/// Other CPUs are left to upkeep, so that this takes no longer on a larger machine.
+/// Beside the caller's CPU it visits one other in turn, so that it is no slower on a larger machine.
 #[cold]
-fn shed_local() {
+fn shed_stale() {
     const LARGE_THREAD_CACHE: usize = 2 << 20;
-    let cpu = CpuId::current();
-    PER_CPU.drain_stale(cpu);
+    static LAST_VISITED: Relaxed<u32> = Relaxed::new(0);
+    let own = CpuId::current();
+    let others = || PER_CPU.populated().map(|(cpu, _)| cpu).filter(|&cpu| cpu != own);
+    let other = others().find(|cpu| cpu.0 > LAST_VISITED.get()).or_else(|| others().next());
+    other.inspect(|cpu| LAST_VISITED.set(cpu.0));
     if threads::cache().is_some_and(|cache| cache.bytes() > LARGE_THREAD_CACHE) {
         release_own_cache();
     }
-    MIDDLE.drain_group(cpu.group());
+    for cpu in core::iter::once(own).chain(other) {
+        PER_CPU.drain_stale(cpu);
+        MIDDLE.drain_group(cpu.group());
+    }
 }
 
 #[cold]
