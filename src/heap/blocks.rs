@@ -27,8 +27,9 @@ extern "C" fn allocate_uncommon(size: usize, align: usize) -> *mut u8 {
 
 #[inline]
 pub fn allocate_zeroed(size: usize, align: usize) -> *mut u8 {
-    let class = SizeClass::of_common(size, align).or_else(|| SizeClass::of(size, align));
-    let Some(class) = class else { return large::allocate(size, align, Purpose::Zeroed) };
+    let Some(class) = SizeClass::of(size, align) else {
+        return large::allocate(size, align, Purpose::Zeroed);
+    };
     let block = small::allocate(class);
     if !block.is_null() {
         // SAFETY: the block is new, and holds `size` bytes.
@@ -72,8 +73,7 @@ pub unsafe fn reallocate(block: *mut u8, size: usize, align: usize, new_size: us
     // SAFETY: as the caller promises.
     unsafe {
         match (SizeClass::of_common(size, align), SizeClass::of_common(new_size, align)) {
-            (Some(class), Some(new_class)) if class == new_class => block,
-            (Some(class), Some(new_class)) => change_class(block, class, new_class, size.min(new_size)),
+            (Some(class), Some(new_class)) => reallocate_small(block, class, new_class, size.min(new_size)),
             _ => reallocate_uncommon(block, size, align, new_size),
         }
     }
@@ -91,8 +91,7 @@ unsafe extern "C" fn reallocate_uncommon(
     // SAFETY: as the caller promises.
     unsafe {
         match (SizeClass::of(size, align), SizeClass::of(new_size, align)) {
-            (Some(class), Some(new_class)) if class == new_class => block,
-            (Some(class), Some(new_class)) => change_class(block, class, new_class, size.min(new_size)),
+            (Some(class), Some(new_class)) => reallocate_small(block, class, new_class, size.min(new_size)),
             _ => reallocate_large(block, size, align, new_size),
         }
     }
@@ -101,7 +100,10 @@ unsafe extern "C" fn reallocate_uncommon(
 /// # Safety
 /// As for [`reallocate`]. `block` is of `class`, and both classes hold `kept` bytes.
 #[inline(always)]
-unsafe fn change_class(block: *mut u8, class: SizeClass, new_class: SizeClass, kept: usize) -> *mut u8 {
+unsafe fn reallocate_small(block: *mut u8, class: SizeClass, new_class: SizeClass, kept: usize) -> *mut u8 {
+    if class == new_class {
+        return block;
+    }
     let new = small::allocate(new_class);
     if !new.is_null() {
         // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
