@@ -70,5 +70,5 @@ pub use entry::control::*;
 pub use entry::global::RseqAlloc;
 #[cfg(feature = "profiling")]
 pub use entry::profiling;
-pub use heap::start::Mode;
+pub use heap::instance::Mode;
 pub use heap::stats::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};

@@ -33,17 +33,30 @@ pub enum HugePages {
     Always,
 }
 
+/// When the allocator may run a thread for upkeep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Upkeep {
+    /// Only in a process that has threads of its own.
+    Auto,
+    On,
+    Off,
+}
+
 /// What the environment said at start-up. `None` leaves the choice to the allocator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub mode: ModeChoice,
     pub backend: Backend,
     pub stats: bool,
-    pub upkeep: bool,
+    pub upkeep: Upkeep,
+    /// The longest that free memory is kept for demand that may come back.
+    pub keep_free: Duration,
     pub huge_pages: HugePages,
     pub max_per_cpu_cache_bytes: Option<usize>,
     pub max_total_thread_cache_bytes: Option<usize>,
     pub soft_limit: Option<usize>,
+    /// The share of the control group's limit that is the soft limit, unless that is set in bytes.
+    pub soft_limit_percent: u8,
     pub hard_limit: Option<usize>,
     /// A pattern, in which `%` starts a placeholder.
     pub profile: Option<Path>,
@@ -82,7 +95,7 @@ variables! {
     "MODE" => mode, mode, "auto, percpu or perthread";
     "BACKEND" => backend, backend, "legacy or hugepage";
     "STATS" => stats, switch, SWITCH;
-    "UPKEEP" => upkeep, switch, SWITCH;
+    "UPKEEP" => upkeep, upkeep, "auto, on or off";
     "HUGE_PAGES" => huge_pages, huge_pages, "always, on or off";
     "MAX_PER_CPU_CACHE_BYTES" => max_per_cpu_cache_bytes, size, SIZE;
     "MAX_TOTAL_THREAD_CACHE_BYTES" => max_total_thread_cache_bytes, size, SIZE;
@@ -100,11 +113,13 @@ impl Settings {
         mode: ModeChoice::Auto,
         backend: Backend::Legacy,
         stats: false,
-        upkeep: true,
+        upkeep: Upkeep::Auto,
+        keep_free: Duration::from_secs(30),
         huge_pages: HugePages::WhileQuick,
         max_per_cpu_cache_bytes: None,
         max_total_thread_cache_bytes: None,
         soft_limit: None,
+        soft_limit_percent: 80,
         hard_limit: None,
         profile: None,
         profile_interval: None,
@@ -170,6 +185,11 @@ fn backend(text: &str) -> Option<Backend> {
 fn huge_pages(text: &str) -> Option<HugePages> {
     let switched = switch(text).map(|on| if on { HugePages::WhileQuick } else { HugePages::Never });
     switched.or_else(|| one_of(text, &[(&["always"], HugePages::Always)]))
+}
+
+fn upkeep(text: &str) -> Option<Upkeep> {
+    let switched = switch(text).map(|on| if on { Upkeep::On } else { Upkeep::Off });
+    switched.or_else(|| one_of(text, &[(&["auto"], Upkeep::Auto)]))
 }
 
 fn switch(text: &str) -> Option<bool> {

@@ -6,9 +6,9 @@ use core::ptr::NonNull;
 
 use super::control;
 use crate::heap::blocks;
-use crate::heap::start::Mode;
+use crate::heap::blocks::by_address::{self, MIN_ALIGN};
+use crate::heap::instance::Mode;
 use crate::heap::stats::Stats;
-use crate::heap::unsized_blocks::{self, MIN_ALIGN};
 use crate::system::message::Stderr;
 use crate::system::syscall::{Errno, set_errno};
 
@@ -57,7 +57,7 @@ impl CText {
         let mut this = Self { start: blocks::allocate(MIN_ALIGN, MIN_ALIGN), length: 0 };
         if this.start.is_null() || write!(this, "{text}\0").is_err() {
             // SAFETY: the block is null or this value's, which is not used again.
-            unsafe { unsized_blocks::free(this.start) };
+            unsafe { by_address::free(this.start) };
             return core::ptr::null_mut();
         }
         this.start.cast()
@@ -69,8 +69,8 @@ impl Write for CText {
         let length = self.length + text.len();
         // SAFETY: the block is this value's, and holds `length` bytes before it is written.
         unsafe {
-            if length > unsized_blocks::usable_size(self.start) {
-                let grown = NonNull::new(unsized_blocks::reallocate(self.start, 2 * length));
+            if length > by_address::usable_size(self.start) {
+                let grown = NonNull::new(by_address::reallocate(self.start, 2 * length));
                 self.start = grown.ok_or(fmt::Error)?.as_ptr();
             }
             self.start.add(self.length).copy_from_nonoverlapping(text.as_ptr(), text.len());

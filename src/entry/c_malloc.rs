@@ -7,8 +7,8 @@ use core::ffi::{c_int, c_void};
 use core::ptr::null_mut;
 
 use crate::heap::blocks;
+use crate::heap::blocks::by_address::{self, MIN_ALIGN};
 use crate::heap::control::out_of_memory;
-use crate::heap::unsized_blocks::{self, MIN_ALIGN};
 use crate::system::memory::OS_PAGE;
 use crate::system::syscall::{Errno, keeping_errno, set_errno};
 
@@ -43,7 +43,7 @@ also_as! { "__libc_free",
     /// The caller gives up `block`, which is null or came from this heap.
     unsafe extern "C" fn free(block: *mut c_void) {
         // SAFETY: as the caller promises.
-        unsafe { unsized_blocks::free(block.cast()) }
+        unsafe { by_address::free(block.cast()) }
     }
 }
 
@@ -54,7 +54,7 @@ also_as! { "__libc_free",
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_sized(block: *mut c_void, _size: usize) {
     // SAFETY: as the caller promises.
-    unsafe { unsized_blocks::free(block.cast()) }
+    unsafe { by_address::free(block.cast()) }
 }
 
 /// # Safety
@@ -62,7 +62,7 @@ unsafe extern "C" fn free_sized(block: *mut c_void, _size: usize) {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_aligned_sized(block: *mut c_void, _align: usize, _size: usize) {
     // SAFETY: as the caller promises.
-    unsafe { unsized_blocks::free(block.cast()) }
+    unsafe { by_address::free(block.cast()) }
 }
 
 also_as! { "__libc_realloc",
@@ -93,17 +93,17 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
         if block.is_null() {
             blocks::allocate(size, MIN_ALIGN)
         } else if size == 0 {
-            unsized_blocks::free(block);
+            by_address::free(block);
             null_mut()
         } else {
-            unsized_blocks::reallocate(block, size)
+            by_address::reallocate(block, size)
         }
     }
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    if block.is_null() { 0 } else { unsized_blocks::usable_size(block.cast()) }
+    if block.is_null() { 0 } else { by_address::usable_size(block.cast()) }
 }
 
 /// `None` is an alignment that the caller's rules reject.

@@ -1,7 +1,8 @@
 //! The calls with which a program asks about the heap and steers it. Any thread may make them at
 //! any time, but not from a signal handler.
 
-use crate::heap::start::{Mode, started};
+use crate::heap::instance::Mode;
+use crate::heap::start::started;
 use crate::heap::stats::{self, DetailedStats, Stats};
 use crate::heap::{control, upkeep};
 

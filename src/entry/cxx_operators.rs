@@ -8,8 +8,9 @@ use core::ffi::c_void;
 use core::ptr::null_mut;
 
 use super::cxx_runtime::{self, RuntimeForm};
-use crate::heap::unsized_blocks::{self, MIN_ALIGN};
-use crate::heap::{blocks, small};
+use crate::heap::blocks;
+use crate::heap::blocks::by_address::{self, MIN_ALIGN};
+use crate::heap::blocks::small;
 use crate::metadata::size_class::SizeClass;
 use crate::system::process::{address_of, is_own_code};
 use crate::system::relaxed::Relaxed;
@@ -91,7 +92,7 @@ extern "C-unwind" fn new_aligned(size: usize, align: usize) -> *mut u8 {
 #[unsafe(export_name = "_ZdlPv")]
 unsafe extern "C" fn delete(block: *mut u8) {
     // SAFETY: as the caller promises.
-    unsafe { unsized_blocks::free(block) }
+    unsafe { by_address::free(block) }
 }
 
 /// # Safety
@@ -99,7 +100,7 @@ unsafe extern "C" fn delete(block: *mut u8) {
 #[unsafe(export_name = "_ZdlPvSt11align_val_t")]
 unsafe extern "C" fn delete_aligned(block: *mut u8, _align: usize) {
     // SAFETY: as the caller promises.
-    unsafe { unsized_blocks::free(block) }
+    unsafe { by_address::free(block) }
 }
 
 /// # Safety
@@ -140,22 +141,22 @@ derived_forms! {
     "_ZnamSt11align_val_t"(size: usize, align: usize) -> *mut u8
         = "_ZnwmSt11align_val_t"(size, align) or allocate(size, align);
 
-    "_ZdaPv"(block: *mut u8) -> () = "_ZdlPv"(block) or unsized_blocks::free(block);
+    "_ZdaPv"(block: *mut u8) -> () = "_ZdlPv"(block) or by_address::free(block);
     "_ZdlPvm"(block: *mut u8, size: usize) -> () = "_ZdlPv"(block) or free_sized(block, size, MIN_ALIGN);
     "_ZdaPvm"(block: *mut u8, size: usize) -> () = "_ZdaPv"(block) or free_sized(block, size, MIN_ALIGN);
-    "_ZdlPvRKSt9nothrow_t"(block: *mut u8, _tag: NoThrow) -> () = "_ZdlPv"(block) or unsized_blocks::free(block);
-    "_ZdaPvRKSt9nothrow_t"(block: *mut u8, _tag: NoThrow) -> () = "_ZdaPv"(block) or unsized_blocks::free(block);
+    "_ZdlPvRKSt9nothrow_t"(block: *mut u8, _tag: NoThrow) -> () = "_ZdlPv"(block) or by_address::free(block);
+    "_ZdaPvRKSt9nothrow_t"(block: *mut u8, _tag: NoThrow) -> () = "_ZdaPv"(block) or by_address::free(block);
 
     "_ZdaPvSt11align_val_t"(block: *mut u8, align: usize) -> ()
-        = "_ZdlPvSt11align_val_t"(block, align) or unsized_blocks::free(block);
+        = "_ZdlPvSt11align_val_t"(block, align) or by_address::free(block);
     "_ZdlPvmSt11align_val_t"(block: *mut u8, size: usize, align: usize) -> ()
         = "_ZdlPvSt11align_val_t"(block, align) or free_sized(block, size, align);
     "_ZdaPvmSt11align_val_t"(block: *mut u8, size: usize, align: usize) -> ()
         = "_ZdaPvSt11align_val_t"(block, align) or free_sized(block, size, align);
     "_ZdlPvSt11align_val_tRKSt9nothrow_t"(block: *mut u8, align: usize, _tag: NoThrow) -> ()
-        = "_ZdlPvSt11align_val_t"(block, align) or unsized_blocks::free(block);
+        = "_ZdlPvSt11align_val_t"(block, align) or by_address::free(block);
     "_ZdaPvSt11align_val_tRKSt9nothrow_t"(block: *mut u8, align: usize, _tag: NoThrow) -> ()
-        = "_ZdaPvSt11align_val_t"(block, align) or unsized_blocks::free(block);
+        = "_ZdaPvSt11align_val_t"(block, align) or by_address::free(block);
 }
 
 /// The forms that give null instead of throwing. Rust cannot catch what a new-handler or a replaced

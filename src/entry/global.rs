@@ -4,7 +4,7 @@ use core::alloc::{GlobalAlloc, Layout};
 
 use crate::heap::blocks;
 #[cfg(feature = "checked")]
-use crate::heap::checked::{expect_layout, label};
+use crate::heap::blocks::checked::{expect_layout, label};
 
 #[cfg(not(feature = "checked"))]
 #[inline(always)]

@@ -16,7 +16,7 @@
 use std::io;
 use std::path::Path;
 
-use crate::heap::profiler;
+use crate::heap::sampling::profiler;
 use crate::heap::sampling::unsampled;
 use crate::report::{Snapshot, file, flame_graph, pprof};
 

@@ -1,19 +1,20 @@
 //! Giving memory back on request, and the limits that make the heap do so unasked.
 
-use super::start::started;
-use super::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, threads, upkeep_thread};
 use crate::back::page_heap::Limits;
 use crate::back::release::Urgency;
 use crate::front::Keep;
+use crate::heap::blocks::threads;
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE};
+use crate::heap::start::started;
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::metadata::pages::Pages;
 use crate::system::cgroup;
 use crate::system::cpus::CpuId;
+use crate::system::lock::Lock;
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{Errno, set_errno};
 
-/// The share of its control group's limit that the heap takes as its soft limit, in fifths. The
-/// rest is for stacks, code and the kernel.
-const FIFTHS_OF_CGROUP: usize = 4;
+static CGROUP: Lock<cgroup::Group> = Lock::new(cgroup::Group::new());
 
 /// The program has chosen the soft limit. Written and heeded under the page heap's lock.
 static SOFT_LIMIT_IS_SET: Relaxed<bool> = Relaxed::new(false);
@@ -31,7 +32,7 @@ fn step_from(size: Pages) -> Pages {
 }
 
 /// Sends what every cache holds down to the page heap, and says how many bytes.
-pub(super) fn drain_caches(keep: Keep) -> usize {
+pub(crate) fn drain_caches(keep: Keep) -> usize {
     let front = PER_CPU.drain_all(keep) + PER_THREAD.drain_all(keep);
     front + MIDDLE.drain() + RUN_CACHE.drain(&PAGE_HEAP)
 }
@@ -39,7 +40,7 @@ pub(super) fn drain_caches(keep: Keep) -> usize {
 /// Empties all caches if the heap has grown past its soft limit, and else a few stale ones if it has
 /// grown by a step. No lock may be held.
 #[inline(always)]
-pub(super) fn relieve_pressure() {
+pub(crate) fn relieve_pressure() {
     let (size, last) = (PAGE_HEAP.backed(), LAST_STEP.get());
     if size > DRAIN_ABOVE.get() {
         drain_under_pressure();
@@ -91,12 +92,17 @@ fn set_soft_limit(limits: &mut Limits, soft: Pages) {
 
 /// Runs `attempt`; if it fails, empties the caches and runs it again; then sets `errno`.
 #[inline(always)]
-pub(super) fn or_after_reclaiming<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+pub(crate) fn or_after_reclaiming<T>(bytes: usize, mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let mut reclaimed = false;
     loop {
         match attempt() {
             None if !reclaimed => drain_caches(Keep::Nothing),
-            None => return Some(out_of_memory()).and(None),
+            None => {
+                if PAGE_HEAP.usage().in_use + Pages::holding(bytes.max(256 << 10)) > PAGE_HEAP.limits().hard {
+                    super::evidence::note_refusal(bytes);
+                }
+                return Some(out_of_memory()).and(None);
+            }
             found => return found,
         };
         reclaimed = true;
@@ -153,7 +159,7 @@ pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     relieve_pressure();
 }
 
-pub(super) fn apply_limits(soft: Option<usize>, hard: Option<usize>) {
+pub(crate) fn apply_limits(soft: Option<usize>, hard: Option<usize>) {
     PAGE_HEAP.change_limits(|limits| {
         SOFT_LIMIT_IS_SET.set(SOFT_LIMIT_IS_SET.get() || soft.is_some());
         set_soft_limit(limits, soft.map_or(limits.soft, Pages::within));
@@ -162,12 +168,13 @@ pub(super) fn apply_limits(soft: Option<usize>, hard: Option<usize>) {
 }
 
 /// Takes the soft limit from the control group, unless the program has chosen one.
-pub(super) fn follow_cgroup() {
+pub(crate) fn follow_cgroup() {
     if SOFT_LIMIT_IS_SET.get() {
         return;
     }
-    let soft =
-        cgroup::memory_limit().map_or(Limits::NONE, |bytes| Pages::within(bytes / 5 * FIFTHS_OF_CGROUP));
+    let soft = CGROUP.try_lock().and_then(|mut group| group.memory_limit()).map_or(Limits::NONE, |bytes| {
+        Pages::within(bytes / 100 * usize::from(started().settings.soft_limit_percent))
+    });
     PAGE_HEAP.change_limits(|limits| {
         if !SOFT_LIMIT_IS_SET.get() {
             set_soft_limit(limits, soft);

@@ -1,65 +1,26 @@
 //! Start-up, which the first allocation runs. It may come from anywhere, even from inside libc, so
 //! nothing here allocates.
 
-use core::cell::UnsafeCell;
-use core::sync::atomic::{AtomicBool, Ordering};
-
-use super::{HITS, PAGE_HEAP, PER_CPU, PER_THREAD, control, threads, upkeep_thread};
+use super::blocks::threads;
+use super::instance::{HITS, Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
+use super::{control, upkeep};
 use crate::settings::{ModeChoice, Settings};
 use crate::system::cpus::{self, CpuId};
-use crate::system::lock::Lock;
 use crate::system::membarrier::fence_cpu;
 use crate::system::message::warn;
 use crate::system::rseq;
 
-/// Which front end serves small allocations.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize), serde(rename_all = "lowercase"))]
-pub enum Mode {
-    /// A cache for each CPU, updated by restartable sequences.
-    PerCpu,
-    /// A cache for each thread.
-    PerThread,
-}
-
-/// What start-up decided.
-pub struct Started {
-    pub settings: Settings,
-    pub mode: Mode,
-    /// Why that mode, as a phrase.
-    pub reason: &'static str,
-}
-
-/// Written once, under [`START_LOCK`] and before [`DONE`] is set.
-struct Decision(UnsafeCell<Started>);
-
-// SAFETY: it is read only after `DONE` was seen set.
-unsafe impl Sync for Decision {}
-
-static DECISION: Decision =
-    Decision(UnsafeCell::new(Started { settings: Settings::DEFAULT, mode: Mode::PerThread, reason: "" }));
-static DONE: AtomicBool = AtomicBool::new(false);
-pub(super) static START_LOCK: Lock<()> = Lock::new(());
-
 /// Starts the allocator if nothing has yet.
 #[inline]
 pub fn started() -> &'static Started {
-    if !DONE.load(Ordering::Acquire) {
-        start();
-    }
-    // SAFETY: `DONE` is set, so the decision is written for good.
-    unsafe { &*DECISION.0.get() }
-}
-
-pub(super) fn has_started() -> bool {
-    DONE.load(Ordering::Acquire)
+    decided().unwrap_or_else(start)
 }
 
 #[cold]
-fn start() {
+fn start() -> &'static Started {
     let _held = START_LOCK.lock();
-    if has_started() {
-        return;
+    if let Some(started) = decided() {
+        return started;
     }
     let settings = Settings::from_environment();
     PAGE_HEAP.configure(settings.backend, settings.huge_pages);
@@ -67,7 +28,7 @@ fn start() {
     settings.max_per_cpu_cache_bytes.inspect(|&bytes| PER_CPU.set_budget(bytes));
     settings.max_total_thread_cache_bytes.inspect(|&bytes| PER_THREAD.set_total(bytes));
     threads::prepare();
-    upkeep_thread::prepare(settings.upkeep);
+    upkeep::thread::prepare(settings.upkeep != crate::settings::Upkeep::Off);
     let (mode, reason) = match start_per_cpu(settings.mode) {
         Ok(()) => (Mode::PerCpu, "restartable sequences and their fence are available"),
         Err(reason) => (Mode::PerThread, reason),
@@ -76,10 +37,9 @@ fn start() {
         warn(format_args!("RSEQ_ALLOC_MODE asks for per-CPU caches, but {reason}; using per-thread caches"));
     }
     #[cfg(feature = "profiling")]
-    super::sampling::prepare(&settings);
-    // SAFETY: the lock keeps other writers out, and `DONE` keeps readers out.
-    unsafe { *DECISION.0.get() = Started { settings, mode, reason } };
-    DONE.store(true, Ordering::Release);
+    crate::heap::sampling::prepare(&settings);
+    // SAFETY: the lock is held, and nothing was decided.
+    unsafe { decide(Started { settings, mode, reason }) }
 }
 
 fn start_per_cpu(choice: ModeChoice) -> Result<(), &'static str> {

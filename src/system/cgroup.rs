@@ -11,9 +11,18 @@ enum Version {
     Two,
 }
 
-/// The tightest memory limit on the process's group and on its visible ancestors, in bytes.
-pub fn memory_limit() -> Option<usize> {
-    limit_under("/proc/thread-self")
+/// The process's control group.
+pub struct Group(());
+
+impl Group {
+    pub const fn new() -> Self {
+        Self(())
+    }
+
+    /// The tightest memory limit on the group and on its visible ancestors, in bytes.
+    pub fn memory_limit(&mut self) -> Option<usize> {
+        limit_under("/proc/thread-self")
+    }
 }
 
 /// The memory controller belongs to one version, so at most one of them has limit files.

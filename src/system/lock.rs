@@ -1,5 +1,5 @@
 //! A futex lock that a forking thread can hold while fork handlers allocate.
-//! The order in which locks are taken is in `heap/fork.rs`.
+//! The order in which locks are taken is in `heap/process/fork.rs`.
 
 use core::cell::UnsafeCell;
 use core::ops::{Add, Deref, DerefMut};

@@ -8,7 +8,7 @@ mod table;
 use core::fmt;
 
 pub use self::read::{read, read_detailed};
-use super::start::Mode;
+use super::instance::Mode;
 
 /// Where the heap's memory is, in bytes, and how the allocator is running. `Display` gives a table.
 ///

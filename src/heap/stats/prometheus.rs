@@ -3,7 +3,7 @@
 use core::fmt::{self, Display, Formatter};
 
 use super::{CpuStats, DetailedStats, SizeClassStats, Stats};
-use crate::heap::start::Mode;
+use crate::heap::instance::Mode;
 
 /// A name that ends in `_total` is a counter, and any other a gauge.
 fn header(f: &mut Formatter<'_>, name: &str, help: &str) -> fmt::Result {

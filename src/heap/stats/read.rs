@@ -4,12 +4,13 @@ use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats,
 use crate::back::page_heap::Limits;
 use crate::front::CacheUsage;
 use crate::front::per_cpu::slab::Section;
+use crate::heap::instance::{HITS, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE};
 use crate::heap::start::started;
-use crate::heap::{HITS, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, upkeep_thread};
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::middle::ClassUsage;
-use crate::settings::{Backend, HugePages};
+use crate::settings::{Backend, HugePages, Upkeep};
 use crate::system::cpus::CpuId;
 use crate::system::lock::LockCounts;
 
@@ -41,7 +42,7 @@ fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInFo
             Backend::HugePage => "hugepage",
         },
         page_bytes: PAGE_SIZE,
-        upkeep: settings.upkeep,
+        upkeep: settings.upkeep != Upkeep::Off,
         huge_pages: settings.huge_pages != HugePages::Never,
         max_per_cpu_cache_bytes: PER_CPU.fixed_budget(),
         max_total_thread_cache_bytes,

@@ -6,9 +6,10 @@
 
 use core::ffi::c_void;
 
-use super::PER_THREAD;
-use super::start::{Mode, started};
 use crate::front::per_thread::record::Record;
+use crate::heap::instance::Mode;
+use crate::heap::instance::PER_THREAD;
+use crate::heap::start::started;
 use crate::system::local::{Local, NO_AREA, local};
 use crate::system::rseq::libc_area;
 use crate::system::thread::ExitHook;
@@ -17,7 +18,7 @@ static EXIT: ExitHook = ExitHook::new();
 
 /// Runs under the start lock, at load or at start-up, whichever is first. glibc allocates to set a
 /// key past its 32nd, and loses what it set if that allocation sets a neighbouring key.
-pub(super) fn prepare() {
+pub(crate) fn prepare() {
     EXIT.create(unbind);
 }
 

@@ -5,18 +5,18 @@
 use core::alloc::Layout;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use super::PAGE_MAP;
+use crate::heap::instance::PAGE_MAP;
 use crate::metadata::pages::PageId;
 use crate::metadata::size_class::SizeClass;
 use crate::observe::ledger::{Entry, Ledger};
 use crate::system::message::{corrupt, fatal, warn};
 
-pub(super) static LEDGER: Ledger = Ledger::new();
+pub(crate) static LEDGER: Ledger = Ledger::new();
 /// Some block could not be entered, so an address that the ledger lacks proves nothing.
 static INCOMPLETE: AtomicBool = AtomicBool::new(false);
 
 /// Enters a new block of `held` bytes, unless it is null.
-pub(super) fn enter(block: *mut u8, held: usize) -> *mut u8 {
+pub(crate) fn enter(block: *mut u8, held: usize) -> *mut u8 {
     if !block.is_null()
         && LEDGER.add(block.addr(), held).is_none()
         && !INCOMPLETE.swap(true, Ordering::Relaxed)
@@ -27,7 +27,7 @@ pub(super) fn enter(block: *mut u8, held: usize) -> *mut u8 {
 }
 
 /// Strikes out a block that is being freed, as one of `class` if that is given.
-pub(super) fn strike(block: *mut u8, class: Option<SizeClass>) {
+pub(crate) fn strike(block: *mut u8, class: Option<SizeClass>) {
     if let Some(Entry { held, .. }) = known(block, LEDGER.remove(block.addr()))
         && class.is_some_and(|class| class.size() != held)
     {

@@ -20,9 +20,11 @@
 //! rest of what those threads held. Fork handlers that run while the locks are held may allocate:
 //! the forking thread passes through them.
 
-use super::start::START_LOCK;
-use super::upkeep::SCHEDULE;
-use super::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, threads, upkeep_thread};
+use crate::heap::blocks::threads;
+use crate::heap::instance::START_LOCK;
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE};
+use crate::heap::upkeep::SCHEDULE;
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::system::lock::{RawLock, set_passing_for_fork};
 use crate::system::process::StreamList;
 
@@ -39,13 +41,15 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
     RUN_CACHE.for_each_lock(&mut visit);
     PAGE_HEAP.for_each_lock(&mut visit);
     #[cfg(feature = "profiling")]
-    [super::profiler::PROFILER.raw(), super::guarded::SLOTS.raw()].into_iter().for_each(&mut visit);
+    [crate::heap::sampling::profiler::PROFILER.raw(), crate::heap::sampling::guarded::SLOTS.raw()]
+        .into_iter()
+        .for_each(&mut visit);
     #[cfg(feature = "checked")]
-    super::checked::LEDGER.for_each_lock(&mut visit);
+    crate::heap::blocks::checked::LEDGER.for_each_lock(&mut visit);
 }
 
 /// libc may allocate here.
-pub(super) fn register_handlers() {
+pub(crate) fn register_handlers() {
     // SAFETY: the handlers stay loaded, and libc calls them in pairs.
     unsafe { libc::pthread_atfork(Some(lock_all), Some(resume_in_parent), Some(resume_in_child)) };
 }
@@ -86,7 +90,7 @@ unsafe extern "C" fn resume_in_child() {
     PER_THREAD.adopt_after_fork(threads::record());
     upkeep_thread::forget_after_fork();
     #[cfg(feature = "profiling")]
-    super::profile_files::resume_after_fork();
+    crate::heap::sampling::files::resume_after_fork();
     // SAFETY: as the caller promises.
     unsafe {
         unlock_all();

@@ -1,10 +1,15 @@
 //! What runs when the allocator is loaded and when the process exits. These steps may make libc
 //! allocate, which is why they are no part of start-up.
 
+mod fork;
+
 use core::fmt::Write;
 
-use super::start::{START_LOCK, has_started, started};
-use super::{fork, stats, threads, upkeep_thread};
+use crate::heap::blocks::threads;
+use crate::heap::instance::{START_LOCK, has_started};
+use crate::heap::start::started;
+use crate::heap::stats;
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::system::message::Stderr;
 use crate::system::process::pin_library;
 
@@ -32,7 +37,7 @@ static AT_EXIT: extern "C" fn() = {
             let _ = write!(Stderr::new(), "{}", stats::read());
         }
         #[cfg(feature = "profiling")]
-        super::profile_files::write_at_exit();
+        crate::heap::sampling::files::write_at_exit();
     }
     at_exit
 };

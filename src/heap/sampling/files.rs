@@ -5,8 +5,11 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use core::time::Duration;
 
-use super::start::{START_LOCK, has_started, started};
-use super::{profiler, sampling, upkeep_thread};
+use crate::heap::instance::{START_LOCK, has_started};
+use crate::heap::sampling;
+use crate::heap::sampling::profiler;
+use crate::heap::start::started;
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::report;
 use crate::settings::Settings;
 use crate::system::message::warn;
@@ -30,7 +33,7 @@ static NEXT_DUE_MS: Relaxed<u64> = Relaxed::new(0);
 static FILES_WRITTEN: AtomicU64 = AtomicU64::new(0);
 static WARNED: AtomicBool = AtomicBool::new(false);
 
-pub(super) fn prepare(settings: &Settings) {
+pub(crate) fn prepare(settings: &Settings) {
     let wanted = settings.profile.is_some();
     STATE.store(if wanted { IDLE } else { CLOSED }, Unordered);
     FILES_WRITTEN.store(0, Unordered);
@@ -49,7 +52,7 @@ fn until_due() -> Duration {
 }
 
 /// A child writes files only if their names will differ from its parent's.
-pub(super) fn resume_after_fork() {
+pub(crate) fn resume_after_fork() {
     if has_started()
         && let settings @ Settings { profile: Some(path), .. } = &started().settings
     {
@@ -64,7 +67,7 @@ pub(super) fn resume_after_fork() {
 
 /// Starts the thread if it is wanted. Only allocations call this, with no lock held.
 #[inline]
-pub(super) fn ensure_writer() {
+pub(crate) fn ensure_writer() {
     // A fork holds the start-up lock, and its handlers must not start threads.
     if WRITER_WANTED.load(Unordered)
         && upkeep_thread::may_start_threads()
@@ -101,7 +104,7 @@ extern "C" fn write_at_intervals(_: *mut c_void) -> *mut c_void {
 }
 
 /// Waits for a file that is being written, so that none is left half made, and writes the last.
-pub(super) fn write_at_exit() {
+pub(crate) fn write_at_exit() {
     loop {
         match STATE.compare_exchange(IDLE, CLOSED, Acquire, Unordered) {
             // Any thread may exit, and reading symbols takes more than a small stack has.

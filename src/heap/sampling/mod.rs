@@ -4,7 +4,11 @@
 //! reaches the second tier. There an allocation counts its bytes down and a free asks a filter.
 //! While both are off, neither kind of hit runs an instruction for them.
 
-use super::{HITS, PER_CPU, guarded, profile_files, profiler};
+pub mod files;
+pub mod guarded;
+pub mod profiler;
+
+use crate::heap::instance::{HITS, PER_CPU};
 use crate::metadata::size_class::SizeClass;
 use crate::observe::filter::Filter;
 use crate::settings::Settings;
@@ -18,30 +22,30 @@ const LONGEST_COUNTDOWN: usize = 128 << 10;
 
 static DIVERSION: Relaxed<usize> = Relaxed::new(0);
 /// The profiler's live samples, and the guarded blocks.
-pub(super) static WATCHED: Filter = Filter::new();
+pub(crate) static WATCHED: Filter = Filter::new();
 
 /// Starts what the environment asks for. The gate for hits has been opened, if it is going to be.
-pub(super) fn prepare(settings: &Settings) {
+pub(crate) fn prepare(settings: &Settings) {
     guarded::prepare(settings);
-    profile_files::prepare(settings);
+    files::prepare(settings);
     profiler::prepare(settings);
 }
 
 /// The caller holds the profiler's lock.
-pub(super) fn set_diverted(diverted: bool) {
+pub(crate) fn set_diverted(diverted: bool) {
     DIVERSION.set(if diverted { usize::MAX } else { 0 });
     if diverted { HITS.close() } else { HITS.open(PER_CPU.gate().slabs()) }
 }
 
 /// Zero, or while hits are diverted the highest address.
 #[inline(always)]
-pub(super) fn diversion() -> usize {
+pub(crate) fn diversion() -> usize {
     DIVERSION.get()
 }
 
 /// Counts an allocation. True means that the caller must go on to [`choose`].
 #[inline(always)]
-pub(super) fn count_down(local: &Local, size: usize) -> bool {
+pub(crate) fn count_down(local: &Local, size: usize) -> bool {
     let countdown = &local.sampling.countdown;
     let (left, expired) = countdown.get().overflowing_sub(size);
     countdown.set(left);
@@ -49,7 +53,7 @@ pub(super) fn count_down(local: &Local, size: usize) -> bool {
 }
 
 /// The mean bytes between profiled blocks and between guarded ones. Zero means none.
-pub(super) fn means() -> [usize; 2] {
+pub(crate) fn means() -> [usize; 2] {
     [profiler::mean(), guarded::mean()]
 }
 
@@ -86,7 +90,7 @@ fn choose(size: usize) -> Choice {
     state.countdown.set(countdown);
     // A thread's first allocation may come from inside libc's start-up, where no thread can start.
     if !is_first {
-        profile_files::ensure_writer();
+        files::ensure_writer();
     }
     Choice { profile: profile.then_some(means[0]), guard }
 }
@@ -98,7 +102,7 @@ fn seed() -> u64 {
 
 /// Allocates the object that ended the countdown: in a guarded slot, or else by `allocate`.
 #[inline(always)]
-pub(super) fn allocate_due(class: SizeClass, allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
+pub(crate) fn allocate_due(class: SizeClass, allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
     let choice = choose(class.size());
     let block = choice.guard.then(|| guarded::allocate(class)).flatten().unwrap_or_else(allocate);
     if let Some(mean) = choice.profile.filter(|_| !block.is_null()) {
@@ -109,7 +113,7 @@ pub(super) fn allocate_due(class: SizeClass, allocate: impl FnOnce() -> *mut u8)
 
 /// Counts a large block that is new, or has a new size.
 #[inline]
-pub(super) fn note_large(block: *mut u8, size: usize) {
+pub(crate) fn note_large(block: *mut u8, size: usize) {
     if DIVERSION.get() != 0
         && count_down(local(), size)
         && let Some(mean) = choose(size).profile
@@ -120,7 +124,7 @@ pub(super) fn note_large(block: *mut u8, size: usize) {
 
 /// Ends a block's sample, if it has one. False if the block is surely not watched in any way.
 #[inline]
-pub(super) fn forget(block: *mut u8) -> bool {
+pub(crate) fn forget(block: *mut u8) -> bool {
     let watched = DIVERSION.get() != 0 && WATCHED.may_contain(block.addr());
     if watched {
         profiler::forget(block.addr());
@@ -129,7 +133,7 @@ pub(super) fn forget(block: *mut u8) -> bool {
 }
 
 /// Makes the calling thread look at the clocks at its next allocation.
-pub(super) fn cut_countdown() {
+pub(crate) fn cut_countdown() {
     let state = &local().sampling;
     let unspent = state.countdown.take();
     state.clocks.set(state.clocks.get().map(|mut clock| {

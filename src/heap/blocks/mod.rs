@@ -3,8 +3,15 @@
 //! A block's size and alignment always give its class, or say that it is large. So freeing with a
 //! layout never reads the page map, and resizing keeps a block only where that stays true.
 
-use super::large::{self, Purpose};
-use super::small;
+#[cfg(feature = "malloc")]
+pub mod by_address;
+#[cfg(feature = "checked")]
+pub mod checked;
+mod large;
+pub mod small;
+pub mod threads;
+
+use self::large::Purpose;
 use crate::metadata::size_class::SizeClass;
 use crate::system::syscall::keeping_errno;
 

@@ -9,11 +9,12 @@ use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Relaxed as Unordered, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
-use super::start::START_LOCK;
-use super::upkeep::{self, TICK};
-use super::{PAGE_HEAP, control};
 use crate::back::release::Urgency;
 use crate::front::Keep;
+use crate::heap::control;
+use crate::heap::instance::PAGE_HEAP;
+use crate::heap::instance::START_LOCK;
+use crate::heap::upkeep::{self, TICK};
 use crate::metadata::pages::Pages;
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{futex_wait, futex_wake};
@@ -42,12 +43,12 @@ static ANCHORED: AtomicBool = AtomicBool::new(false);
 static MAIN_HAS_ENDED: AtomicBool = AtomicBool::new(false);
 static ANCHOR_EXIT: ExitHook = ExitHook::new();
 
-pub(super) fn prepare(allowed: bool) {
+pub(crate) fn prepare(allowed: bool) {
     ALLOWED.set(allowed);
 }
 
 /// Makes the calling thread the anchor. libc may allocate here.
-pub(super) fn anchor_here(first: bool) {
+pub(crate) fn anchor_here(first: bool) {
     extern "C" fn lose_anchor(_: *mut c_void) {
         MAIN_HAS_ENDED.fetch_or(ThreadId::current().is_main(), SeqCst);
         ANCHORED.store(false, SeqCst);
@@ -61,7 +62,7 @@ pub(super) fn anchor_here(first: bool) {
 }
 
 /// In a forked child, where the thread is gone.
-pub(super) fn forget_after_fork() {
+pub(crate) fn forget_after_fork() {
     STATE.store(ABSENT, Unordered);
     PATIENCE.set(LARGE_HEAP.bytes());
     PAGE_HEAP.set_release_on_free(true);
@@ -69,13 +70,13 @@ pub(super) fn forget_after_fork() {
 
 /// Whether the anchor is still there, so that a thread of ours cannot be the last.
 #[cfg(feature = "profiling")]
-pub(super) fn is_anchored() -> bool {
+pub(crate) fn is_anchored() -> bool {
     ANCHORED.load(SeqCst)
 }
 
 /// Once `main` has called `pthread_exit`, libc has the last thread to end call `exit`. One that an
 /// exit handler's allocation started would call it again, and cut that handler short.
-pub(super) fn may_start_threads() -> bool {
+pub(crate) fn may_start_threads() -> bool {
     !MAIN_HAS_ENDED.load(SeqCst)
 }
 
@@ -85,7 +86,7 @@ pub fn is_running() -> bool {
 
 /// Called at the end of every allocation that missed, with no lock held.
 #[inline(always)]
-pub(super) fn note_allocation(bytes: usize) {
+pub(crate) fn note_allocation(bytes: usize) {
     control::relieve_pressure();
     match STATE.load(Unordered) {
         AWAKE => {}
@@ -97,7 +98,7 @@ pub(super) fn note_allocation(bytes: usize) {
 
 /// Called at the end of every free that missed.
 #[inline(always)]
-pub(super) fn note_free() {
+pub(crate) fn note_free() {
     if STATE.load(Unordered) > AWAKE {
         rouse();
     }

@@ -4,12 +4,15 @@
 //! Once a second every cache is emptied, because one stale object pins a whole span; what is in use
 //! comes back in a few misses. Free pages go to the kernel once they have lain a second unneeded.
 
+pub mod thread;
+
 use core::time::Duration;
 
-use super::start::started;
-use super::{PAGE_HEAP, control};
 use crate::back::release::Urgency;
 use crate::front::Keep;
+use crate::heap::control;
+use crate::heap::instance::PAGE_HEAP;
+use crate::heap::start::started;
 use crate::metadata::pages::Pages;
 use crate::system::lock::Lock;
 use crate::system::syscall::now;
@@ -20,7 +23,7 @@ const TICKS_PER_ROUND: usize = 4;
 /// Releasing this much makes it worth looking for metadata to release too.
 const TRIM_AFTER: Pages = Pages::within(16 << 20);
 
-pub(super) struct Schedule {
+pub(crate) struct Schedule {
     last_tick: Duration,
     ticks_since_drain: usize,
     /// For each tick of the last round, the free pages that went unused throughout it.
@@ -28,7 +31,7 @@ pub(super) struct Schedule {
     released_since_trim: Pages,
 }
 
-pub(super) static SCHEDULE: Lock<Schedule> = Lock::new(Schedule {
+pub(crate) static SCHEDULE: Lock<Schedule> = Lock::new(Schedule {
     last_tick: Duration::ZERO,
     ticks_since_drain: 0,
     unneeded: [Pages::ZERO; _],

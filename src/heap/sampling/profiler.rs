@@ -3,9 +3,9 @@
 use core::sync::atomic::{AtomicUsize, Ordering};
 use core::time::Duration;
 
-use super::guarded;
-use super::sampling::{self, WATCHED};
-use super::start::started;
+use crate::heap::sampling::guarded;
+use crate::heap::sampling::{self, WATCHED};
+use crate::heap::start::started;
 use crate::observe::clock::Tally;
 use crate::observe::recorder::{Recorder, Totals};
 use crate::observe::unwind::Stack;
@@ -14,7 +14,7 @@ use crate::settings::Settings;
 use crate::system::lock::Lock;
 use crate::system::syscall::now;
 
-pub(super) struct Profiler {
+pub(crate) struct Profiler {
     recorder: Recorder,
     /// The mean for this run or the next.
     sample_bytes: usize,
@@ -24,7 +24,7 @@ pub(super) struct Profiler {
     ended: Option<Duration>,
 }
 
-pub(super) static PROFILER: Lock<Profiler> = Lock::new(Profiler {
+pub(crate) static PROFILER: Lock<Profiler> = Lock::new(Profiler {
     recorder: Recorder::new(),
     sample_bytes: 0,
     began: Duration::ZERO,
@@ -35,7 +35,7 @@ pub(super) static PROFILER: Lock<Profiler> = Lock::new(Profiler {
 /// only after hits are diverted, so that the free of every sampled block is seen.
 static MEAN: AtomicUsize = AtomicUsize::new(0);
 
-pub(super) fn prepare(settings: &Settings) {
+pub(crate) fn prepare(settings: &Settings) {
     let mut profiler = PROFILER.lock();
     profiler.sample_bytes = settings.sample_bytes;
     if settings.profile.is_some() {
@@ -89,7 +89,7 @@ pub fn set_sample_bytes(bytes: usize) {
 
 /// Notes a block that was sampled under `sampled_mean`, with the calling thread's stack.
 #[inline(never)]
-pub(super) fn record(address: usize, size: usize, sampled_mean: usize) {
+pub(crate) fn record(address: usize, size: usize, sampled_mean: usize) {
     let (mut stack, weight) = (Stack::EMPTY, Tally::of_sample(size.max(1), sampled_mean));
     stack.capture();
     let mut profiler = PROFILER.lock();
@@ -99,7 +99,7 @@ pub(super) fn record(address: usize, size: usize, sampled_mean: usize) {
 }
 
 #[inline(never)]
-pub(super) fn forget(address: usize) {
+pub(crate) fn forget(address: usize) {
     if PROFILER.lock().recorder.remove(address).is_some() {
         WATCHED.remove(address);
     }

@@ -8,9 +8,12 @@ mod diverted;
 
 #[cfg(feature = "profiling")]
 use self::diverted::route;
-use super::{HITS, PER_CPU, PER_THREAD, control, threads, upkeep_thread};
 use crate::front::per_cpu::slab::Gate;
 use crate::front::per_thread::record::Record;
+use crate::heap::blocks::threads;
+use crate::heap::control;
+use crate::heap::instance::{HITS, PAGE_HEAP, PER_CPU, PER_THREAD};
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::system::local::{Local, area, local};
@@ -64,7 +67,7 @@ pub unsafe fn try_push(object: *mut u8, class: SizeClass) -> bool {
 #[inline(never)]
 extern "C" fn allocate_second_tier(class: SizeClass, local: &Local) -> *mut u8 {
     #[cfg(feature = "checked")]
-    return super::checked::enter(
+    return crate::heap::blocks::checked::enter(
         pop(&HITS, area(), class).map_or_else(|| allocate_routed(class, local), Object::as_ptr),
         class.size(),
     );
@@ -99,7 +102,7 @@ unsafe fn allocate_from(cache: &Record, class: SizeClass) -> *mut u8 {
 #[inline(never)]
 pub unsafe extern "C" fn free_second_tier(object: Object, class: SizeClass, local: &Local) {
     #[cfg(feature = "checked")]
-    super::checked::strike(object.as_ptr(), Some(class));
+    crate::heap::blocks::checked::strike(object.as_ptr(), Some(class));
     // SAFETY: as the caller promises, and the record and the area are this thread's.
     unsafe {
         if CHECKED && HITS.push(area(), class, object.as_ptr()) {
@@ -150,8 +153,9 @@ extern "C" fn allocate_missed(class: SizeClass) -> *mut u8 {
             None => PER_CPU.refill(area(), class),
         }
     };
-    let object = control::or_after_reclaiming(refill);
+    let object = control::or_after_reclaiming(class.size(), refill);
     upkeep_thread::note_allocation(class.size() * class.batch());
+    crate::heap::evidence::note_size(PAGE_HEAP.backed().bytes());
     object.map_or(core::ptr::null_mut(), Object::as_ptr)
 }
 

@@ -1,9 +1,11 @@
 //! Blocks that are whole runs of pages.
 
-use super::start::started;
-use super::{PAGE_HEAP, PAGE_MAP, RUN_CACHE, control, upkeep_thread};
 use crate::back::release::Urgency;
 use crate::back::runs::Request;
+use crate::heap::control;
+use crate::heap::instance::{PAGE_HEAP, PAGE_MAP, RUN_CACHE};
+use crate::heap::start::started;
+use crate::heap::upkeep::thread as upkeep_thread;
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::{SpanRef, SpanState};
 use crate::system::message::corrupt;
@@ -36,7 +38,7 @@ pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpo
     if request.pages.max(request.align) > Pages::MAX {
         return control::out_of_memory();
     }
-    let Some(run) = control::or_after_reclaiming(|| RUN_CACHE.allocate(&PAGE_HEAP, request)) else {
+    let Some(run) = control::or_after_reclaiming(room, || RUN_CACHE.allocate(&PAGE_HEAP, request)) else {
         return core::ptr::null_mut();
     };
     run.span.set_state(SpanState::Large);
@@ -47,6 +49,7 @@ pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpo
         PAGE_HEAP.expect_dense(run.span);
     }
     upkeep_thread::note_allocation(room);
+    crate::heap::evidence::note_size(PAGE_HEAP.backed().bytes());
     hand_out(run.span, size)
 }
 
@@ -55,9 +58,9 @@ pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpo
 fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
     let block = span.address() as *mut u8;
     #[cfg(feature = "checked")]
-    super::checked::enter(block, span.pages().bytes());
+    crate::heap::blocks::checked::enter(block, span.pages().bytes());
     #[cfg(feature = "profiling")]
-    super::sampling::note_large(block, _size);
+    crate::heap::sampling::note_large(block, _size);
     block
 }
 
@@ -65,9 +68,9 @@ fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
 #[inline(always)]
 fn take_back(_block: *mut u8) {
     #[cfg(feature = "checked")]
-    super::checked::strike(_block, None);
+    crate::heap::blocks::checked::strike(_block, None);
     #[cfg(feature = "profiling")]
-    super::sampling::forget(_block);
+    crate::heap::sampling::forget(_block);
 }
 
 /// The span of a large block that the program holds. Aborts if there is none.
@@ -136,7 +139,7 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
         } else {
             // Any sample stays ended, since the caller is about to move the block.
             #[cfg(feature = "checked")]
-            super::checked::enter(block, before.bytes());
+            crate::heap::blocks::checked::enter(block, before.bytes());
             return None;
         }
     }

@@ -2,8 +2,10 @@
 //! is rare is a jump to another function.
 
 use super::{Route, allocate_from, allocate_missed, free_missed, free_to, pop};
+use crate::heap::blocks::threads;
+use crate::heap::instance::PER_CPU;
+use crate::heap::sampling::guarded;
 use crate::heap::sampling::{self, WATCHED};
-use crate::heap::{PER_CPU, guarded, threads};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::system::local::{Local, local};

@@ -3,7 +3,9 @@
 //! Resizing may keep a block in a class larger than its size asks for. So after it, only the
 //! functions here may free the block.
 
-use super::{PAGE_MAP, blocks, large, small};
+use crate::heap::blocks;
+use crate::heap::blocks::{large, small};
+use crate::heap::instance::PAGE_MAP;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
 use crate::system::local::local;
@@ -72,7 +74,7 @@ extern "C" fn large_size(block: *mut u8) -> usize {
 #[inline(always)]
 pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
     #[cfg(feature = "checked")]
-    super::checked::expect_live(block);
+    crate::heap::blocks::checked::expect_live(block);
     let size = usable_size(block);
     // SAFETY: as the caller promises.
     unsafe {

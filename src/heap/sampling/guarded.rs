@@ -3,9 +3,9 @@
 use core::fmt::{self, Write};
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use super::PAGE_MAP;
-use super::sampling::{self, WATCHED};
-use super::start::START_LOCK;
+use crate::heap::instance::PAGE_MAP;
+use crate::heap::instance::START_LOCK;
+use crate::heap::sampling::{self, WATCHED};
 use crate::metadata::size_class::SizeClass;
 use crate::observe::guard::{Event, GuardedSlots, History};
 use crate::observe::unwind::{Registers, Stack};
@@ -18,7 +18,7 @@ use crate::system::relaxed::Relaxed;
 use crate::system::stack::on_large_stack;
 use crate::system::syscall::{futex_wait, syscall};
 
-pub(super) static SLOTS: Lock<GuardedSlots> = Lock::new(GuardedSlots::new(&PAGE_MAP, &WATCHED));
+pub(crate) static SLOTS: Lock<GuardedSlots> = Lock::new(GuardedSlots::new(&PAGE_MAP, &WATCHED));
 /// The mean bytes between guarded blocks, or zero. It is set once, at start-up.
 static MEAN: Relaxed<usize> = Relaxed::new(0);
 /// The address of the slots, or zero, for those who must not wait for their lock.
@@ -27,11 +27,11 @@ static FIRST_SLOT: Relaxed<usize> = Relaxed::new(0);
 /// installed its fault handler: Rust's would not if it found ours.
 static WARM_UP: Relaxed<usize> = Relaxed::new(256 << 10);
 
-pub(super) fn prepare(settings: &Settings) {
+pub(crate) fn prepare(settings: &Settings) {
     MEAN.set(if settings.guard { settings.guard_bytes } else { 0 });
 }
 
-pub(super) fn mean() -> usize {
+pub(crate) fn mean() -> usize {
     MEAN.get()
 }
 
@@ -42,7 +42,7 @@ fn event_without_stack() -> Event {
 
 /// `None` leaves the allocation to the caches.
 #[inline(never)]
-pub(super) fn allocate(class: SizeClass) -> Option<*mut u8> {
+pub(crate) fn allocate(class: SizeClass) -> Option<*mut u8> {
     let warm_up = WARM_UP.get();
     if warm_up > 0 {
         WARM_UP.set(warm_up.saturating_sub(class.size().max(mean())));
@@ -68,7 +68,7 @@ fn is_in_slots(address: usize) -> bool {
 /// # Safety
 /// The caller gives up `block`.
 #[inline(never)]
-pub(super) unsafe fn free(block: *mut u8) -> bool {
+pub(crate) unsafe fn free(block: *mut u8) -> bool {
     let address = block.addr();
     if !is_in_slots(address) {
         return false;

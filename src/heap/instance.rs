@@ -1,0 +1,78 @@
+//! The one instance of each layer, and what start-up decided.
+
+use core::cell::UnsafeCell;
+use core::sync::atomic::{AtomicBool, Ordering};
+
+use crate::back::page_heap::PageHeap;
+use crate::front::per_cpu::PerCpuCaches;
+use crate::front::per_cpu::slab::Gate;
+use crate::front::per_thread::PerThreadCaches;
+use crate::metadata::page_map::PageMap;
+use crate::middle::Middle;
+use crate::middle::run_cache::RunCache;
+use crate::settings::Settings;
+use crate::system::lock::Lock;
+use crate::system::memory::Linux;
+
+pub(super) static PAGE_MAP: PageMap = PageMap::new();
+pub(super) static PAGE_HEAP: PageHeap<Linux> = PageHeap::new(Linux, &PAGE_MAP);
+pub(super) static RUN_CACHE: RunCache = RunCache::new();
+pub(super) static MIDDLE: Middle<Linux> = Middle::new(&PAGE_HEAP);
+pub(super) static PER_CPU: PerCpuCaches<Middle<Linux>> = PerCpuCaches::new(&MIDDLE);
+pub(super) static PER_THREAD: PerThreadCaches<Middle<Linux>> = PerThreadCaches::new(&MIDDLE);
+
+/// The way to the slabs for inlined hits. It is closed before start-up, in per-thread mode, and
+/// while blocks are being sampled.
+pub(super) static HITS: Gate = Gate::closed();
+
+/// Which front end serves small allocations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize), serde(rename_all = "lowercase"))]
+pub enum Mode {
+    /// A cache for each CPU, updated by restartable sequences.
+    PerCpu,
+    /// A cache for each thread.
+    PerThread,
+}
+
+/// What start-up decided.
+pub struct Started {
+    pub settings: Settings,
+    pub mode: Mode,
+    /// Why that mode, as a phrase.
+    pub reason: &'static str,
+}
+
+/// Written once, under [`START_LOCK`] and before [`DONE`] is set.
+struct Decision(UnsafeCell<Started>);
+
+// SAFETY: it is read only after `DONE` was seen set.
+unsafe impl Sync for Decision {}
+
+static DECISION: Decision =
+    Decision(UnsafeCell::new(Started { settings: Settings::DEFAULT, mode: Mode::PerThread, reason: "" }));
+static DONE: AtomicBool = AtomicBool::new(false);
+pub(super) static START_LOCK: Lock<()> = Lock::new(());
+
+#[inline]
+pub fn has_started() -> bool {
+    DONE.load(Ordering::Acquire)
+}
+
+/// What start-up decided, once it has run.
+#[inline]
+pub fn decided() -> Option<&'static Started> {
+    // SAFETY: `DONE` is set, so the decision is written for good.
+    has_started().then(|| unsafe { &*DECISION.0.get() })
+}
+
+/// # Safety
+/// The caller holds [`START_LOCK`], and nothing has been decided yet.
+pub(super) unsafe fn decide(started: Started) -> &'static Started {
+    // SAFETY: the lock keeps other writers out, and `DONE` keeps readers out until now.
+    unsafe {
+        *DECISION.0.get() = started;
+        DONE.store(true, Ordering::Release);
+        &*DECISION.0.get()
+    }
+}
