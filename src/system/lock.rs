@@ -1,5 +1,5 @@
 //! A futex lock that a forking thread can hold while fork handlers allocate.
-//! The order in which locks are taken is in `heap/process/fork.rs`.
+//! The order in which locks are taken is in `heap/process/locks.rs`.
 
 use core::cell::UnsafeCell;
 use core::ops::{Add, Deref, DerefMut};

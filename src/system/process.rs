@@ -2,6 +2,7 @@
 
 use core::ffi::{CStr, c_char};
 
+use super::relaxed::Relaxed;
 use super::syscall::keeping_errno;
 
 /// The address that the linkers bound a symbol to, even if this crate defines it too. A `weak` one
@@ -70,6 +71,15 @@ pub fn for_each_variable(mut visit: impl FnMut(&[u8])) {
             entry = entry.add(1);
         }
     }
+}
+
+/// Whether libc says that the process has never had a second thread. `None` if it cannot say. This
+/// makes no system call, takes no lock and does not allocate.
+#[allow(dead_code)]
+pub fn never_had_threads() -> Option<bool> {
+    // SAFETY: the symbol is missing before glibc 2.32, and is one byte since.
+    unsafe { (address_of!(weak "__libc_single_threaded") as *const Relaxed<u8>).as_ref() }
+        .map(|flag| flag.get() != 0)
 }
 
 /// The program or library that holds `address`. `None` in a static program.

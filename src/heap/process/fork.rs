@@ -1,100 +1,41 @@
-//! The order of all locks, and `fork`.
-//!
-//! A thread that holds a lock waits only for one further down this list:
-//!
-//! | lock | guards |
-//! |---|---|
-//! | glibc's stream list | `fork` takes it after the handlers, and its holder may wait for one who allocates |
-//! | start | start-up |
-//! | schedule | upkeep's clock and history |
-//! | population, then shard creation | the making of the per-CPU, transfer and central locks; only ever tried |
-//! | each CPU's | that slab's limits and capacities |
-//! | registry | the thread records and their budgets |
-//! | each transfer cache's, central list's, span cache's and run cache's | that cache or list; never two at once |
-//! | space | what is mapped and backed |
-//! | core | the page heap's free runs and span records |
-//! | profiler, guarded slots, and each of the ledger's | those records; never two at once |
-//!
-//! The forking thread takes them all, so the child gets consistent lists. Slabs are consistent at
-//! every instruction. Objects in other threads' hands at that moment are lost to the child, like the
-//! rest of what those threads held. Fork handlers that run while the locks are held may allocate:
-//! the forking thread passes through them.
+//! The handlers that carry the heap through `fork`.
 
-use crate::heap::blocks::threads;
-use crate::heap::instance::START_LOCK;
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE};
-use crate::heap::upkeep::SCHEDULE;
-use crate::heap::upkeep::thread as upkeep_thread;
-use crate::system::lock::{RawLock, set_passing_for_fork};
+use super::locks;
+use crate::heap::upkeep;
 use crate::system::process::StreamList;
 
-/// The locks that keep the set of the others fixed.
-fn structure_locks() -> [&'static RawLock; 5] {
-    let [transfer, central] = MIDDLE.structure_locks();
-    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), transfer, central]
-}
-
-fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
-    PER_CPU.for_each_lock(&mut visit);
-    visit(PER_THREAD.raw_lock());
-    MIDDLE.for_each_lock(&mut visit);
-    RUN_CACHE.for_each_lock(&mut visit);
-    PAGE_HEAP.for_each_lock(&mut visit);
-    #[cfg(feature = "profiling")]
-    [crate::heap::sampling::profiler::PROFILER.raw(), crate::heap::sampling::guarded::SLOTS.raw()]
-        .into_iter()
-        .for_each(&mut visit);
-    #[cfg(feature = "checked")]
-    crate::heap::blocks::checked::LEDGER.for_each_lock(&mut visit);
-}
-
 /// libc may allocate here.
-pub(crate) fn register_handlers() {
+pub(super) fn register_handlers() {
     // SAFETY: the handlers stay loaded, and libc calls them in pairs.
-    unsafe { libc::pthread_atfork(Some(lock_all), Some(resume_in_parent), Some(resume_in_child)) };
+    unsafe { libc::pthread_atfork(Some(prepare), Some(resume_in_parent), Some(resume_in_child)) };
 }
 
-extern "C" fn lock_all() {
+extern "C" fn prepare() {
     // SAFETY: locking asks nothing of the caller.
     unsafe { StreamList::Lock.apply() };
-    structure_locks().into_iter().for_each(|lock| _ = lock.acquire());
-    for_each_other_lock(|lock| _ = lock.acquire());
-    // SAFETY: this thread now holds every lock, and no guard.
-    unsafe { set_passing_for_fork(true) };
+    locks::lock_all();
 }
 
 /// # Safety
-/// [`lock_all`] ran last on this thread, or on the one that it was forked from.
-unsafe fn unlock_all() {
-    // SAFETY: this thread holds every lock. Those that fix the set of locks go last.
-    unsafe {
-        set_passing_for_fork(false);
-        for_each_other_lock(|lock| lock.release());
-        structure_locks().into_iter().rev().for_each(|lock| lock.release());
-    }
-}
-
-/// # Safety
-/// As for [`unlock_all`].
+/// [`prepare`] ran last on this thread.
 unsafe extern "C" fn resume_in_parent() {
     // SAFETY: as the caller promises.
     unsafe {
-        unlock_all();
+        locks::unlock_all();
         StreamList::Unlock.apply();
     }
 }
 
 /// # Safety
-/// As for [`unlock_all`].
+/// [`prepare`] ran last on the thread that this one was forked from.
 unsafe extern "C" fn resume_in_child() {
-    PER_THREAD.adopt_after_fork(threads::record());
-    upkeep_thread::forget_after_fork();
+    locks::reset_in_child(true);
     #[cfg(feature = "profiling")]
     crate::heap::sampling::files::resume_after_fork();
     // SAFETY: as the caller promises.
     unsafe {
-        unlock_all();
+        locks::unlock_all();
         StreamList::Reset.apply();
     }
-    upkeep_thread::anchor_here(false);
+    upkeep::thread::anchor_here(false);
 }
