@@ -52,6 +52,7 @@
 compile_error!("rseq-alloc supports only Linux on x86_64");
 
 mod back;
+mod display;
 mod entry;
 mod front;
 mod heap;

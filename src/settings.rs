@@ -1,6 +1,5 @@
 //! The `RSEQ_ALLOC_*` environment variables, read without allocating.
 
-use core::fmt;
 use core::time::Duration;
 
 use crate::system::file::Path;
@@ -143,7 +142,9 @@ impl Settings {
         let (full_name, value) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
         let Some(name) = full_name.strip_prefix(PREFIX) else { return };
         let Some(variable) = VARIABLES.iter().find(|variable| variable.name.as_bytes() == name) else {
-            let names = fmt::from_fn(|f| VARIABLES.iter().try_for_each(|known| write!(f, " {}", known.name)));
+            let names = crate::display::from_fn(|f| {
+                VARIABLES.iter().try_for_each(|known| write!(f, " {}", known.name))
+            });
             let name = full_name.escape_ascii();
             return warn(format_args!(
                 "ignoring unknown setting {name}; after RSEQ_ALLOC_ comes one of:{names}"
@@ -246,7 +247,7 @@ fn pattern(text: &str) -> Option<Path> {
     let absolute = directory
         .filter(|directory| directory.starts_with('/') && !text.starts_with('/'))
         .and_then(|directory| {
-            let escaped = fmt::from_fn(|f| {
+            let escaped = crate::display::from_fn(|f| {
                 directory
                     .split_inclusive('%')
                     .try_for_each(|part| write!(f, "{part}{}", if part.ends_with('%') { "%" } else { "" }))

@@ -116,7 +116,7 @@ impl Symbols {
     /// A stack as text, a frame to a line.
     pub fn listing(&self, stack: &[usize]) -> impl fmt::Display {
         let frames = self.outside_allocator(stack);
-        fmt::from_fn(move |f| {
+        crate::display::from_fn(move |f| {
             frames.iter().enumerate().try_for_each(|(number, &frame)| {
                 write!(f, "{number:>4}: {}", printable(&self.name(frame)))?;
                 match frame.call {

@@ -5,6 +5,7 @@ pub mod cpus;
 #[cfg(feature = "profiling")]
 pub mod fault;
 pub mod file;
+pub mod hint;
 pub mod local;
 pub mod lock;
 pub mod membarrier;

@@ -170,7 +170,7 @@ impl Stats {
 impl DetailedStats {
     /// The figures in Prometheus's text format, version 0.0.4.
     pub fn prometheus(&self) -> impl fmt::Display + '_ {
-        fmt::from_fn(|f| prometheus::write(f, self))
+        crate::display::from_fn(|f| prometheus::write(f, self))
     }
 
     /// The classes that hold memory or have ever missed.

@@ -10,7 +10,7 @@ fn mebibytes(bytes: usize) -> f64 {
 
 /// A size as a setting would spell it, or `otherwise`.
 fn size(bytes: Option<usize>, otherwise: &str) -> impl Display {
-    fmt::from_fn(move |f| match bytes {
+    crate::display::from_fn(move |f| match bytes {
         None => f.write_str(otherwise),
         Some(bytes @ 0x10_0000..) => write!(f, "{:.1} MiB", mebibytes(bytes)),
         Some(bytes) if bytes.is_multiple_of(1024) => write!(f, "{} KiB", bytes / 1024),
