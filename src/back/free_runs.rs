@@ -26,9 +26,9 @@ impl FreeRuns {
         Self {
             pages: Pages::ZERO,
             ragged: Pages::ZERO,
-            filled: [0; _],
+            filled: [0; LISTS / 64],
             long: SpanTree::new(),
-            lists: [const { SpanList::new() }; _],
+            lists: [const { SpanList::new() }; LISTS],
         }
     }
 

@@ -128,7 +128,7 @@ macro_rules! derived_forms {
                     if NONE_REPLACED.get() {
                         return $direct;
                     }
-                    core::hint::cold_path();
+                    crate::system::hint::cold_path();
                     call!(address_of!($base), $passed -> $result)
                 }
             }

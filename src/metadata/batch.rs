@@ -50,7 +50,10 @@ impl Batch {
 
     #[inline(always)]
     pub fn extend(&mut self, objects: &[Object]) {
-        self.slots[self.length..][..objects.len()].write_copy_of_slice(objects);
+        self.slots[self.length..][..objects.len()]
+            .iter_mut()
+            .zip(objects)
+            .for_each(|(slot, &object)| _ = slot.write(object));
         self.length += objects.len();
     }
 }

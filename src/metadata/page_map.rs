@@ -49,7 +49,7 @@ pub struct PageMap {
 
 impl PageMap {
     pub const fn new() -> Self {
-        Self { leaves: [const { AtomicPtr::new(core::ptr::null_mut()) }; _] }
+        Self { leaves: [const { AtomicPtr::new(core::ptr::null_mut()) }; 1 << (ADDRESS_BITS - LEAF_SHIFT)] }
     }
 
     #[inline(always)]

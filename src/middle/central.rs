@@ -12,7 +12,7 @@ use super::span_cache::SpanCache;
 use crate::back::page_heap::PageHeap;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::pages::PageId;
-use crate::metadata::size_class::{PerClass, SizeClass};
+use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
 use crate::system::cpus::CpuGroup;
@@ -45,9 +45,9 @@ const _: () = assert!(CpuGroup::COUNT <= u64::BITS as usize);
 impl CentralLists {
     pub const fn new() -> Self {
         Self {
-            first: PerClass([const { List(Lock::new(PartialSpans::new())) }; _]),
+            first: PerClass([const { List(Lock::new(PartialSpans::new())) }; CLASS_COUNT]),
             others: PerGroup::new(),
-            offers: PerClass([const { AtomicU64::new(0) }; _]),
+            offers: PerClass([const { AtomicU64::new(0) }; CLASS_COUNT]),
             empty_spans: SpanCache::new(),
         }
     }

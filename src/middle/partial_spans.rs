@@ -37,7 +37,7 @@ fn bin_of(class: SizeClass, live: usize) -> Option<usize> {
 impl PartialSpans {
     pub const fn new() -> Self {
         Self {
-            bins: [const { SpanList::new() }; _],
+            bins: [const { SpanList::new() }; BINS],
             count: 0,
             offered: false,
             unused_drains: 0,

@@ -21,7 +21,10 @@ pub struct PerGroup<T> {
 
 impl<T: Shard> PerGroup<T> {
     pub const fn new() -> Self {
-        Self { shards: [const { AtomicPtr::new(core::ptr::null_mut()) }; _], creation: Lock::new(()) }
+        Self {
+            shards: [const { AtomicPtr::new(core::ptr::null_mut()) }; CpuGroup::COUNT],
+            creation: Lock::new(()),
+        }
     }
 
     #[inline]

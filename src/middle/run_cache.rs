@@ -53,8 +53,8 @@ pub struct RunCache {
 
 impl RunCache {
     pub const fn new() -> Self {
-        let shards =
-            [const { Shard(Lock::new(Runs { length: 0, pages: Pages::ZERO, spans: [None; _] })) }; _];
+        let shards = [const { Shard(Lock::new(Runs { length: 0, pages: Pages::ZERO, spans: [None; ENTRIES] })) };
+            CpuGroup::COUNT];
         Self { on: Relaxed::new(false), contended_before: Relaxed::new(0), shards }
     }
 

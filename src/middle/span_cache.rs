@@ -86,7 +86,7 @@ impl SpanCache {
             }))
         }
         let (handovers, last_group) = (Relaxed::new(0), Relaxed::new(CpuGroup::FIRST));
-        Self { handovers, last_group, shards: [const { empty() }; _] }
+        Self { handovers, last_group, shards: [const { empty() }; CpuGroup::COUNT] }
     }
 
     #[inline]

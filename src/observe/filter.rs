@@ -18,7 +18,10 @@ pub struct Filter {
 
 impl Filter {
     pub const fn new() -> Self {
-        Self { first: [const { AtomicU8::new(0) }; _], second: [const { AtomicU8::new(0) }; _] }
+        Self {
+            first: [const { AtomicU8::new(0) }; 1 << u16::BITS],
+            second: [const { AtomicU8::new(0) }; 1 << SECOND_BITS],
+        }
     }
 
     #[inline(always)]

@@ -37,7 +37,7 @@ pub struct Ledger([Lock<Table<Entry>>; SHARDS]);
 
 impl Ledger {
     pub const fn new() -> Self {
-        Self([const { Lock::new(Table::new()) }; _])
+        Self([const { Lock::new(Table::new()) }; SHARDS])
     }
 
     fn shard(&self, address: usize) -> &Lock<Table<Entry>> {

@@ -63,7 +63,7 @@ impl Filler {
     pub const fn new() -> Self {
         Self {
             trackers: Pool::new(),
-            by_resident: [const { Index::new() }; _],
+            by_resident: [const { Index::new() }; 3],
             by_free: Index::new(),
             resident: Pages::ZERO,
             returned: Pages::ZERO,

@@ -12,8 +12,8 @@ pub const WORDS: usize = BITS.div_ceil(64);
 pub struct PageSet(pub [u64; WORDS]);
 
 impl PageSet {
-    pub const EMPTY: Self = Self([0; _]);
-    pub const ALL: Self = Self([u64::MAX >> (WORDS * 64 - BITS); _]);
+    pub const EMPTY: Self = Self([0; WORDS]);
+    pub const ALL: Self = Self([u64::MAX >> (WORDS * 64 - BITS); WORDS]);
 
     pub fn of(offsets: Range<Pages>) -> Self {
         let from =

@@ -46,7 +46,7 @@ pub struct Tracker {
 impl Tracker {
     /// A huge page with nothing free.
     pub fn new(span: SpanRef) -> Self {
-        let words = || [const { Relaxed::new(0) }; _];
+        let words = || [const { Relaxed::new(0) }; WORDS];
         let places = [(); 2].map(|()| Place {
             previous: Relaxed::new(None),
             next: Relaxed::new(None),
@@ -100,7 +100,7 @@ pub struct Index<const PLACE: usize> {
 
 impl<const PLACE: usize> Index<PLACE> {
     pub const fn new() -> Self {
-        Self { filled: [0; _], lists: [None; _] }
+        Self { filled: [0; LISTS.div_ceil(64)], lists: [None; LISTS] }
     }
 
     /// Files a tracker that has `free` pages, of which `longest` are the best run on offer.

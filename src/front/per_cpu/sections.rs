@@ -173,7 +173,7 @@ impl Gate {
                 area = in(reg) area,
                 gate = in(reg) self,
                 miss = label {
-                    core::hint::cold_path();
+                    crate::system::hint::cold_path();
                     return false;
                 },
                 out("r9") _,

@@ -141,7 +141,7 @@ pub struct Gate {
 
 impl Gate {
     pub const fn closed() -> Self {
-        let aborts = AbortCounts([const { AtomicU64::new(0) }; _]);
+        let aborts = AbortCounts([const { AtomicU64::new(0) }; Section::Shrink as usize + 1]);
         Self { slabs: AtomicUsize::new(0), bound: AtomicU32::new(0), aborts }
     }
 

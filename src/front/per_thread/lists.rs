@@ -1,11 +1,11 @@
 //! One thread's free lists, and how long each may be. This is plain `&mut self` code.
 
-use core::hint::cold_path;
+use crate::system::hint::cold_path;
 
 use crate::front::Keep;
 use crate::front::spread::spread;
 use crate::metadata::batch::{Batch, Object};
-use crate::metadata::size_class::{MAX_BATCH, PerClass, SizeClass};
+use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
 use crate::middle::ObjectSource;
 use crate::system::cpus::CpuId;
 use crate::system::message::fatal;
@@ -35,8 +35,8 @@ pub struct ListArray {
 
 impl ListArray {
     pub const fn new() -> Self {
-        let lists = [const { List { head: None, length: 0, longest: 0, low_water: 0 } }; _];
-        Self { lists: PerClass(lists), overflows: PerClass([0; _]) }
+        let lists = [const { List { head: None, length: 0, longest: 0, low_water: 0 } }; CLASS_COUNT];
+        Self { lists: PerClass(lists), overflows: PerClass([0; CLASS_COUNT]) }
     }
 }
 

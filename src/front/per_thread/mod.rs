@@ -48,7 +48,7 @@ impl Record {
                 if fits {
                     lists.push(class, object)
                 } else {
-                    core::hint::cold_path()
+                    crate::system::hint::cold_path()
                 }
                 fits
             })

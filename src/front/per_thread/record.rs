@@ -65,7 +65,7 @@ impl Record {
         self.busy.store(true, Unordered);
         compiler_fence(SeqCst);
         let result = if self.claimed.load(Acquire) {
-            core::hint::cold_path();
+            crate::system::hint::cold_path();
             None
         } else {
             // SAFETY: a borrower that raises its flag after that load will see `busy`.

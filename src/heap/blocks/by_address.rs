@@ -31,7 +31,7 @@ pub unsafe fn free(block: *mut u8) {
         if class.is_some_and(|class| small::try_push(block, class)) {
             return;
         }
-        core::hint::cold_path();
+        crate::system::hint::cold_path();
         match class {
             Some(class) if class != SizeClass::NONE => {
                 small::free_second_tier(Object::new_unchecked(block), class, local());

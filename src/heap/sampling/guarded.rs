@@ -153,7 +153,7 @@ fn headline(address: usize, misuse: Misuse<'_>, history: &History) -> impl fmt::
         Misuse::Access(_) => "read",
     };
     let (size, start) = (history.size, history.address);
-    fmt::from_fn(move |f| {
+    crate::display::from_fn(move |f| {
         write!(f, "{kind}: {action} at offset {offset} of the {size}-byte block at {start:#x}")
     })
 }

@@ -34,7 +34,7 @@ pub(crate) struct Schedule {
 pub(crate) static SCHEDULE: Lock<Schedule> = Lock::new(Schedule {
     last_tick: Duration::ZERO,
     ticks_since_drain: 0,
-    unneeded: [Pages::ZERO; _],
+    unneeded: [Pages::ZERO; TICKS_PER_ROUND],
     released_since_trim: Pages::ZERO,
 });
 

@@ -65,7 +65,7 @@ pub struct Stack {
 }
 
 impl Stack {
-    pub const EMPTY: Self = Self { depth: 0, frames: [0; _] };
+    pub const EMPTY: Self = Self { depth: 0, frames: [0; MOST_FRAMES] };
 
     pub fn frames(&self) -> &[usize] {
         &self.frames[..self.depth]

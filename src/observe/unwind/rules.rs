@@ -36,7 +36,7 @@ const CODE_BITS: u32 = u64::BITS - RULE_BITS - (47 - INDEX_BITS);
 
 /// From high to low: the address's high bits, a hash of the code there, and the rule. The hash
 /// mostly tells when another library has taken the place of a closed one.
-static CACHE: [AtomicU64; 1 << INDEX_BITS] = [const { AtomicU64::new(0) }; _];
+static CACHE: [AtomicU64; 1 << INDEX_BITS] = [const { AtomicU64::new(0) }; 1 << INDEX_BITS];
 
 /// Zero ends the stack. `None` for a rule that does not fit.
 fn pack(rule: Option<Rule>) -> Option<u64> {
