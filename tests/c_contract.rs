@@ -22,16 +22,41 @@ mod c {
 
     type Block = *mut c_void;
 
+    /// glibc's `struct mallinfo2`.
+    #[repr(C)]
+    pub struct Totals {
+        pub arena: usize,
+        others: [usize; 6],
+        pub uordblks: usize,
+        pub fordblks: usize,
+        keepcost: usize,
+    }
+
     macro_rules! opaque {
         ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
             /// # Safety
             /// As for the C function.
             pub unsafe fn $name($($argument: $type),*) -> $result {
-                unsafe extern "C" {
-                    fn $name($($argument: $type),*) -> $result;
-                }
+                type Function = unsafe extern "C" fn($($type),*) -> $result;
+                #[cfg(feature = "malloc")]
+                let function: Function = {
+                    unsafe extern "C" {
+                        fn $name($($argument: $type),*) -> $result;
+                    }
+                    $name
+                };
+                // Looked up by name, since no one version of glibc lets a program link them all.
+                #[cfg(not(feature = "malloc"))]
+                let function = {
+                    static FOUND: std::sync::OnceLock<Function> = std::sync::OnceLock::new();
+                    // SAFETY: the name ends in a zero byte, and the function has this signature.
+                    *FOUND.get_or_init(|| unsafe {
+                        let name = concat!(stringify!($name), "\0").as_ptr().cast();
+                        std::mem::transmute::<Block, Option<Function>>(libc::dlsym(libc::RTLD_DEFAULT, name)).unwrap()
+                    })
+                };
                 // SAFETY: as the caller promises.
-                unsafe { std::hint::black_box($name as unsafe extern "C" fn($($type),*) -> $result)($($argument),*) }
+                unsafe { std::hint::black_box(function)($($argument),*) }
             }
         )*};
     }
@@ -48,6 +73,9 @@ mod c {
         memalign(align: usize, size: usize) -> Block;
         valloc(size: usize) -> Block;
         pvalloc(size: usize) -> Block;
+        cfree(block: Block) -> ();
+        malloc_trim(keep: usize) -> c_int;
+        mallinfo2() -> Totals;
     }
 }
 
@@ -92,7 +120,7 @@ fn every_block_is_distinct_aligned_to_16_and_usable_to_its_stated_size() {
 fn realloc_keeps_the_contents_between_any_two_kinds_of_block_and_leaks_nothing() {
     // SAFETY: each block is used within its size, and given up once.
     assert_passes_on_the_c_heap(|| unsafe {
-        let before = libc::mallinfo2().uordblks;
+        let before = c::mallinfo2().uordblks;
         for align in [16, 4096, 64 << 10, 4 * MIB] {
             for (from, to) in SIZES.into_iter().flat_map(|from| SIZES.map(|to| (from, to))) {
                 let block = c::memalign(align, from);
@@ -104,8 +132,18 @@ fn realloc_keeps_the_contents_between_any_two_kinds_of_block_and_leaks_nothing()
                 assert!(c::realloc(block, 0).is_null());
             }
         }
-        assert!(libc::mallinfo2().uordblks < before + 8192);
+        assert!(c::mallinfo2().uordblks < before + 8192);
         assert_aligned(c::realloc(null_mut(), 0), 16);
+    });
+}
+
+#[test]
+fn cfree_frees_a_block_for_an_old_program() {
+    // SAFETY: each block is freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let before = c::mallinfo2().uordblks;
+        SIZES.into_iter().for_each(|size| c::cfree(c::malloc(size)));
+        assert!(c::mallinfo2().uordblks < before + 8192);
     });
 }
 
@@ -183,7 +221,11 @@ fn an_impossible_size_gives_null_and_enomem_and_leaves_the_old_block_intact() {
             assert_fails(Errno::ENOMEM, || c::calloc(huge, 1 << 17));
             assert_fails(Errno::ENOMEM, || c::aligned_alloc(4096, huge));
             assert_fails(Errno::ENOMEM, || c::pvalloc(huge));
-            assert_eq!(c::posix_memalign(&mut null_mut(), 64, huge), libc::ENOMEM);
+            Errno::clear();
+            assert_eq!(
+                (c::posix_memalign(&mut null_mut(), 64, huge), Errno::last()),
+                (libc::ENOMEM, Errno::ENOMEM)
+            );
             for size in SIZES {
                 let block = c::malloc(size);
                 block.write_bytes(5, size);
@@ -227,8 +269,8 @@ fn releasing_alternate_blocks_does_not_multiply_the_mappings() {
         let before = mappings();
         let blocks: Vec<_> = (0..2000).map(|_| c::malloc(320 << 10)).collect();
         blocks.iter().step_by(2).for_each(|&block| c::free(block));
-        libc::malloc_trim(0);
-        assert!(libc::mallinfo2().arena < 1100 * (320 << 10), "the blocks were not released");
+        c::malloc_trim(0);
+        assert!(c::mallinfo2().arena < 1100 * (320 << 10), "the blocks were not released");
         assert!(mappings() < before + 50, "{before} to {}", mappings());
     });
 }
@@ -245,13 +287,10 @@ fn with_locked_pages_zeroed_blocks_are_still_zero_and_the_statistics_true() {
             block.write_bytes(0xff, size);
             assert_eq!(libc::mlock(block, 4096), 0);
             c::free(block);
-            libc::malloc_trim(0);
+            c::malloc_trim(0);
             assert_eq!(libc::mincore(block, size, pages.as_mut_ptr()), 0);
             let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * 4096;
-            assert!(
-                resident > 0 && libc::mallinfo2().fordblks >= resident,
-                "{resident} bytes went uncounted"
-            );
+            assert!(resident > 0 && c::mallinfo2().fordblks >= resident, "{resident} bytes went uncounted");
             let zeroed = [(); 3].map(|()| c::calloc(size, 1));
             assert!(zeroed.iter().any(|new| new.addr().abs_diff(block.addr()) < size), "nothing was reused");
             for new in zeroed {

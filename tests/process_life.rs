@@ -19,15 +19,9 @@ const MIB: usize = 1 << 20;
 
 #[test]
 fn the_first_allocation_may_come_from_anywhere_and_still_reads_the_settings() {
-    for place in [
-        "before libc",
-        "constructor",
-        "exit handler",
-        "inside atexit",
-        "inside pthread_atfork",
-        "inside dlopen",
-        "inside pthread_setspecific",
-    ] {
+    let anywhere = ["exit handler", "inside atexit", "inside pthread_atfork"];
+    let in_glibc = ["before libc", "constructor", "inside dlopen", "inside pthread_setspecific"];
+    for place in anywhere.into_iter().chain(in_glibc.into_iter().filter(|_| cfg!(target_env = "gnu"))) {
         for outcome in scenario(place, &[("RSEQ_ALLOC_MARK", "1")]) {
             assert!(outcome.status.success() && outcome.stdout == "passed\n", "{place}: {outcome:?}");
             let lines: Vec<_> = outcome.stderr.lines().collect();
@@ -121,6 +115,46 @@ fn fork_does_not_deadlock_with_streams_that_allocate() {
 }
 
 #[test]
+fn fork_does_not_deadlock_with_a_thread_in_pthread_atfork() {
+    assert_scenario_passes("fork beside pthread_atfork");
+}
+
+#[test]
+fn fork_does_not_deadlock_with_a_thread_in_popen() {
+    assert_scenario_passes("fork beside popen");
+}
+
+#[test]
+fn fork_does_not_deadlock_with_a_thread_in_atexit() {
+    assert_scenario_passes("fork beside atexit");
+}
+
+#[test]
+fn a_single_threaded_program_may_fork_in_a_signal_handler() {
+    assert_scenario_passes("fork in a signal handler");
+}
+
+#[test]
+fn our_thread_does_not_take_after_the_pinned_worker_that_starts_it() {
+    assert_scenario_passes("pinned worker");
+}
+
+#[test]
+#[cfg(not(target_feature = "crt-static"))]
+fn no_later_glibc_is_needed_than_for_an_empty_rust_program() {
+    use support::artifacts::{c_library, empty_program};
+    let latest_version_in = |file: &std::path::Path| {
+        let bytes = std::fs::read(file).unwrap();
+        let names = bytes.split(|&byte| byte == 0).filter_map(|name| str::from_utf8(name).ok());
+        names.filter_map(|name| name.strip_prefix("GLIBC_2.")?.parse::<u32>().ok()).max().unwrap()
+    };
+    let plain = latest_version_in(&empty_program());
+    for file in [&c_library(), plugin()] {
+        assert!(latest_version_in(file) <= plain, "{file:?} needs more than glibc 2.{plain}");
+    }
+}
+
+#[test]
 fn threads_that_first_allocate_in_their_last_destructor_round_leave_nothing_behind() {
     assert_scenario_passes("last destructor round");
 }
@@ -173,6 +207,7 @@ fn with_plugins(body: impl Fn()) {
 }
 
 #[test]
+#[cfg_attr(target_feature = "crt-static", ignore = "a static program has no plugins")]
 fn twenty_plugins_that_embed_the_allocator_all_load() {
     with_plugins(|| {
         let functions: Vec<_> = (0..20).map(|copy| Plugin::open(copy).hold).collect();
@@ -183,6 +218,7 @@ fn twenty_plugins_that_embed_the_allocator_all_load() {
 }
 
 #[test]
+#[cfg_attr(target_feature = "crt-static", ignore = "a static program has no plugins")]
 fn threads_run_on_and_exit_after_their_plugin_is_closed() {
     with_plugins(|| {
         let (Plugin { handle, hold }, step) = (Plugin::open(0), Barrier::new(4));
@@ -214,6 +250,8 @@ fn documented_calls() -> impl Iterator<Item = i64> {
         SYS_clock_gettime SYS_clone SYS_clone3 SYS_close SYS_exit SYS_futex SYS_getpid SYS_gettid SYS_madvise
         SYS_membarrier SYS_mmap SYS_mprotect SYS_mremap SYS_munmap SYS_openat SYS_prctl SYS_read SYS_rseq
         SYS_rt_sigaction SYS_rt_sigprocmask SYS_sched_getaffinity SYS_set_robust_list SYS_write
+        SYS_getpriority SYS_setpriority SYS_sched_getscheduler SYS_sched_setscheduler SYS_sched_setaffinity
+        SYS_munlock SYS_mincore SYS_getcpu
     );
     let section = include_str!("../docs/compatibility.md").split("\n## System calls\n").nth(1).unwrap();
     let rows =

@@ -10,10 +10,13 @@ use crate::heap::blocks;
 use crate::heap::blocks::by_address::{self, MIN_ALIGN};
 use crate::heap::control::out_of_memory;
 use crate::system::memory::OS_PAGE;
-use crate::system::syscall::{Errno, keeping_errno, set_errno};
+use crate::system::syscall::{Errno, set_errno};
 
 /// Exports a function under its standard name and under glibc's own. A program that wraps some of
 /// these functions calls the second, and must get blocks that the others accept.
+///
+/// musl calls the second names for its own needs. In a static program they keep its allocator out
+/// of the link, which lets this one take its place in `fork`.
 macro_rules! also_as {
     ($alias:literal, $function:item) => {
         #[unsafe(no_mangle)]
@@ -45,6 +48,16 @@ also_as! { "__libc_free",
         // SAFETY: as the caller promises.
         unsafe { by_address::free(block.cast()) }
     }
+}
+
+/// Programs that were linked before glibc 2.26 may call this.
+///
+/// # Safety
+/// As for [`free`].
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cfree(block: *mut c_void) {
+    // SAFETY: as the caller promises.
+    unsafe { by_address::free(block.cast()) }
 }
 
 /// The size cannot give the class, because `realloc` may have left the block in a larger one.
@@ -120,6 +133,8 @@ extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
     allocate_aligned(align.is_power_of_two().then_some(align), size)
 }
 
+/// A lack of memory also sets `errno`, as in glibc.
+///
 /// # Safety
 /// `result` can be written.
 #[unsafe(no_mangle)]
@@ -127,7 +142,7 @@ unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size
     if !align.is_power_of_two() || align < size_of::<*mut c_void>() {
         return libc::EINVAL;
     }
-    let block = keeping_errno(|| allocate_aligned(Some(align), size));
+    let block = allocate_aligned(Some(align), size);
     if block.is_null() {
         return libc::ENOMEM;
     }

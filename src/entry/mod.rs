@@ -7,6 +7,8 @@ pub mod profiling;
 
 #[cfg(feature = "malloc")]
 mod c_control;
+#[cfg(all(feature = "malloc", target_env = "gnu", not(target_feature = "crt-static")))]
+mod c_fork;
 #[cfg(feature = "malloc")]
 mod c_malloc;
 #[cfg(all(feature = "malloc", feature = "profiling"))]

@@ -7,7 +7,7 @@ pub mod blocks;
 pub mod control;
 mod evidence;
 pub mod instance;
-mod process;
+pub mod process;
 #[cfg(feature = "profiling")]
 pub mod sampling;
 pub mod start;

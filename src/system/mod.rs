@@ -2,10 +2,14 @@
 
 pub mod cgroup;
 pub mod cpus;
+#[cfg(any(feature = "malloc", not(target_feature = "crt-static")))]
+pub mod exports;
 #[cfg(feature = "profiling")]
 pub mod fault;
 pub mod file;
+pub mod fork_gate;
 pub mod hint;
+pub mod late_symbols;
 pub mod local;
 pub mod lock;
 pub mod membarrier;
@@ -16,6 +20,7 @@ pub mod objects;
 pub mod process;
 pub mod relaxed;
 pub mod rseq;
+pub mod scheduling;
 #[cfg(feature = "profiling")]
 pub mod stack;
 pub mod syscall;

@@ -4,7 +4,7 @@ use core::ffi::{c_int, c_void};
 use core::ops::Range;
 
 use super::file::find_in_lines;
-use super::process::address_of;
+use super::late_symbols::FIND_OBJECT;
 use super::syscall::word_holds;
 
 /// A line of the kernel's list of mappings.
@@ -61,7 +61,7 @@ type FindObject = unsafe extern "C" fn(*const c_void, &mut FoundObject) -> c_int
 
 fn find_object() -> Option<FindObject> {
     // SAFETY: the symbol is missing before glibc 2.35, and has this signature since.
-    unsafe { core::mem::transmute::<usize, Option<FindObject>>(address_of!(weak "_dl_find_object")) }
+    unsafe { core::mem::transmute::<usize, Option<FindObject>>(FIND_OBJECT.address()) }
 }
 
 /// Whether an address that once held code can still be read.

@@ -2,6 +2,8 @@
 
 use core::ffi::{CStr, c_char};
 
+use super::file::find_in_lines;
+use super::late_symbols::SINGLE_THREADED;
 use super::relaxed::Relaxed;
 use super::syscall::keeping_errno;
 
@@ -28,7 +30,7 @@ macro_rules! address_of {
         load()
     }};
 }
-#[cfg(any(feature = "malloc", feature = "profiling"))]
+#[cfg(any(feature = "malloc", target_feature = "crt-static"))]
 pub(crate) use address_of;
 
 /// Whether this is the C heap of a dynamically linked glibc program. Only then can it be called
@@ -73,13 +75,51 @@ pub fn for_each_variable(mut visit: impl FnMut(&[u8])) {
     }
 }
 
-/// Whether libc says that the process has never had a second thread. `None` if it cannot say. This
-/// makes no system call, takes no lock and does not allocate.
-#[allow(dead_code)]
+/// Whether libc says that the process has never had a second thread. `None` if it cannot say. Once
+/// the allocator has been loaded this makes no system call, takes no lock and does not allocate.
 pub fn never_had_threads() -> Option<bool> {
-    // SAFETY: the symbol is missing before glibc 2.32, and is one byte since.
-    unsafe { (address_of!(weak "__libc_single_threaded") as *const Relaxed<u8>).as_ref() }
-        .map(|flag| flag.get() != 0)
+    // SAFETY: the symbol is one byte, where it exists.
+    if let Some(flag) = unsafe { (SINGLE_THREADED.address() as *const Relaxed<u8>).as_ref() } {
+        return Some(flag.get() != 0);
+    }
+    glibc_minor_version().filter(|&minor| minor < 32).map(|_| {
+        let multiple_threads: u32;
+        // SAFETY: these versions keep the flag that their own `fork` reads at this place in every
+        // thread's control block.
+        unsafe {
+            core::arch::asm!(
+                "mov {:e}, dword ptr fs:[0x18]",
+                out(reg) multiple_threads,
+                options(nostack, readonly, preserves_flags),
+            );
+        }
+        multiple_threads == 0
+    })
+}
+
+/// Whether the calling thread is surely the only one. A signal handler may call this.
+pub fn is_single_threaded() -> bool {
+    never_had_threads().unwrap_or_else(|| {
+        find_in_lines(format_args!("/proc/self/status"), |line| {
+            Some(line.strip_prefix("Threads:")?.trim() == "1")
+        }) == Some(true)
+    })
+}
+
+/// The 36 of glibc 2.36. `None` with another libc.
+pub fn glibc_minor_version() -> Option<u32> {
+    #[cfg(target_env = "gnu")]
+    {
+        static MINOR: Relaxed<u32> = Relaxed::new(0);
+        if MINOR.get() == 0 {
+            // SAFETY: glibc gives a constant string.
+            let version = unsafe { CStr::from_ptr(libc::gnu_get_libc_version()) };
+            MINOR.set(version.to_str().ok()?.split('.').nth(1)?.parse().ok()?);
+        }
+        Some(MINOR.get())
+    }
+    #[cfg(not(target_env = "gnu"))]
+    None
 }
 
 /// The program or library that holds `address`. `None` in a static program.

@@ -4,6 +4,7 @@ use core::arch::asm;
 use core::mem::offset_of;
 
 use super::cpus::CpuId;
+use super::late_symbols::{RSEQ_OFFSET, RSEQ_SIZE};
 use super::relaxed::Relaxed;
 use super::syscall::syscall;
 
@@ -70,20 +71,10 @@ impl Area {
 /// The area that libc registered for the calling thread, as glibc does from 2.35 on. It lives as
 /// long as the thread, and belongs to it alone.
 pub fn libc_area() -> Option<&'static Area> {
-    let (offset, size, thread): (*const isize, *const u32, usize);
-    // Weak references link against any libc, and add no symbol version to the program.
-    // SAFETY: reads two entries of the global offset table, and the thread pointer.
-    unsafe {
-        asm!(
-            ".weak __rseq_offset",
-            ".weak __rseq_size",
-            "mov {offset}, qword ptr [rip + __rseq_offset@GOTPCREL]",
-            "mov {size}, qword ptr [rip + __rseq_size@GOTPCREL]",
-            "mov {thread}, qword ptr fs:[0]",
-            offset = out(reg) offset, size = out(reg) size, thread = out(reg) thread,
-            options(nostack, readonly, preserves_flags),
-        );
-    }
+    let (offset, size) = (RSEQ_OFFSET.address() as *const isize, RSEQ_SIZE.address() as *const u32);
+    let thread: usize;
+    // SAFETY: reads the thread pointer.
+    unsafe { asm!("mov {}, qword ptr fs:[0]", out(reg) thread, options(nostack, readonly, preserves_flags)) };
     // SAFETY: each symbol is null or one of libc's constants. With a size other than zero, libc
     // keeps an area at that offset from every thread pointer.
     let area = unsafe {

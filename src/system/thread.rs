@@ -6,6 +6,7 @@ use core::ptr;
 
 use super::cpus::affinity_mask_bytes;
 use super::relaxed::Relaxed;
+use super::scheduling;
 use super::syscall::{Errno, keeping_errno, syscall};
 
 /// A number other than zero that no other live thread has, and that a thread keeps through `fork`.
@@ -21,7 +22,7 @@ pub struct ThreadId {
     thread: usize,
 }
 
-fn process_id() -> usize {
+pub fn process_id() -> usize {
     // SAFETY: no arguments.
     unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0)
 }
@@ -75,8 +76,9 @@ impl ExitHook {
     }
 }
 
-/// Starts a detached thread with every signal blocked. libc allocates here, so hold no lock; and
-/// never call this on the way from `free`, which glibc calls with its own thread lock held.
+/// Starts a detached thread with every signal blocked, which is scheduled as an ordinary thread of
+/// the process whatever the caller is. libc allocates here, so hold no lock; and never call this on
+/// the way from `free`, which glibc calls with its own thread lock held.
 pub fn spawn(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
     /// The usual default. To look the default up, glibc takes a lock under which it also allocates.
     const STACK_BYTES: usize = 8 << 20;
@@ -88,13 +90,29 @@ pub fn spawn(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
         libc::pthread_attr_init(attributes.as_mut_ptr());
         libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
-        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
         let started =
             libc::pthread_create(thread.as_mut_ptr(), attributes.as_ptr(), run, ptr::null_mut()) == 0;
+        if started {
+            // The caller does this, since a thread that took after it might never get to run.
+            kernel_id(thread.assume_init()).inspect(|&id| scheduling::make_ordinary(id, process_id()));
+            libc::pthread_detach(thread.assume_init());
+        }
         libc::pthread_attr_destroy(attributes.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
         started
     })
+}
+
+/// The kernel's id for a thread, or `None` if it has ended. libc tells it only as a part of the
+/// number of the thread's CPU clock: inverted, above three bits that say which kind of clock.
+///
+/// # Safety
+/// The thread has been neither joined nor detached.
+unsafe fn kernel_id(thread: libc::pthread_t) -> Option<usize> {
+    let mut clock = 0;
+    // SAFETY: as the caller promises; libc writes one number.
+    let known = unsafe { libc::pthread_getcpuclockid(thread, &raw mut clock) } == 0;
+    usize::try_from(!(clock >> 3)).ok().filter(|&id| known && id != 0)
 }
 
 /// Names the calling thread for `ps` and debuggers.

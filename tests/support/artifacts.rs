@@ -40,7 +40,11 @@ static C_LIBRARY: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     build(&["--crate-type=cdylib", "--features=malloc", "--"].into_iter().chain(link).collect::<Vec<_>>())
 });
 
-fn compile(fixture: &str, crate_type: &str, dependency: &str, files: &[PathBuf]) -> PathBuf {
+/// Whether the tests are built as static programs, which have to link the C heap in.
+const IS_STATIC: bool = cfg!(target_feature = "crt-static");
+
+/// Compiles a fixture for the target and with the flags that the environment gives cargo.
+fn compile(fixture: &str, crate_type: &str, dependencies: &[&str], files: &[PathBuf]) -> PathBuf {
     let output = directory().join(format!("{}-{fixture}", env!("CARGO_CRATE_NAME")));
     // Built aside and renamed, since another run of this test program may be using the file.
     let aside = directory().join(std::process::id().to_string()).join(fixture);
@@ -54,7 +58,11 @@ fn compile(fixture: &str, crate_type: &str, dependency: &str, files: &[PathBuf])
         crate_type,
     ]);
     rustc.arg(format!("tests/fixtures/{fixture}.rs")).arg("-o").arg(aside.join(fixture));
-    rustc.arg(format!("--extern={dependency}={}", find(files, dependency, "rlib").display()));
+    rustc.args(std::env::var("CARGO_BUILD_TARGET").map(|target| format!("--target={target}")));
+    rustc.args(std::env::var("RUSTFLAGS").unwrap_or_default().split_whitespace());
+    for dependency in dependencies {
+        rustc.arg(format!("--extern={dependency}={}", find(files, dependency, "rlib").display()));
+    }
     let outcome = run(rustc.arg("-L").arg(find(files, "libc", "rlib").parent().unwrap()));
     assert!(outcome.status.success(), "{}", outcome.stderr);
     std::fs::rename(aside.join(fixture), &output).unwrap();
@@ -65,16 +73,29 @@ fn compile(fixture: &str, crate_type: &str, dependency: &str, files: &[PathBuf])
 /// A shared library that has the allocator as its own global one.
 pub fn plugin() -> &'static Path {
     static PLUGIN: LazyLock<PathBuf> =
-        LazyLock::new(|| compile("plugin", "cdylib", "rseq_alloc", &build(&[])));
+        LazyLock::new(|| compile("plugin", "cdylib", &["rseq_alloc"], &build(&[])));
     &PLUGIN
 }
 
-/// Runs one scenario of `fixtures/scenarios.rs`, preloaded, in each mode over each back end.
+/// The shared library for `LD_PRELOAD`.
+pub fn c_library() -> PathBuf {
+    find(&C_LIBRARY, "rseq_alloc", "so")
+}
+
+/// A Rust program that does nothing, on libc's own allocator.
+pub fn empty_program() -> PathBuf {
+    compile("empty", "bin", &[], &C_LIBRARY)
+}
+
+/// Runs one scenario of `fixtures/scenarios.rs` on our C heap, in each mode over each back end.
 pub fn scenario(name: &str, settings: Settings) -> [Outcome; 4] {
-    static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| compile("scenarios", "bin", "libc", &C_LIBRARY));
+    static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| match IS_STATIC {
+        true => compile("scenarios", "bin", &["libc", "rseq_alloc"], &build(&["--features=malloc"])),
+        false => compile("scenarios", "bin", &["libc"], &C_LIBRARY),
+    });
     VARIANTS.map(|variant| {
         let mut command = Command::new(&*PROGRAM);
-        without_settings(&mut command).arg(name).env("LD_PRELOAD", find(&C_LIBRARY, "rseq_alloc", "so"));
+        without_settings(&mut command).arg(name).envs((!IS_STATIC).then(|| ("LD_PRELOAD", c_library())));
         run(command.envs([variant, settings].concat()))
     })
 }
@@ -97,7 +118,7 @@ pub fn on_the_c_heap(body: impl Fn()) -> [Outcome; 4] {
             body();
         });
         if !cfg!(feature = "malloc") {
-            command.env("LD_PRELOAD", find(&C_LIBRARY, "rseq_alloc", "so"));
+            command.env("LD_PRELOAD", c_library());
         }
         run(&mut command)
     })

@@ -2,19 +2,22 @@
 //! allocate, which is why they are no part of start-up.
 
 mod exit;
-mod fork;
+pub mod fork;
 mod locks;
 
 use crate::heap::blocks::threads;
 use crate::heap::instance::START_LOCK;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::system::process::pin_library;
+use crate::system::{late_symbols, scheduling, thread};
 
 /// Ahead of the program's own constructors, which may start threads or fork.
 #[used]
 #[unsafe(link_section = ".init_array.00100")]
 static AT_LOAD: extern "C" fn() = {
     extern "C" fn at_load() {
+        late_symbols::look_up_all();
+        scheduling::remember_cpus_of(thread::process_id());
         {
             let _held = START_LOCK.lock();
             threads::prepare();

@@ -1,0 +1,115 @@
+//! The symbols that the loaded objects export, read from their own tables.
+//!
+//! `dlsym` would allocate, change what `dlerror` says, and miss an object that was opened locally.
+
+use core::ffi::{CStr, c_char, c_int, c_void};
+
+const DT_HASH: usize = 4;
+const DT_STRTAB: usize = 5;
+const DT_SYMTAB: usize = 6;
+const DT_GNU_HASH: usize = 0x6fff_fef5;
+const STT_OBJECT: u8 = 1;
+const STT_FUNC: u8 = 2;
+
+/// The first answer that `answer` gives for a loaded object, in the order of loading. This takes the
+/// lock on the loader's list, which `fork` can leave held.
+pub fn find_in_objects<T>(mut answer: impl FnMut(&Object<'_>) -> Option<T>) -> Option<T> {
+    type Visit<'a> = &'a mut dyn FnMut(&Object<'_>) -> bool;
+    /// # Safety
+    /// `info` describes a loaded object, and `visit` is a [`Visit`] that nothing else uses.
+    unsafe extern "C" fn call(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
+        // SAFETY: as the caller promises.
+        unsafe {
+            let info = &*info;
+            if info.dlpi_phdr.is_null() {
+                return 0;
+            }
+            let segments = core::slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into());
+            (*visit.cast::<Visit>())(&Object { base: info.dlpi_addr as usize, segments }).into()
+        }
+    }
+    let mut found = None;
+    let mut visit: Visit = &mut |object| {
+        found = answer(object);
+        found.is_some()
+    };
+    // SAFETY: libc keeps each object loaded while it is visited, and does not allocate.
+    unsafe { libc::dl_iterate_phdr(Some(call), (&raw mut visit).cast()) };
+    found
+}
+
+/// The program or a library, which stays loaded for as long as this value lives.
+pub struct Object<'a> {
+    base: usize,
+    segments: &'a [libc::Elf64_Phdr],
+}
+
+impl Object<'_> {
+    /// Whether this code is in it.
+    #[cfg(feature = "malloc")]
+    pub fn is_own(&self) -> bool {
+        let own = Self::is_own as *const () as usize;
+        self.segments
+            .iter()
+            .any(|segment| own.wrapping_sub(self.start_of(segment)) < segment.p_memsz as usize)
+    }
+
+    /// The address of the function or variable that it exports under this name.
+    pub fn address_of(&self, name: &str) -> Option<usize> {
+        let symbols = self.table(DT_SYMTAB)? as *const libc::Elf64_Sym;
+        let names = self.table(DT_STRTAB)? as *const c_char;
+        let address_if_named = |index: usize| {
+            // SAFETY: the tables are loaded, and every index comes from them.
+            unsafe {
+                let symbol = &*symbols.add(index);
+                let is_it = symbol.st_shndx != 0
+                    && matches!(symbol.st_info & 0xf, STT_OBJECT | STT_FUNC)
+                    && CStr::from_ptr(names.add(symbol.st_name as usize)).to_bytes() == name.as_bytes();
+                is_it.then(|| self.base.wrapping_add(symbol.st_value as usize))
+            }
+        };
+        // SAFETY: as above.
+        let word = |table: usize, index: usize| unsafe { *(table as *const u32).add(index) } as usize;
+        let Some(table) = self.table(DT_GNU_HASH) else {
+            // The older kind of hash table is rare. Its second word is the number of symbols.
+            return (0..word(self.table(DT_HASH)?, 1)).find_map(address_if_named);
+        };
+        // The table is four words, a filter of double words, the buckets, and a hash for each symbol
+        // from `first` on. A bucket names a run of symbols, whose last hash is odd.
+        let (bucket_count, first, buckets) = (word(table, 0), word(table, 1), 4 + 2 * word(table, 2));
+        let hash = name.bytes().fold(5381u32, |hash, byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
+        let start = word(table, buckets + (hash as usize).checked_rem(bucket_count)?);
+        let is_last = |index: &usize| word(table, buckets + bucket_count + index - first) % 2 == 1;
+        let last = (Some(start).filter(|&start| start >= first.max(1))?..).find(is_last)?;
+        (start..=last).find_map(address_if_named)
+    }
+
+    fn start_of(&self, segment: &libc::Elf64_Phdr) -> usize {
+        self.base.wrapping_add(segment.p_vaddr as usize)
+    }
+
+    /// The address of the table that the dynamic segment lists under this tag.
+    fn table(&self, wanted: usize) -> Option<usize> {
+        let dynamic = self.start_of(self.segments.iter().find(|segment| segment.p_type == libc::PT_DYNAMIC)?);
+        // SAFETY: the segment is pairs of a tag and a value, up to a tag of zero.
+        let entries = (0..).map(|index| unsafe { *(dynamic as *const [usize; 2]).add(index) });
+        let [_, address] = entries.take_while(|&[tag, _]| tag != 0).find(|&[tag, _]| tag == wanted)?;
+        // glibc adds the base in place where the segment is writable; musl never does.
+        Some(if address < self.base { self.base.wrapping_add(address) } else { address })
+    }
+}
+
+#[cfg(all(test, not(target_feature = "crt-static")))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn functions_and_variables_are_found_where_the_loader_finds_them() {
+        for name in [c"qsort", c"environ", c"__rseq_offset", c"__libc_single_threaded", c"no such symbol"] {
+            // SAFETY: the name ends in a zero byte.
+            let expected = unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }.addr();
+            let found = find_in_objects(|object| object.address_of(name.to_str().unwrap()));
+            assert_eq!(found.unwrap_or(0), expected, "{name:?}");
+        }
+    }
+}
