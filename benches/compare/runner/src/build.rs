@@ -1,40 +1,74 @@
-//! Builds subjects and the preloadable library with cargo.
+//! Builds subjects, the preloadable library and the C patterns.
 
-use std::fs;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::allocators::{Allocator, DEFAULT, Source};
+use crate::cases::Form;
 
-/// The directory `levels` above this package's own.
-fn above(levels: usize) -> &'static Path {
-    let package = Path::new(env!("CARGO_MANIFEST_DIR"));
-    package.ancestors().nth(levels).expect("the package is inside the repository")
+const LIBRARY: &str = "librseq_alloc.so";
+
+/// Everything in this workspace that a peer's subject is made from.
+const PEER_SOURCES: [&str; 6] = [".cargo", "Cargo.lock", "Cargo.toml", "catalog", "peers", "workloads"];
+
+fn workspace() -> PathBuf {
+    env::var_os("COMPARE_DIR").map_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join(".."), PathBuf::from)
 }
 
-fn cargo(directory: &Path) -> Command {
-    let mut cargo = Command::new("cargo");
-    cargo.current_dir(directory).env("CARGO_TARGET_DIR", directory.join("target"));
-    cargo
+fn target() -> PathBuf {
+    env::var_os("CARGO_TARGET_DIR").map_or_else(|| workspace().join("target"), PathBuf::from)
 }
 
-fn finish(cargo: &mut Command) -> Result<()> {
-    let status = cargo.status().context("cannot start cargo")?;
-    ensure!(status.success(), "the build failed: {cargo:?}");
+pub fn program_source(file: &str) -> PathBuf {
+    workspace().join("runner/programs").join(file)
+}
+
+fn finish(command: &mut Command) -> Result<()> {
+    let status = command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    ensure!(status.success(), "the build failed: {command:?}");
     Ok(())
 }
 
-/// Builds the subject for `allocator` and returns its path.
-pub fn subject(allocator: &Allocator, lto: bool) -> Result<PathBuf> {
-    let (package, binary, feature) = match allocator.source {
-        Source::Peer { .. } => ("peers", allocator.name, None),
-        Source::Ours { feature } => ("ours", DEFAULT, feature),
-    };
-    let mut cargo = cargo(above(1));
+/// The path of `allocator` in `form`, built first if need be. `None` if it has no such form.
+pub fn provide(allocator: &Allocator, form: Form, lto: bool) -> Result<Option<PathBuf>> {
+    Ok(match (allocator.source, form) {
+        (Source::Prebuilt(path), _) if path.is_file() => {
+            let is_library = path.extension().is_some_and(|extension| extension == "so");
+            (form == if is_library { Form::Library } else { Form::Subject }).then(|| path.into())
+        }
+        (Source::Prebuilt(directory), _) => {
+            let file = if form == Form::Library { LIBRARY.into() } else { file_name(DEFAULT, None, form) };
+            let path = directory.join(file);
+            ensure!(path.is_file(), "there is no {}", path.display());
+            Some(path)
+        }
+        (Source::Peer { library, .. }, Form::Library) => library.map(PathBuf::from),
+        // The library always has the profiler and the default page size.
+        (Source::Ours { feature: None | Some("profiling") }, Form::Library) => Some(library()?),
+        (Source::Ours { .. }, Form::Library) => None,
+        (Source::Peer { binary, .. }, _) => Some(peer(binary, form, lto)?),
+        (Source::Ours { feature }, _) => Some(subject("ours", DEFAULT, feature, form, lto)?),
+    })
+}
+
+fn file_name(binary: &str, feature: Option<&str>, form: Form) -> String {
+    let parts = [Some(binary), feature, (form == Form::OwnCrate).then_some("own")];
+    parts.into_iter().flatten().collect::<Vec<_>>().join("-")
+}
+
+fn subjects(lto: bool) -> PathBuf {
+    target().join("subjects").join(if lto { "lto" } else { "plain" })
+}
+
+fn subject(package: &str, binary: &str, feature: Option<&str>, form: Form, lto: bool) -> Result<PathBuf> {
+    let mut cargo = Command::new("cargo");
+    cargo.current_dir(workspace()).env("CARGO_TARGET_DIR", target());
     cargo.args(["rustc", "--release", "-p", package, "--bin", binary]);
-    if let Some(feature) = feature {
+    for feature in feature.into_iter().chain((form == Form::OwnCrate).then_some("own-crate")) {
         cargo.args(["--features", feature]);
     }
     if lto {
@@ -43,22 +77,63 @@ pub fn subject(allocator: &Allocator, lto: bool) -> Result<PathBuf> {
     finish(&mut cargo)?;
 
     // Cargo gives every build of a binary the same path, so each is copied to one of its own.
-    let target = above(1).join("target");
-    let directory = target.join("subjects").join(if lto { "lto" } else { "plain" });
-    fs::create_dir_all(&directory)?;
-    let path = directory.join(feature.map_or(binary, |_| allocator.name));
-    // A subject that is running, say under a profiler, can be replaced but not overwritten.
-    _ = fs::remove_file(&path);
-    fs::copy(target.join("release").join(binary), &path)
-        .with_context(|| format!("cannot write {}", path.display()))?;
+    let path = subjects(lto).join(file_name(binary, feature, form));
+    copy(&target().join("release").join(binary), &path)?;
     Ok(path)
 }
 
-/// What `LD_PRELOAD` must name for `allocator`, built first if it is ours.
-pub fn library(allocator: &Allocator) -> Result<PathBuf> {
-    if let Source::Peer { library } = allocator.source {
-        return Ok(library.context("there is no library to preload")?.into());
+pub fn copy(from: &Path, to: &Path) -> Result<()> {
+    // A subject that is running, say under a profiler, can be replaced but not overwritten.
+    let staged = to.with_added_extension("new");
+    let copy = || {
+        to.parent().map(fs::create_dir_all).transpose()?;
+        fs::copy(from, &staged)?;
+        fs::rename(&staged, to)
+    };
+    copy().with_context(|| format!("cannot write {}", to.display()))
+}
+
+/// Cargo goes by the times of files, and would build a peer again in each new checkout. This goes
+/// by their contents.
+fn peer(binary: &str, form: Form, lto: bool) -> Result<PathBuf> {
+    let mut hasher = DefaultHasher::new();
+    Command::new("rustc").arg("-V").current_dir(workspace()).output()?.stdout.hash(&mut hasher);
+    env::var_os("RUSTFLAGS").hash(&mut hasher);
+    for source in PEER_SOURCES {
+        hash_contents(&workspace().join(source), &mut hasher)?;
     }
-    finish(cargo(above(3)).arg("preload"))?;
-    Ok(above(3).join("target/release/librseq_alloc.so"))
+    let sources = format!("{:x}", hasher.finish());
+
+    let path = subjects(lto).join(file_name(binary, None, form));
+    let stamp = path.with_extension("sources");
+    if !path.exists() || !fs::read_to_string(&stamp).is_ok_and(|built_from| built_from == sources) {
+        subject("peers", binary, None, form, lto)?;
+        fs::write(stamp, sources)?;
+    }
+    Ok(path)
+}
+
+fn hash_contents(path: &Path, hasher: &mut DefaultHasher) -> Result<()> {
+    if path.is_file() {
+        fs::read(path)?.hash(hasher);
+        return Ok(());
+    }
+    let entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path()));
+    let mut entries = entries.collect::<Result<Vec<_>>>()?;
+    entries.sort();
+    entries.iter().try_for_each(|entry| hash_contents(entry, hasher))
+}
+
+fn library() -> Result<PathBuf> {
+    let target = target().join("library");
+    let repository = workspace().join("../..");
+    finish(Command::new("cargo").arg("preload").current_dir(repository).env("CARGO_TARGET_DIR", &target))?;
+    Ok(target.join("release").join(LIBRARY))
+}
+
+/// Compiles the C patterns into `directory`, and returns the program's path.
+pub fn c_patterns(directory: &Path) -> Result<PathBuf> {
+    let path = directory.join("patterns");
+    finish(Command::new("cc").args(["-O2", "-o"]).arg(&path).arg(program_source("patterns.c")))?;
+    Ok(path)
 }

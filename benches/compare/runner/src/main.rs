@@ -1,14 +1,19 @@
 //! Builds the subjects, runs the workloads on them in interleaved rounds, and reports.
 
 mod allocators;
+mod bench;
 mod build;
 mod cases;
+mod estimate;
 mod options;
+mod overlap;
 mod preloaded;
 mod process;
+mod recorder;
 mod report;
 mod results;
 mod rounds;
+mod statistics;
 
 use std::fs;
 use std::process::ExitCode;
@@ -16,7 +21,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::Parser;
 
+use crate::bench::Bench;
 use crate::options::Options;
+use crate::recorder::Recorder;
 use crate::results::Results;
 
 type Render = fn(&Results) -> Result<String>;
@@ -33,14 +40,18 @@ fn compare(options: &Options) -> Result<ExitCode> {
         options::print_list();
         return Ok(ExitCode::SUCCESS);
     }
-    let results = if options.load.is_empty() { rounds::run(options)? } else { Results::load(&options.load)? };
+    if let Some(directory) = &options.build_into {
+        Bench::build(options, &options.cases()?)?.copy_into(directory)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let mut results = if options.load.is_empty() { measure(options)? } else { Results::default() };
+    for path in &options.load {
+        results.rows.extend(Results::load(path)?.rows);
+    }
 
-    print!("{}", report::tables(&results, options.markdown));
-    let files: [(_, Render); 3] = [
-        (&options.save, Results::to_json),
-        (&options.chart, report::ratio_chart),
-        (&options.plot, report::spike_plot),
-    ];
+    print!("{}", report::tables(&results, options.against.as_deref(), options.markdown));
+    let files: [(_, Render); 2] =
+        [(&options.chart, report::ratio_chart), (&options.plot, report::spike_plot)];
     for (path, render) in files {
         if let Some(path) = path {
             let written = render(&results).and_then(|text| Ok(fs::write(path, text)?));
@@ -51,4 +62,14 @@ fn compare(options: &Options) -> Result<ExitCode> {
         None => ExitCode::SUCCESS,
         Some(_) => ExitCode::FAILURE,
     })
+}
+
+fn measure(options: &Options) -> Result<Results> {
+    let cases = options.cases()?;
+    let bench = Bench::build(options, &cases)?;
+    let mut recorder = Recorder::new(options, &cases)?;
+    let (memory, timed): (Vec<_>, Vec<_>) = cases.into_iter().partition(|case| case.is_about_memory());
+    rounds::run(&bench, &timed, &mut recorder)?;
+    overlap::run(&bench, &memory, &mut recorder)?;
+    Ok(recorder.results)
 }

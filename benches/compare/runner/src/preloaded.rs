@@ -1,13 +1,13 @@
 //! Unmodified programs, run with an allocator in `LD_PRELOAD`.
 
 use std::net::TcpListener;
-use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use workloads::figures::{Figures, PEAK_MIB, RESULT};
+use catalog::figures::{Figures, PEAK_MIB, RESULT};
 
+use crate::build;
 use crate::process::{Process, clean_command};
 
 pub struct Program {
@@ -41,8 +41,8 @@ fn figures(elapsed: Duration, peak_mib: f64) -> Figures {
 
 /// Times `command` on a file from the `programs` directory.
 fn time_on(file: &str, mut command: Command, timeout: Duration) -> Result<Figures> {
-    command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("programs").join(file));
-    let exit = Process::start(&mut command)?.wait(timeout, false)?;
+    command.arg(build::program_source(file));
+    let exit = Process::start(&mut command)?.wait(timeout)?;
     Ok(figures(exit.elapsed, exit.peak_mib))
 }
 
@@ -66,7 +66,7 @@ fn redis(mut server: Command, timeout: Duration) -> Result<Figures> {
     let deadline = Instant::now() + timeout;
     while !server.stdout()?.contains("Ready to accept connections") {
         if server.exits_within(Duration::from_millis(5))? {
-            server.wait(timeout, false)?;
+            server.wait(timeout)?;
             bail!("redis-server exited before it was ready");
         }
         ensure!(Instant::now() < deadline, "redis-server did not start");
@@ -75,10 +75,10 @@ fn redis(mut server: Command, timeout: Duration) -> Result<Figures> {
     let client = |program, arguments: &str| {
         let mut client = clean_command(program, &std::env::temp_dir());
         client.args(["-h", HOST, "-p", &port]).args(arguments.split(' '));
-        Process::start(&mut client)?.wait(timeout, false)
+        Process::start(&mut client)?.wait(timeout)
     };
     let load = "-q -n 80000 -r 100000 -d 100 -c 16 -P 64 -t set,get,lpush,lpop,sadd,hset,zadd";
     let elapsed = client("redis-benchmark", load)?.elapsed;
     client("redis-cli", "shutdown nosave")?;
-    Ok(figures(elapsed, server.wait(timeout, false)?.peak_mib))
+    Ok(figures(elapsed, server.wait(timeout)?.peak_mib))
 }

@@ -1,4 +1,4 @@
-//! Child processes with a deadline, whose output and resident size are recorded.
+//! Child processes with a deadline, whose output and peak size are recorded.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -11,12 +11,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::NamedTempFile;
-use workloads::resident;
 
-/// Seconds since the start, and resident MiB.
-pub type Trace = Vec<(f64, f64)>;
-
-const TRACE_INTERVAL: Duration = Duration::from_millis(25);
+/// How often a watched process is looked at.
+const WATCH_INTERVAL: Duration = Duration::from_millis(25);
 
 /// A command that starts in `directory` and inherits no allocator's settings.
 pub fn clean_command(program: impl AsRef<OsStr>, directory: &Path) -> Command {
@@ -41,7 +38,6 @@ pub struct Exit {
     pub elapsed: Duration,
     /// The largest peak among the child and its own children.
     pub peak_mib: f64,
-    pub trace: Trace,
 }
 
 impl Process {
@@ -74,16 +70,22 @@ impl Process {
         Ok(checked(unsafe { libc::poll(&raw mut exit, 1, millis) }.into())? > 0)
     }
 
-    /// Waits until `timeout` after the start. Anything but a clean exit is an error.
-    pub fn wait(mut self, timeout: Duration, traced: bool) -> Result<Exit> {
-        let mut trace = Trace::new();
-        let remaining = || timeout.saturating_sub(self.started.elapsed());
-        while !self.exits_within(if traced { TRACE_INTERVAL } else { remaining() })? {
-            ensure!(!remaining().is_zero(), "timed out after {timeout:?}");
-            let seconds = self.started.elapsed().as_secs_f64();
-            trace.extend(resident::current_mib(self.id()).filter(|_| traced).map(|mib| (seconds, mib)));
+    pub fn age(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// As [`Self::wait`], but calls `look` many times a second meanwhile.
+    pub fn watch(self, timeout: Duration, mut look: impl FnMut(&Self)) -> Result<Exit> {
+        while self.age() < timeout && !self.exits_within(WATCH_INTERVAL)? {
+            look(&self);
         }
-        let elapsed = self.started.elapsed();
+        self.wait(timeout)
+    }
+
+    /// Waits until `timeout` after the start. Anything but a clean exit is an error.
+    pub fn wait(mut self, timeout: Duration) -> Result<Exit> {
+        ensure!(self.exits_within(timeout.saturating_sub(self.age()))?, "timed out after {timeout:?}");
+        let elapsed = self.age();
         let (status, peak_mib) = self.reap()?;
 
         let stderr = read_text(&self.stderr)?;
@@ -93,7 +95,7 @@ impl Process {
             bail!(said.fold(status.to_string(), |message, line| message + "; " + line));
         }
         io::stderr().write_all(stderr.as_bytes())?;
-        Ok(Exit { stdout: self.stdout()?, elapsed, peak_mib, trace })
+        Ok(Exit { stdout: self.stdout()?, elapsed, peak_mib })
     }
 
     fn reap(&mut self) -> io::Result<(ExitStatus, f64)> {

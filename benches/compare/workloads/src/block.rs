@@ -9,13 +9,12 @@ use crate::random::{Random, Sizes};
 pub type Block = Box<[MaybeUninit<u8>]>;
 
 /// A 64-byte structure, whose layout is a constant.
-pub type Record = Box<[MaybeUninit<u64>; 8]>;
+pub type Record = Box<[u64; 8]>;
 
-/// A record with its first field set.
+/// A record with every field set.
 #[inline(always)]
 pub fn record(field: usize) -> Record {
-    let mut record = Box::new([MaybeUninit::uninit(); 8]);
-    record[0].write(field as u64);
+    let record = Box::new([field as u64; 8]);
     black_box(record.as_ptr());
     record
 }
@@ -27,6 +26,26 @@ pub fn marked(size: usize) -> Block {
     block[0].write(1);
     block[size - 1].write(1);
     black_box(block.as_ptr());
+    block
+}
+
+/// A block with every byte written.
+#[inline(always)]
+pub fn filled(size: usize) -> Block {
+    let mut block = Box::new_uninit_slice(size);
+    block.fill(MaybeUninit::new(1));
+    black_box(block.as_ptr());
+    block
+}
+
+/// A block with every byte written by a store of its own.
+#[inline(always)]
+pub fn filled_bytewise(size: usize) -> Block {
+    let mut block: Block = Box::new_uninit_slice(size);
+    for (index, byte) in block.iter_mut().enumerate() {
+        // SAFETY: the pointer comes from a mutable reference.
+        unsafe { byte.as_mut_ptr().write_volatile(index as u8) };
+    }
     block
 }
 
@@ -65,9 +84,9 @@ impl Pool {
         Self { blocks, sizes, random }
     }
 
-    /// Puts a new block in the place of a random one, `count` times.
+    /// Puts a new block in the place of a random one, `count` times, and returns `count`.
     #[inline]
-    pub fn replace(&mut self, count: usize, make: impl Fn(usize) -> Block) {
+    pub fn replace(&mut self, count: usize, make: impl Fn(usize) -> Block) -> usize {
         // Locals stay in registers across `black_box`; fields would be reloaded.
         let (blocks, sizes) = (&mut self.blocks[..], self.sizes);
         let mut random = self.random.clone();
@@ -75,5 +94,6 @@ impl Pool {
             blocks[random.below(blocks.len())] = make(random.size(sizes));
         }
         self.random = random;
+        count
     }
 }

@@ -5,19 +5,34 @@ use std::sync::{Barrier, mpsc};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
-use crate::block::{Block, Pool, marked, touched_until};
+use catalog::{GRACE_SECONDS, SPIKE_FREED_AT, figures, resident};
+
+use crate::block::{Block, Pool, marked, touched, touched_until};
 use crate::random::{GIB, KIB, MIB, Random, Sizes};
-use crate::resident;
+use crate::timing::on_threads;
 
 const MIXED: Sizes = Sizes::between(8, 8 * KIB);
-/// How long an allocator gets to give memory back.
-const GRACE: Duration = Duration::from_secs(3);
+const GRACE: Duration = Duration::from_secs(GRACE_SECONDS);
 
-fn resident_mib() -> f64 {
+/// Runs `workload` on a second thread, so that the process has threads of its own throughout.
+pub fn threaded(workload: impl FnOnce() -> f64 + Send) -> f64 {
+    thread::scope(|scope| scope.spawn(workload).join().expect("the thread finishes"))
+}
+
+/// Lets the runner start the next subject.
+pub fn announce_rest() {
+    println!("{}", figures::RESTING);
+}
+
+pub fn resident_mib() -> f64 {
     resident::current_mib("self").expect("/proc is mounted")
 }
 
-fn fill(bytes: usize, sizes: Sizes) -> Vec<Block> {
+pub fn peak_mib() -> f64 {
+    resident::peak_mib("self").expect("/proc is mounted")
+}
+
+pub fn fill(bytes: usize, sizes: Sizes) -> Vec<Block> {
     touched_until(bytes, sizes, &mut Random::new(0)).collect()
 }
 
@@ -25,15 +40,26 @@ fn gibibyte() -> Vec<Block> {
     fill(GIB, Sizes::between(16, 64 * KIB))
 }
 
-/// About ten thousand small allocations a second, and then the resident size.
-fn after_light_traffic(duration: Duration) -> f64 {
-    let start = Instant::now();
-    let mut pool = Pool::new(100, MIXED, 0, marked);
-    while start.elapsed() < duration {
-        pool.replace(100, marked);
-        sleep(Duration::from_millis(10));
+/// About ten thousand small allocations a second.
+struct Traffic(Pool);
+
+impl Traffic {
+    fn new() -> Self {
+        Self(Pool::new(100, MIXED, 0, marked))
     }
-    resident_mib()
+
+    fn resident_after(&mut self, duration: Duration) -> f64 {
+        let start = Instant::now();
+        while start.elapsed() < duration {
+            self.0.replace(100, marked);
+            sleep(Duration::from_millis(10));
+        }
+        resident_mib()
+    }
+}
+
+fn after_light_traffic(duration: Duration) -> f64 {
+    Traffic::new().resident_after(duration)
 }
 
 pub fn start() -> f64 {
@@ -55,6 +81,7 @@ pub fn idle_threads() -> f64 {
             // One at a time, so that the result is what threads keep and not a passing peak.
             wait.recv().expect("the thread reports");
         }
+        announce_rest();
         sleep(Duration::from_secs(1));
         let resident = resident_mib();
         measured.wait();
@@ -64,12 +91,14 @@ pub fn idle_threads() -> f64 {
 
 pub fn freed_then_quiet() -> f64 {
     drop(gibibyte());
+    announce_rest();
     sleep(GRACE);
     resident_mib()
 }
 
 pub fn freed_then_traffic() -> f64 {
     drop(gibibyte());
+    announce_rest();
     after_light_traffic(GRACE)
 }
 
@@ -96,6 +125,7 @@ pub fn survivors() -> f64 {
     let mut blocks = gibibyte();
     blocks.retain(|_| random.below(20) == 0);
     blocks.shrink_to_fit();
+    announce_rest();
     after_light_traffic(GRACE)
 }
 
@@ -105,17 +135,29 @@ pub fn phases() -> f64 {
     for (low, high) in [phases; 3].into_iter().flatten() {
         drop(fill(256 * MIB, Sizes::between(low, high)));
     }
-    resident::peak_mib("self").expect("/proc is mounted")
+    peak_mib()
+}
+
+/// The peak with about 120 MiB live, all of it touched.
+pub fn medium_churn() -> f64 {
+    on_threads(2, &|seed| {
+        Pool::new(1_000, Sizes::between(4 * KIB, 256 * KIB), seed, touched).replace(200_000, touched)
+    });
+    peak_mib()
 }
 
 /// Long enough to show the peers' slow decay on a plot. Filling takes some allocators seconds
 /// longer than others, so the free comes at a fixed time, from which their lines can be compared.
 pub fn spike() -> f64 {
-    const FREE_AT: Duration = Duration::from_secs(6);
+    const WATCHED_FOR: Duration = Duration::from_secs(10);
     let start = Instant::now();
     after_light_traffic(Duration::from_millis(500));
     let blocks = gibibyte();
-    after_light_traffic(FREE_AT.saturating_sub(start.elapsed()));
+    announce_rest();
+    after_light_traffic(Duration::from_secs(SPIKE_FREED_AT).saturating_sub(start.elapsed()));
     drop(blocks);
-    after_light_traffic(Duration::from_secs(10))
+    let mut traffic = Traffic::new();
+    let after_grace = traffic.resident_after(GRACE);
+    figures::print(figures::AFTER_MIB, traffic.resident_after(WATCHED_FOR - GRACE));
+    after_grace
 }

@@ -1,40 +1,55 @@
-//! The code that every allocator under comparison runs.
+//! The code that every allocator under comparison runs. It is seeded, and knows nothing of the
+//! allocator beneath it.
 //!
-//! A *subject* is a binary with one `#[global_allocator]` line that calls [`main`]. It runs one
-//! *workload* and prints *figures*, a `name number` pair on each line. Workloads do a fixed amount
-//! of seeded work and know nothing of the allocator beneath them.
+//! A subject either links this crate, or with its `own-crate` feature includes this file as a
+//! module, so that the compiler may inline the allocator into the workloads. It then imports every
+//! name from that module, which is why `crate::` paths work both ways.
 
-mod applications;
-mod block;
-mod catalog;
-pub mod counters;
-pub mod figures;
-mod footprint;
-mod patterns;
-mod random;
-pub mod resident;
-mod timing;
+pub(crate) mod applications;
+pub(crate) mod block;
+pub(crate) mod footprint;
+pub(crate) mod patterns;
+pub(crate) mod random;
+pub(crate) mod recurring;
+pub(crate) mod timing;
 
-pub use catalog::{Group, WORKLOADS, Workload};
+use std::time::Duration;
 
-/// Runs the workload named on the command line and prints its figures.
-///
-/// A second argument repeats it, which gives a profiler more to look at.
-pub fn main() {
+use catalog::{DEFAULT_SECONDS, WORKLOADS, figures};
+
+use self::applications::{compilers, documents, maps, parallel, server};
+use self::patterns::{fixed, growth, large, latency, migration, mixed, threads};
+
+macro_rules! dispatch {
+    ($($group:ident { $($name:literal, $unit:literal, $run:expr, $about:literal;)* })*) => {
+        fn workload_called(name: &str) -> Option<fn() -> f64> {
+            match name {
+                $($($name => Some($run),)*)*
+                _ => None,
+            }
+        }
+    };
+}
+
+catalog::list_workloads!(dispatch);
+
+/// Runs the workload named on the command line and prints its figures. A second argument is the
+/// length of a timed run in seconds.
+pub fn run_workload() {
     let mut arguments = std::env::args().skip(1);
-    let name = arguments.next().unwrap_or_default();
-    let workload = WORKLOADS.iter().find(|workload| workload.name == name);
-    let repeats = arguments.next().map_or(Ok(1), |text| text.parse::<u32>());
-    let (Some(workload), Ok(repeats)) = (workload, repeats) else {
-        eprintln!("usage: SUBJECT WORKLOAD [REPEATS]\n");
+    let workload = workload_called(&arguments.next().unwrap_or_default());
+    let seconds = arguments.next().map_or(Some(DEFAULT_SECONDS), |text| text.parse().ok());
+    let length = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let (Some(workload), Some(length)) = (workload, length.filter(|length| !length.is_zero())) else {
+        eprintln!("usage: SUBJECT WORKLOAD [SECONDS]\n");
         for workload in WORKLOADS {
-            eprintln!("  {:<20}{}", workload.name, workload.about);
+            eprintln!("  {:<24}{}", workload.name, workload.about);
         }
         std::process::exit(2);
     };
-    for _ in 0..repeats {
-        figures::print(figures::RESULT, (workload.run)());
-    }
-    let peak = resident::peak_mib("self").expect("/proc is mounted");
-    figures::print(figures::PEAK_MIB, peak);
+    timing::set_run_length(length);
+    // The first use of stdout allocates its buffer, which must not land in the middle of a workload.
+    drop(std::io::stdout().lock());
+    figures::print(figures::RESULT, workload());
+    figures::print(figures::PEAK_MIB, footprint::peak_mib());
 }

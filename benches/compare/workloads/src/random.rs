@@ -50,6 +50,17 @@ impl Random {
         base | (bits & (base - 1))
     }
 
+    /// An index below `bound`, with low ones far more common, as the words of a language are.
+    pub fn rank(&mut self, bound: usize) -> usize {
+        let ceiling = (bound >> self.below(bound.ilog2() as usize)).max(1);
+        self.below(ceiling)
+    }
+
+    /// `count` words of `shortest..longest` letters.
+    pub fn words(&mut self, count: usize, shortest: usize, longest: usize) -> Vec<String> {
+        (0..count).map(|_| self.word(shortest, longest)).collect()
+    }
+
     /// A lower-case word of `shortest..longest` letters.
     pub fn word(&mut self, shortest: usize, longest: usize) -> String {
         let length = shortest + self.below(longest - shortest);

@@ -1,8 +1,10 @@
 //! The subject for jemalloc.
 
+include!("../../../workloads/import.rs");
+
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() {
-    workloads::main();
+    run_workload();
 }

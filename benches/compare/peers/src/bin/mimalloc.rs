@@ -1,8 +1,10 @@
 //! The subject for mimalloc.
 
+include!("../../../workloads/import.rs");
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
-    workloads::main();
+    run_workload();
 }

@@ -2,6 +2,8 @@
 
 use tcmalloc_better::TCMalloc;
 
+include!("../../../workloads/import.rs");
+
 #[global_allocator]
 static ALLOCATOR: TCMalloc = TCMalloc;
 
@@ -21,5 +23,5 @@ fn main() {
     // The crate's own call for this starts nothing: it refers to the function weakly, and the
     // linker then leaves the function out.
     std::thread::spawn(|| MallocExtension_Internal_ProcessBackgroundActions());
-    workloads::main();
+    run_workload();
 }

@@ -1,18 +1,19 @@
-//! A dot for each allocator on each timed workload, placed by its ratio to the best peer.
+//! A dot for each allocator on each timed workload, placed by its ratio to the best peer. A bar
+//! shows the interval of ours.
 
 use anyhow::{Result, ensure};
-use workloads::Group::{Applications, Patterns, Preloaded};
+use catalog::Group::{Applications, CPatterns, OwnApplications, Patterns, Preloaded};
 
-use super::statistics::TO_BEST;
 use super::svg::{GRID, INK, Svg, WIDTH, colour};
 use super::table::number;
-use crate::allocators::DEFAULT;
+use crate::allocators::{DEFAULT, is_peer};
 use crate::results::Results;
+use crate::statistics::TO_BEST;
 
-const LEFT: f64 = 170.0;
+const LEFT: f64 = 210.0;
 const RIGHT: f64 = WIDTH - 90.0;
 const TOP: f64 = 92.0;
-const ROW: f64 = 22.0;
+const ROW: f64 = 18.0;
 /// The axis is logarithmic. A ratio beyond its ends is drawn on them.
 const TICKS: [f64; 9] = [0.25, 0.35, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 4.0];
 
@@ -22,17 +23,24 @@ fn x_of(ratio: f64) -> f64 {
 }
 
 pub fn ratio_chart(results: &Results) -> Result<String> {
-    let averaged = results.cases_in(&[Patterns, Applications]);
-    let preloaded = results.cases_in(&[Preloaded]);
-    let allocators = results.allocators(&[&averaged[..], &preloaded].concat());
-    ensure!(allocators.iter().any(|one| one.is_peer()), "no peer ran a timed workload");
+    let groups = [
+        (Applications, "APPLICATIONS"),
+        (OwnApplications, "APPLICATIONS@OWN"),
+        (Patterns, "PATTERNS"),
+        (CPatterns, "C PATTERNS"),
+        (Preloaded, "PRELOADED"),
+    ];
+    let groups = groups.map(|(group, label)| (results.cases_in(&[group]), label));
+    let cases: Vec<_> = groups.iter().flat_map(|group| group.0.clone()).collect();
+    let allocators = results.allocators(&cases);
+    ensure!(allocators.iter().any(|one| is_peer(one)), "no peer ran a timed workload");
 
-    // A workload's ratio is the mean over that workload alone.
-    let mut rows: Vec<_> = averaged.chunks(1).map(|case| (case[0].name.to_owned(), case)).collect();
-    if averaged.len() > 1 {
-        rows.push(("GEOMETRIC MEAN".into(), &averaged));
+    // Each group's mean heads its rows. A workload's ratio is the mean over that workload alone.
+    let mut rows = Vec::new();
+    for (cases, label) in groups.iter().filter(|group| !group.0.is_empty()) {
+        rows.push((format!("{label}, mean"), &cases[..]));
+        rows.extend(cases.chunks(1).map(|case| (case[0].name.clone(), case)));
     }
-    rows.extend(preloaded.chunks(1).map(|case| (format!("{} (preloaded)", case[0].name), case)));
 
     let bottom = TOP + ROW * rows.len() as f64;
     let title = "Time as a ratio to the best peer on each workload (left is faster)";
@@ -50,13 +58,17 @@ pub fn ratio_chart(results: &Results) -> Result<String> {
     svg.text((WIDTH - 20.0, TOP - 10.0), "end", DEFAULT);
     for (index, (label, cases)) in rows.iter().enumerate() {
         let y = TOP + ROW * (index as f64 + 0.5);
-        let ratio = |allocator| results.mean_ratio(cases, allocator, TO_BEST);
+        let estimate = |allocator| results.mean_ratio(cases, allocator, TO_BEST);
+        let ratio = |allocator| estimate(allocator).map(|estimate| estimate.ratio);
         svg.line([(LEFT, y), (RIGHT, y)], 0.5, GRID);
         svg.text((LEFT - 14.0, y), "end", label);
         svg.text((WIDTH - 20.0, y), "end", &number(ratio(DEFAULT)));
-        for allocator in &allocators {
-            if let Some(ratio) = ratio(allocator.name).filter(|ratio| !ratio.is_nan()) {
-                let radius = if allocator.name == DEFAULT { 6.0 } else { 4.0 };
+        if let Some((low, high)) = estimate(DEFAULT).and_then(|estimate| estimate.interval()) {
+            svg.line([(x_of(low), y), (x_of(high), y)], 3.0, colour(DEFAULT));
+        }
+        for &allocator in &allocators {
+            if let Some(ratio) = ratio(allocator).filter(|ratio| !ratio.is_nan()) {
+                let radius = if allocator == DEFAULT { 6.0 } else { 4.0 };
                 svg.dot((x_of(ratio), y), radius, colour(allocator));
             }
         }

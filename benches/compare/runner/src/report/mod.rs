@@ -2,8 +2,6 @@
 
 mod chart;
 mod plot;
-mod scaling;
-mod statistics;
 mod svg;
 mod table;
 mod targets;

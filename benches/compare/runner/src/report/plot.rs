@@ -1,11 +1,13 @@
 //! Resident size over time through a spike, a line for each allocator.
 
 use anyhow::{Result, ensure};
+use catalog::SPIKE_FREED_AT;
+use catalog::figures::RESULT;
 
 use super::svg::{GRID, Svg, WIDTH, colour};
-use crate::allocators::ALLOCATORS;
+use crate::allocators::is_peer;
 use crate::cases::SPIKE;
-use crate::results::Results;
+use crate::results::{Results, Trace};
 
 const LEFT: f64 = 84.0;
 const RIGHT: f64 = WIDTH - 30.0;
@@ -13,13 +15,19 @@ const TOP: f64 = 88.0;
 const BOTTOM: f64 = 380.0;
 const MIB_PER_TICK: u32 = 256;
 
+/// The round whose result is the median, so that the line passes through the tables' figure.
+fn median_trace<'a>(results: &'a Results, allocator: &str) -> Option<&'a Trace> {
+    let runs = results.runs_of(SPIKE, allocator).filter(|run| !run.trace.is_empty());
+    let mut runs: Vec<_> = runs.filter_map(|run| Some((run.figure(RESULT)?, &run.trace))).collect();
+    runs.sort_by(|a, b| a.0.total_cmp(&b.0));
+    Some(runs.get(runs.len() / 2)?.1)
+}
+
 pub fn spike_plot(results: &Results) -> Result<String> {
-    let (allocators, traces): (Vec<_>, Vec<_>) = ALLOCATORS
-        .iter()
-        .filter_map(|one| {
-            let mut traces = results.runs_of(SPIKE, one.name).map(|run| &run.trace);
-            Some((one, traces.find(|trace| !trace.is_empty())?))
-        })
+    let (allocators, traces): (Vec<_>, Vec<_>) = results
+        .allocators_of(SPIKE)
+        .into_iter()
+        .filter_map(|one| Some((one, median_trace(results, one)?)))
         .unzip();
     ensure!(!traces.is_empty(), "the plot needs the `{SPIKE}` workload");
 
@@ -31,8 +39,9 @@ pub fn spike_plot(results: &Results) -> Result<String> {
     let x_of = |time: f64| LEFT + (RIGHT - LEFT) * time / seconds;
     let y_of = |mib: f64| BOTTOM - (BOTTOM - TOP) * mib / f64::from(ceiling);
 
-    let title = "Resident size: 1 GiB allocated, then freed at 6 s, under light traffic";
-    let mut svg = Svg::new(BOTTOM + 36.0, title, &allocators);
+    let title =
+        format!("Resident size: 1 GiB allocated, then freed at {SPIKE_FREED_AT} s, under light traffic");
+    let mut svg = Svg::new(BOTTOM + 36.0, &title, &allocators);
     for mib in (0..=ceiling).step_by(MIB_PER_TICK as usize) {
         let y = y_of(mib.into());
         svg.line([(LEFT, y), (RIGHT, y)], 1.0, GRID);
@@ -43,7 +52,7 @@ pub fn spike_plot(results: &Results) -> Result<String> {
     }
     for (allocator, trace) in allocators.into_iter().zip(traces) {
         let shown = trace.iter().filter(|sample| sample.0 <= seconds);
-        let width = if allocator.is_peer() { 1.5 } else { 3.0 };
+        let width = if is_peer(allocator) { 1.5 } else { 3.0 };
         svg.line(shown.map(|&(time, mib)| (x_of(time), y_of(mib))), width, colour(allocator));
     }
     Ok(svg.finish())

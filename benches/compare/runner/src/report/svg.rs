@@ -1,29 +1,28 @@
 //! The few SVG shapes that the pictures need, and a colour for each allocator.
 
-use crate::allocators::{ALLOCATORS, Allocator};
+use crate::allocators::position;
 
 pub const WIDTH: f64 = 860.0;
 pub const GRID: &str = "#e2e2e2";
 pub const INK: &str = "#222222";
 
-/// In the order of [`ALLOCATORS`].
-const COLOURS: [&str; 13] = [
-    "#8c8c8c", "#56b4e9", "#009e73", "#cc79a7", "#0057a8", "#d53e00", "#e69f00", "#7a3b00", "#6a3d9a",
-    "#000000", "#b5bd00", "#ff9896", "#00c2c7",
+/// In the order of the list of allocators. Prebuilt subjects are drawn in [`INK`].
+const COLOURS: [&str; 15] = [
+    "#8c8c8c", "#56b4e9", "#8a7ff0", "#009e73", "#cc79a7", "#0057a8", "#d53e00", "#e69f00", "#7a3b00",
+    "#6a3d9a", "#556b2f", "#000000", "#b5bd00", "#ff9896", "#00c2c7",
 ];
 
 pub type Point = (f64, f64);
 
-pub fn colour(allocator: &Allocator) -> &'static str {
-    let index = ALLOCATORS.iter().position(|one| one.name == allocator.name);
-    COLOURS[index.unwrap_or(0) % COLOURS.len()]
+pub fn colour(allocator: &str) -> &'static str {
+    position(allocator).map_or(INK, |index| COLOURS[index % COLOURS.len()])
 }
 
 pub struct Svg(String);
 
 impl Svg {
     /// A white page with a title and, under it, a key to `allocators` of up to two lines.
-    pub fn new(height: f64, title: &str, allocators: &[&Allocator]) -> Self {
+    pub fn new(height: f64, title: &str, allocators: &[&str]) -> Self {
         let mut svg = Self(format!(
             "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {WIDTH} {height}' \
              width='{WIDTH}' height='{height}' font-family='sans-serif' font-size='12' fill='{INK}'>\n\
@@ -32,12 +31,12 @@ impl Svg {
         ));
         let (mut x, mut y) = (26.0, 48.0);
         for allocator in allocators {
-            let width = 34.0 + 7.0 * allocator.name.len() as f64;
+            let width = 34.0 + 7.0 * allocator.len() as f64;
             if x + width > WIDTH {
                 (x, y) = (26.0, y + 18.0);
             }
             svg.dot((x, y), 5.0, colour(allocator));
-            svg.text((x + 10.0, y), "start", allocator.name);
+            svg.text((x + 10.0, y), "start", allocator);
             x += width;
         }
         svg

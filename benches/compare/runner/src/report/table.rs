@@ -1,5 +1,7 @@
 //! Aligned tables, as plain text or Markdown.
 
+use crate::estimate::Estimate;
+
 pub struct Table {
     title: String,
     /// The first row is the header.
@@ -14,6 +16,15 @@ pub fn number(value: Option<f64>) -> String {
         Some(value @ 100.0..) => format!("{value:.0}"),
         Some(value @ 10.0..) => format!("{value:.1}"),
         Some(value) => format!("{value:.2}"),
+    }
+}
+
+/// A ratio, and its interval if it has one.
+pub fn with_interval(estimate: Estimate) -> String {
+    let ratio = number(Some(estimate.ratio));
+    match estimate.interval() {
+        Some((low, high)) => format!("{ratio}, {}–{}", number(Some(low)), number(Some(high))),
+        None => ratio,
     }
 }
 

@@ -1,4 +1,7 @@
 //! Work on real crates, in which the allocator is one cost among others.
 
-pub mod data;
+pub mod compilers;
+pub mod documents;
+pub mod maps;
+pub mod parallel;
 pub mod server;

@@ -5,20 +5,19 @@ use std::process::Command;
 
 use axum::routing::get;
 use axum::{Json, Router};
+use catalog::figures;
 use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
 
-use super::data::orders_json;
-use crate::counters::Counters;
-use crate::figures;
-use crate::timing::nanos_per;
+use super::documents::orders_json;
+use crate::timing::{nanos_each, run_length};
 
 /// Sessions that each fan out to short tasks and gather their replies.
 pub fn tasks() -> f64 {
     const SESSIONS: usize = 64;
-    const WAVES: usize = 200;
+    const WAVES: usize = 50;
     const FAN_OUT: usize = 32;
     async fn session(id: usize) {
         for wave in 0..WAVES {
@@ -37,15 +36,16 @@ pub fn tasks() -> f64 {
         }
     }
     let runtime = Runtime::new().expect("the runtime starts");
-    nanos_per(SESSIONS * WAVES * FAN_OUT, || {
+    nanos_each(|| {
         let sessions: Vec<_> = (0..SESSIONS).map(|id| runtime.spawn(session(id))).collect();
         for session in sessions {
             runtime.block_on(session).expect("the session finishes");
         }
+        SESSIONS * WAVES * FAN_OUT
     })
 }
 
-/// A handler that parses a stored document and sends it on, loaded by `wrk` for a second.
+/// A handler that parses a stored document and sends it on, loaded by `wrk` for whole seconds.
 pub fn axum_under_wrk() -> f64 {
     let stored: &str = orders_json(20).leak();
     let handler = async move || Json(serde_json::from_str::<Value>(stored).expect("it is JSON"));
@@ -55,15 +55,14 @@ pub fn axum_under_wrk() -> f64 {
     let address = listener.local_addr().expect("the listener is bound");
     runtime.spawn(axum::serve(listener, Router::new().route("/", get(handler))).into_future());
 
-    let counters = Counters::read();
     let wrk = Command::new("wrk")
-        .args(["-t1", "-c32", "-d1s", "--latency"])
+        .args(["-t1", "-c32", "--latency"])
+        .arg(format!("-d{}s", run_length().as_secs_f64().round().max(1.0)))
         .arg(format!("http://{address}/"))
         .output()
         .expect("wrk is installed");
     let report = String::from_utf8_lossy(&wrk.stdout);
     let (per_second, p99) = read_wrk(&report).unwrap_or_else(|| panic!("wrk failed: {wrk:?}"));
-    counters.report(per_second);
     figures::print(figures::P99_US, p99);
     1e6 / per_second
 }

@@ -4,15 +4,19 @@ use std::cell::Cell;
 use std::hint::black_box;
 use std::ptr;
 
+use catalog::figures;
+
 use crate::block::record;
-use crate::figures;
-use crate::random::{MIB, Random};
-use crate::timing::{micros_per, nanos_per, on_threads};
+use crate::random::Random;
+use crate::timing::{nanos_each, nanos_on_threads, nanos_per};
 
 pub fn pair() -> f64 {
-    const PAIRS: usize = 20_000_000;
+    const PAIRS: usize = 100_000;
     figures::print(figures::FLOOR_NS, thread_local_list());
-    nanos_per(PAIRS, || (0..PAIRS).for_each(|index| drop(record(index))))
+    nanos_each(|| {
+        (0..PAIRS).for_each(|index| drop(record(index)));
+        PAIRS
+    })
 }
 
 /// The least that a pair can cost: a pop and a push on an inlined list, with no size class.
@@ -45,14 +49,15 @@ fn thread_local_list() -> f64 {
 }
 
 pub fn batch() -> f64 {
-    const BATCHES: usize = 12_000;
+    const BATCHES: usize = 100;
     const LENGTH: usize = 1_000;
     let mut records = Vec::with_capacity(LENGTH);
-    nanos_per(BATCHES * LENGTH, || {
+    nanos_each(|| {
         for _ in 0..BATCHES {
             records.extend((0..LENGTH).map(record));
             records.clear();
         }
+        BATCHES * LENGTH
     })
 }
 
@@ -66,47 +71,48 @@ fn build(depth: u32) -> Option<Box<Node>> {
     Some(Box::new(Node { _children: [build(below), build(below)], _payload: [depth; 4] }))
 }
 
+/// Returns the number of nodes.
+fn build_and_drop(depth: u32) -> usize {
+    drop(black_box(build(depth)));
+    1 << depth
+}
+
 pub fn tree() -> f64 {
-    const TREES: usize = 7;
-    const DEPTH: u32 = 19;
-    nanos_per(TREES << DEPTH, || {
-        (0..TREES).for_each(|_| drop(black_box(build(DEPTH))));
-    })
+    nanos_each(|| build_and_drop(19))
 }
 
 pub fn trees_on_threads() -> f64 {
-    const THREADS: usize = 4;
-    const EACH: usize = 32;
-    const DEPTH: u32 = 16;
-    nanos_per((THREADS * EACH) << DEPTH, || {
-        on_threads(THREADS, |_| (0..EACH).for_each(|_| drop(black_box(build(DEPTH)))));
-    })
+    nanos_on_threads(4, |_, run| run.repeat(|| build_and_drop(16)))
 }
 
-pub fn growing_small_vectors() -> f64 {
-    const VECTORS: usize = 1_000_000;
+struct Element {
+    next: Option<Box<Element>>,
+    payload: [usize; 5],
+}
+
+/// Half of a million elements are freed in random order. Lists are then built in the holes, walked
+/// and freed, so the time depends on the order in which the allocator hands the holes out.
+pub fn lists() -> f64 {
+    const SCATTERED: usize = 1_000_000;
+    const LENGTH: usize = 100_000;
+    const WALKS: usize = 4;
+    let element = |next, number| Box::new(Element { next, payload: [number; 5] });
     let mut random = Random::new(0);
-    let mut recent = vec![Vec::new(); 64];
-    nanos_per(VECTORS, || {
-        for index in 0..VECTORS {
-            let mut vector = Vec::new();
-            for _ in 0..1 << random.below(6) {
-                vector.extend([index; 4]);
-            }
-            recent[index % 64] = black_box(vector);
+    let mut survivors: Vec<_> = (0..SCATTERED).map(|number| element(None, number)).collect();
+    while survivors.len() > SCATTERED / 2 {
+        survivors.swap_remove(random.below(survivors.len()));
+    }
+    let nanos = nanos_each(|| {
+        let mut head = (0..LENGTH).fold(None, |next, number| Some(element(next, number)));
+        for _ in 0..WALKS {
+            let walk = std::iter::successors(black_box(head.as_deref()), |one| one.next.as_deref());
+            black_box(walk.map(|one| one.payload[0]).sum::<usize>());
         }
-    })
-}
-
-pub fn growing_vector() -> f64 {
-    const VECTORS: usize = 3;
-    micros_per(VECTORS, || {
-        for _ in 0..VECTORS {
-            let mut vector = Vec::new();
-            for element in 0..64 * MIB / size_of::<usize>() {
-                vector.push(element);
-            }
-            black_box(vector);
+        while let Some(first) = head {
+            head = first.next;
         }
-    })
+        LENGTH
+    });
+    std::mem::forget(black_box(survivors));
+    nanos
 }

@@ -12,16 +12,17 @@ pub const FLOOR_NS: &str = "floor_ns";
 pub const P99_US: &str = "p99_us";
 /// The allocator's own records, once the workload has returned.
 pub const METADATA_BYTES: &str = "metadata_bytes";
-/// CPU time for a thousand operations, over all threads.
-pub const CPU_NS: &str = "cpu_ns";
-/// Elapsed time for a thousand operations.
-pub const WALL_NS: &str = "wall_ns";
-/// Acquisitions of the transfer caches' locks in a thousand operations.
-pub const TRANSFER_LOCKS: &str = "transfer_locks";
-/// The same for the central free lists.
-pub const CENTRAL_LOCKS: &str = "central_locks";
-/// The same for the page heap.
-pub const PAGE_HEAP_LOCKS: &str = "page_heap_locks";
+/// The time of an operation on a thread that stays on one CPU.
+pub const PINNED_NS: &str = "pinned_ns";
+/// The time of an operation on a thread that changes CPU, over that on one that does not.
+pub const SLOWDOWN: &str = "slowdown";
+/// The resident size before the workload has allocated much.
+pub const BEFORE_MIB: &str = "before_mib";
+/// The resident size at the end of the workload's last wait.
+pub const AFTER_MIB: &str = "after_mib";
+
+/// The line by which a subject says that it mostly sleeps from now on, so that another may start.
+pub const RESTING: &str = "resting";
 
 /// Figures by name.
 pub type Figures = BTreeMap<String, f64>;

@@ -1,0 +1,64 @@
+//! What the runner and the subjects share. It has no dependencies, so the runner builds quickly.
+//!
+//! A *subject* is a binary with one `#[global_allocator]` line. It runs one *workload* and prints
+//! *figures*, a `name number` pair on each line.
+
+pub mod figures;
+mod list;
+pub mod resident;
+
+/// How long a timed workload runs unless told otherwise: long enough for periodic upkeep to be in it.
+pub const DEFAULT_SECONDS: f64 = 0.6;
+
+/// When the `spike` workload frees its memory, in seconds from its start.
+pub const SPIKE_FREED_AT: u64 = 6;
+
+/// How long an allocator gets to give freed memory back, in seconds.
+pub const GRACE_SECONDS: u64 = 3;
+
+/// Workloads that are chosen and reported together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    /// Real crates, timed.
+    Applications,
+    /// The applications, compiled in the crate that has `#[global_allocator]`.
+    OwnApplications,
+    /// Synthetic, timed.
+    Patterns,
+    /// The patterns, compiled in the crate that has `#[global_allocator]`.
+    OwnPatterns,
+    /// Synthetic C programs under `LD_PRELOAD`, which the runner starts itself.
+    CPatterns,
+    /// Whole programs under `LD_PRELOAD`, which the runner starts itself.
+    Preloaded,
+    /// The cost of background work.
+    Upkeep,
+    /// The cost of moving between CPUs.
+    Migration,
+    /// How costs grow with the heap.
+    Scale,
+    /// Resident size.
+    Footprint,
+    /// A job that comes back after a pause: its time, and the resident size once it stops.
+    Recurring,
+}
+
+/// One measurement that a subject can make.
+pub struct Workload {
+    pub name: &'static str,
+    pub group: Group,
+    /// The unit of the result. A time is per operation.
+    pub unit: &'static str,
+    pub about: &'static str,
+}
+
+macro_rules! describe {
+    ($($group:ident { $($name:literal, $unit:literal, $run:expr, $about:literal;)* })*) => {
+        /// Every workload, in the order of the report.
+        pub static WORKLOADS: &[Workload] = &[$($(
+            Workload { name: $name, group: Group::$group, unit: $unit, about: $about },
+        )*)*];
+    };
+}
+
+list_workloads!(describe);

@@ -1,0 +1,90 @@
+//! The list of workloads.
+
+/// Hands the macro `$reader` each workload's name, unit, function and description, by group. The
+/// functions are paths in the `workloads` crate, and only that crate expands them.
+#[macro_export]
+macro_rules! list_workloads {
+    ($reader:ident) => {
+        $reader! {
+            Applications {
+                "json", "µs", documents::parse_json, "parse 2,000 records to serde_json values";
+                "json-build", "µs", documents::build_json, "build 500 records with json!, serialise, drop";
+                "toml", "µs", documents::parse_toml, "parse a lock file of 300 packages to a toml table";
+                "syn", "µs", compilers::parse_rust, "parse 1,500 lines of Rust with syn, and visit them";
+                "regex", "µs", compilers::compile_regexes, "compile everyday regular expressions";
+                "ordered-map", "ns", maps::ordered, "change, clone and drop a BTreeMap of strings";
+                "persistent-map", "ns", maps::persistent, "change rpds maps, keeping 256 older versions";
+                "inverted-index", "µs", maps::inverted_index, "index documents in a HashMap of vectors";
+                "rayon-sort", "ms", parallel::collect_and_sort, "collect and sort 200,000 rows with rayon";
+                "tokio-tasks", "ns", server::tasks, "spawn short tasks and gather their replies";
+                "axum", "µs", server::axum_under_wrk, "a JSON server under wrk on loopback";
+            }
+            Patterns {
+                "pair-64", "ns", fixed::pair, "allocate and free one 64-byte box";
+                "batch-64", "ns", fixed::batch, "allocate 1,000 64-byte boxes, then free them";
+                "batch-filled", "ns", mixed::filled_batches, "batches of 16 to 64 B, filled byte by byte";
+                "tree", "ns", fixed::tree, "build and drop a tree of half a million nodes";
+                "tree-threads", "ns", fixed::trees_on_threads, "trees of 65,000 nodes on 4 threads";
+                "json-drop", "µs", documents::drop_json, "only the drop of a JSON value of 2,000 records";
+                "shuffled", "ns", mixed::shuffled, "allocate 50,000 small blocks, free them in random order";
+                "shuffled-lists", "ns", fixed::lists, "build and walk lists in a heap full of random holes";
+                "vec-small", "ns", growth::small_vectors, "grow a vector from nothing to at most 1 KiB";
+                "vec-grow", "µs", growth::huge_vector, "push to a vector until it holds 64 MiB";
+                "grow-double", "µs", growth::doubled, "fill a buffer that doubles up to 1 MiB";
+                "grow-40", "ns", growth::in_small_steps, "grow a buffer by 40 bytes at a time to 64 KB";
+                "replace-small", "ns", mixed::small, "replace among 1,000 blocks, 8 B to 1 KiB";
+                "replace-filled", "ns", mixed::small_filled, "the same at 16 to 256 B, every byte written";
+                "replace-million", "ns", mixed::million, "replace among a million blocks, 8 B to 1 KiB";
+                "replace-medium", "ns", mixed::medium, "replace among 1,000 blocks, 1 to 256 KiB";
+                "replace-wide", "ns", mixed::wide, "replace 8 B to 256 KiB on 2 threads";
+                "large", "µs", large::on_one_thread, "replace 256 KiB to 8 MiB, every page touched";
+                "large-threads", "µs", large::on_four_threads, "large blocks on 4 threads";
+                "large-ends", "ns", large::ends_written, "0.3 to 4 MiB on 2 threads, only the ends written";
+                "zeroed-sparse", "µs", large::zeroed_sparse, "zeroed blocks of 0.5 to 16 MiB, 4 bytes used";
+                "zeroed-dense", "µs", large::zeroed_dense, "the same blocks, every cache line used";
+                "channel", "ns", threads::one_by_one, "single boxes through a channel to another thread";
+                "producer-consumer", "ns", threads::to_one_consumer::<1>, "one thread allocates, one frees";
+                "many-to-one", "ns", threads::to_one_consumer::<8>, "8 threads allocate, one frees";
+                "short-lived", "ns", threads::short_lived, "blocks handed on through short-lived threads";
+                "threads-1", "ns", threads::requests::<1>, "requests of 100 small blocks on 1 thread";
+                "threads-2", "ns", threads::requests::<2>, "the same requests on 2 threads";
+                "threads-16", "ns", threads::requests::<16>, "the same requests on 16 threads";
+                "threads-256", "ns", threads::requests::<256>, "the same requests on 256 threads";
+                "false-sharing", "ns", threads::false_sharing, "2 threads write hard to 8-byte boxes";
+                "slowest-call", "µs", latency::slowest_call, "one in a million, while spikes are freed";
+            }
+            Upkeep {
+                "churn", "ns", mixed::steady_churn, "steady replacement on 2 threads, for 4 times as long";
+            }
+            Migration {
+                "cpu-hopping", "ns", migration::hopping, "requests, changing CPU 1,000 times a second";
+            }
+            Scale {
+                "heap-1g", "ns", mixed::big_heap::<1>, "replace 8 KiB to 4 MiB in a 1 GiB heap";
+                "heap-10g", "ns", mixed::big_heap::<10>, "the same in a 10 GiB heap";
+            }
+            Footprint {
+                "start", "MiB", footprint::start, "resident after one allocation";
+                "spike", "MiB", footprint::spike, "3 s after a 1 GiB spike, traced for the plot";
+                "idle-threads", "MiB", footprint::idle_threads, "1,000 idle threads that each used 2 MiB";
+                "freed-quiet", "MiB", footprint::freed_then_quiet, "3 s after freeing 1 GiB, no calls";
+                "freed-traffic", "MiB", footprint::freed_then_traffic, "the same with light traffic";
+                "freed-quiet-threads", "MiB", || footprint::threaded(footprint::freed_then_quiet),
+                    "freed-quiet on a second thread";
+                "freed-traffic-threads", "MiB", || footprint::threaded(footprint::freed_then_traffic),
+                    "freed-traffic on a second thread";
+                "overhead-mixed", "B/B", footprint::overhead_mixed, "resident per live byte, 8 B to 8 KiB";
+                "overhead-8", "B/B", footprint::overhead_words, "resident per live byte, 8-byte objects";
+                "survivors", "MiB", footprint::survivors, "3 s after freeing a random 95% of 1 GiB";
+                "phases", "MiB", footprint::phases, "peak over 256 MiB phases of changing sizes";
+                "peak-rayon", "MiB", parallel::peak_of_large_sort, "peak of 5 rayon sorts of a million rows";
+                "peak-medium", "MiB", footprint::medium_churn, "peak as 2 threads replace 4 to 256 KiB";
+            }
+            Recurring {
+                "every-1s", "ms", || recurring::job(1, 8), "a 100 MiB job each second, from its third run";
+                "every-3s", "ms", || recurring::job(3, 6), "the same job every 3 s";
+                "every-10s", "ms", || recurring::job(10, 5), "the same job every 10 s";
+            }
+        }
+    };
+}
