@@ -124,9 +124,11 @@ fn hash_contents(path: &Path, hasher: &mut DefaultHasher) -> Result<()> {
     entries.iter().try_for_each(|entry| hash_contents(entry, hasher))
 }
 
+/// It goes to the checkout's own target directory. In a shared one, cargo could take another
+/// checkout's library for this one's.
 fn library() -> Result<PathBuf> {
-    let target = target().join("library");
     let repository = workspace().join("../..");
+    let target = repository.join("target");
     finish(Command::new("cargo").arg("preload").current_dir(repository).env("CARGO_TARGET_DIR", &target))?;
     Ok(target.join("release").join(LIBRARY))
 }
