@@ -8,6 +8,7 @@ use super::late_symbols::FIND_OBJECT;
 use super::syscall::word_holds;
 
 /// A line of the kernel's list of mappings.
+#[derive(Debug, PartialEq, Eq)]
 pub struct Mapping<'a> {
     pub addresses: Range<usize>,
     pub readable: bool,
@@ -18,14 +19,12 @@ pub struct Mapping<'a> {
     pub path: &'a str,
 }
 
-/// The first answer that `read` gives for a mapping of this process, by rising address.
-pub fn find_in_mappings<T>(mut read: impl FnMut(Mapping<'_>) -> Option<T>) -> Option<T> {
-    // `/proc/self` is the main thread's, and says nothing once that has ended.
-    find_in_lines(format_args!("/proc/thread-self/maps"), |line| {
+impl<'a> Mapping<'a> {
+    pub fn parse(line: &'a str) -> Option<Self> {
         let hex = |text| usize::from_str_radix(text, 16).ok();
         let mut fields = line.splitn(6, ' ');
         let ((start, end), access) = (fields.next()?.split_once('-')?, fields.next()?);
-        read(Mapping {
+        Some(Self {
             addresses: hex(start)?..hex(end)?,
             readable: access.contains('r'),
             executable: access.contains('x'),
@@ -33,7 +32,13 @@ pub fn find_in_mappings<T>(mut read: impl FnMut(Mapping<'_>) -> Option<T>) -> Op
             inode: fields.nth(1)?.parse().ok()?,
             path: fields.next().unwrap_or_default().trim_start(),
         })
-    })
+    }
+}
+
+/// The first answer that `read` gives for a mapping of this process, by rising address.
+pub fn find_in_mappings<T>(mut read: impl FnMut(Mapping<'_>) -> Option<T>) -> Option<T> {
+    // `/proc/self` is the main thread's, and says nothing once that has ended.
+    find_in_lines(format_args!("/proc/thread-self/maps"), |line| read(Mapping::parse(line)?))
 }
 
 /// Where a loaded object's unwind tables are.
@@ -154,6 +159,24 @@ unsafe fn segments_in<'a>(image: Range<usize>) -> Option<&'a [libc::Elf64_Phdr]>
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::seeded;
+
+    proptest::proptest! {
+        #![proptest_config(seeded(100))]
+
+        #[test]
+        fn a_mapping_is_read_as_the_kernel_writes_it(
+            addresses: Range<usize>,
+            (readable, executable, file_offset, inode) in proptest::arbitrary::any::<(bool, bool, usize, u64)>(),
+            path in "(/[a-z -]{1,20})?",
+        ) {
+            let (Range { start, end }, flag) = (&addresses, |set, letter| if set { letter } else { '-' });
+            let (r, x) = (flag(readable, 'r'), flag(executable, 'x'));
+            let line = format!("{start:08x}-{end:08x} {r}-{x}p {file_offset:08x} fe:01 {inode:<20} {path}");
+            let mapping = Mapping { addresses, readable, executable, file_offset, inode, path: &path };
+            assert_eq!(Mapping::parse(&line), Some(mapping));
+        }
+    }
 
     #[test]
     fn an_object_starts_at_its_own_files_first_mapping() {
