@@ -8,6 +8,8 @@ const DT_HASH: usize = 4;
 const DT_STRTAB: usize = 5;
 const DT_SYMTAB: usize = 6;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
+const DT_FLAGS_1: usize = 0x6fff_fffb;
+const DF_1_NODELETE: usize = 8;
 const STT_OBJECT: u8 = 1;
 const STT_FUNC: u8 = 2;
 
@@ -46,7 +48,6 @@ pub struct Object<'a> {
 
 impl Object<'_> {
     /// Whether this code is in it.
-    #[cfg(feature = "malloc")]
     pub fn is_own(&self) -> bool {
         let own = Self::is_own as *const () as usize;
         self.segments
@@ -54,7 +55,13 @@ impl Object<'_> {
             .any(|segment| own.wrapping_sub(self.start_of(segment)) < segment.p_memsz as usize)
     }
 
+    /// Whether it was linked so that `dlclose` leaves it in place.
+    pub fn is_never_unloaded(&self) -> bool {
+        self.dynamic_entry(DT_FLAGS_1).is_some_and(|flags| flags & DF_1_NODELETE != 0)
+    }
+
     /// The address of the function or variable that it exports under this name.
+    #[cfg_attr(target_feature = "crt-static", allow(dead_code, reason = "its linker finds them"))]
     pub fn address_of(&self, name: &str) -> Option<usize> {
         let symbols = self.table(DT_SYMTAB)? as *const libc::Elf64_Sym;
         let names = self.table(DT_STRTAB)? as *const c_char;
@@ -88,12 +95,17 @@ impl Object<'_> {
         self.base.wrapping_add(segment.p_vaddr as usize)
     }
 
-    /// The address of the table that the dynamic segment lists under this tag.
-    fn table(&self, wanted: usize) -> Option<usize> {
+    /// The value that the dynamic segment lists under this tag.
+    fn dynamic_entry(&self, wanted: usize) -> Option<usize> {
         let dynamic = self.start_of(self.segments.iter().find(|segment| segment.p_type == libc::PT_DYNAMIC)?);
         // SAFETY: the segment is pairs of a tag and a value, up to a tag of zero.
         let entries = (0..).map(|index| unsafe { *(dynamic as *const [usize; 2]).add(index) });
-        let [_, address] = entries.take_while(|&[tag, _]| tag != 0).find(|&[tag, _]| tag == wanted)?;
+        entries.take_while(|&[tag, _]| tag != 0).find_map(|[tag, value]| (tag == wanted).then_some(value))
+    }
+
+    /// The address of the table with this tag.
+    fn table(&self, tag: usize) -> Option<usize> {
+        let address = self.dynamic_entry(tag)?;
         // glibc adds the base in place where the segment is writable; musl never does.
         Some(if address < self.base { self.base.wrapping_add(address) } else { address })
     }

@@ -2,7 +2,6 @@
 
 pub mod cgroup;
 pub mod cpus;
-#[cfg(any(feature = "malloc", not(target_feature = "crt-static")))]
 pub mod exports;
 #[cfg(feature = "profiling")]
 pub mod fault;

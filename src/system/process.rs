@@ -2,6 +2,7 @@
 
 use core::ffi::{CStr, c_char};
 
+use super::exports::find_in_objects;
 use super::file::find_in_lines;
 use super::late_symbols::SINGLE_THREADED;
 use super::relaxed::Relaxed;
@@ -10,8 +11,8 @@ use super::syscall::keeping_errno;
 /// The address that the linkers bound a symbol to, even if this crate defines it too. A `weak` one
 /// may be missing, and is then zero.
 macro_rules! address_of {
-    (weak $symbol:literal) => { address_of!(@after concat!(".weak ", $symbol), $symbol) };
-    ($symbol:literal) => { address_of!(@after "", $symbol) };
+    (weak $symbol:literal) => { $crate::system::process::address_of!(@after concat!(".weak ", $symbol), $symbol) };
+    ($symbol:literal) => { $crate::system::process::address_of!(@after "", $symbol) };
     (@after $directive:expr, $symbol:literal) => {{
         #[inline(always)]
         fn load() -> usize {
@@ -144,6 +145,9 @@ pub fn is_own_code(address: usize) -> bool {
 pub fn pin_library() {
     // What starts before libc is never closed, and `dlopen` would start libc without its arguments.
     if cfg!(target_feature = "crt-static") || (MAY_PRECEDE_LIBC && libc_environment().is_null()) {
+        return;
+    }
+    if find_in_objects(|object| object.is_own().then(|| object.is_never_unloaded())) == Some(true) {
         return;
     }
     // SAFETY: the name is the loader's own, and with `RTLD_NOLOAD` nothing is loaded.
