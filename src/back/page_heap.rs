@@ -69,7 +69,7 @@ impl Core {
     }
 
     pub fn admits(&self, more: Pages) -> bool {
-        self.in_use + more <= self.limits.hard
+        self.in_use + more <= self.limits.hard || crate::system::local::local().ignores_hard_limit.get()
     }
 
     /// Huge pages suit a heap that is large, dense and not short of memory.

@@ -59,7 +59,6 @@ impl PageMap {
     }
 
     /// Outside a small span this is [`SizeClass::NONE`], or `None` far from the heap.
-    #[cfg(any(test, feature = "malloc"))]
     #[inline(always)]
     pub fn class_at(&self, address: usize) -> Option<SizeClass> {
         let page = PageId::containing(address);

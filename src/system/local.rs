@@ -21,6 +21,8 @@ pub struct Local {
     pub record: Cell<*const ()>,
     /// Whether the thread has been given its area or record, which happens once.
     pub bound: Cell<bool>,
+    /// Whether the thread may allocate past the hard limit just now.
+    pub ignores_hard_limit: Cell<bool>,
     #[cfg(feature = "profiling")]
     pub sampling: Sampling,
 }
@@ -64,6 +66,7 @@ mod model {
                 cache: Cell::new(core::ptr::null()),
                 record: Cell::new(core::ptr::null()),
                 bound: Cell::new(false),
+                ignores_hard_limit: Cell::new(false),
                 #[cfg(feature = "profiling")]
                 // SAFETY: integers and a flag.
                 sampling: unsafe { core::mem::zeroed() },

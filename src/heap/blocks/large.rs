@@ -49,7 +49,6 @@ pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpo
         PAGE_HEAP.expect_dense(run.span);
     }
     upkeep_thread::note_allocation(room);
-    crate::heap::evidence::note_size(PAGE_HEAP.backed().bytes());
     hand_out(run.span, size)
 }
 
@@ -61,6 +60,8 @@ fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
     crate::heap::blocks::checked::enter(block, span.pages().bytes());
     #[cfg(feature = "profiling")]
     crate::heap::sampling::note_large(block, _size);
+    // After the sample, so that a profile written here shows this block.
+    crate::heap::evidence::note_size(PAGE_HEAP.backed().bytes());
     block
 }
 

@@ -3,7 +3,7 @@
 //! A block's size and alignment always give its class, or say that it is large. So freeing with a
 //! layout never reads the page map, and resizing keeps a block only where that stays true.
 
-#[cfg(feature = "malloc")]
+#[cfg_attr(not(feature = "malloc"), allow(dead_code, reason = "Rust asks only for `usable_size`"))]
 pub mod by_address;
 #[cfg(feature = "checked")]
 pub mod checked;

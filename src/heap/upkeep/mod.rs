@@ -4,6 +4,7 @@
 //! Once a second every cache is emptied, because one stale object pins a whole span; what is in use
 //! comes back in a few misses. Free pages go to the kernel once they have lain a second unneeded.
 
+pub mod limits;
 pub mod thread;
 
 use core::time::Duration;
