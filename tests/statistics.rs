@@ -112,6 +112,58 @@ fn every_form_carries_the_same_figures() {
 }
 
 #[test]
+fn the_totals_alone_have_no_series_for_a_cpu_or_a_class() {
+    in_every_variant(&[], || {
+        let _block = Stamped::new(3072, 0);
+        let stats = detailed_stats();
+        let totals = stats.summary.prometheus().to_string();
+        assert!(
+            totals.contains("rseq_alloc_heap_bytes{") && stats.prometheus().to_string().starts_with(&totals)
+        );
+        assert!(!totals.contains("{cpu=") && !totals.contains("{size="), "{totals}");
+    });
+}
+
+#[test]
+fn jemallocs_four_figures_follow_a_block_through_its_life() {
+    in_every_variant(&[NO_UPKEEP], || {
+        let mebibytes = || {
+            let stats = stats();
+            let figures = [stats.allocated_bytes(), stats.active_bytes(), stats.resident_bytes()];
+            assert!(figures.is_sorted(), "{stats}");
+            assert_eq!(figures[2] + stats.retained_bytes(), stats.mapped_bytes + stats.metadata_bytes);
+            (figures.map(|bytes| bytes >> 20), stats.retained_bytes() >> 20)
+        };
+        let blocks: Vec<_> = (0..64).map(|stamp| Stamped::new(1 << 20, stamp)).collect();
+        let (held, _) = mebibytes();
+        assert!(held.iter().all(|figure| (64..80).contains(figure)), "{held:?}");
+        drop(blocks);
+        rseq_alloc::release_free_memory();
+        let (freed, retained) = mebibytes();
+        assert!(freed.iter().all(|&figure| figure < 8) && retained >= 56, "{freed:?} {retained}");
+    });
+}
+
+#[test]
+fn the_usable_size_is_what_a_block_adds_to_the_bytes_in_use() {
+    use std::alloc::{GlobalAlloc, Layout};
+    in_every_variant(&[NO_UPKEEP], || {
+        for (size, align) in [(1, 1), (100, 8), (100, 4096), (5000, 16), (300_000, 8), (8, 1 << 20)] {
+            let before = stats().in_use_bytes;
+            // SAFETY: the size is not zero, and the block stays live.
+            let usable = unsafe {
+                rseq_alloc::usable_size(
+                    rseq_alloc::RseqAlloc.alloc(Layout::from_size_align(size, align).unwrap()),
+                )
+            };
+            assert!(usable >= size && usable == stats().in_use_bytes - before, "{size}: {usable}");
+        }
+        // SAFETY: null is allowed.
+        assert_eq!(unsafe { rseq_alloc::usable_size(std::ptr::null::<u8>()) }, 0);
+    });
+}
+
+#[test]
 fn counters_never_fall_while_other_threads_work_and_read() {
     in_every_variant(&[], || {
         stress::run(3, |operations| {

@@ -26,6 +26,34 @@ pub fn detailed_stats() -> DetailedStats {
     stats::read_detailed()
 }
 
+/// The bytes that a block takes from the heap: its size class, or its whole pages. Null gives 0.
+///
+/// The block must still be freed with the layout that it was allocated with. A build that forwards to
+/// the system allocator asks that one, and gives 0 where it cannot tell, as on Windows and under Miri.
+///
+/// ```
+/// #[global_allocator]
+/// static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;
+///
+/// let block = Box::new([0u8; 1000]);
+/// // SAFETY: the box holds a live block of the global allocator.
+/// println!("{}", unsafe { rseq_alloc::usable_size(&raw const *block) });
+/// ```
+///
+/// # Safety
+/// `block` is null, or the start of a live block from [`RseqAlloc`](crate::RseqAlloc). An empty `Vec` and
+/// a `Box` of no bytes hold none.
+pub unsafe fn usable_size<T: ?Sized>(block: *const T) -> usize {
+    if block.is_null() {
+        return 0;
+    }
+    #[cfg(forwarding)]
+    // SAFETY: as the caller promises.
+    return unsafe { crate::heap::blocks::usable_size(block.cast()) };
+    #[cfg(not(forwarding))]
+    crate::heap::blocks::by_address::usable_size(block.cast::<u8>().cast_mut())
+}
+
 /// Empties the cache of a logical CPU, and says how many bytes it held.
 ///
 /// A scheduler calls this when it parks a CPU. The caller need not be allowed to run there, and
@@ -72,6 +100,7 @@ pub fn set_max_total_thread_cache_bytes(bytes: usize) {
 /// Sets the heap size above which free memory goes back to the kernel at once; `usize::MAX` for none.
 ///
 /// Allocation goes on above it. The default is four fifths of the control group's memory limit.
+/// Here 0 means no bytes, so that nothing free is kept; in `RSEQ_ALLOC_SOFT_LIMIT` it means no limit.
 pub fn set_soft_limit_bytes(bytes: usize) {
     control::set_limits(Some(bytes), None);
 }
@@ -79,6 +108,7 @@ pub fn set_soft_limit_bytes(bytes: usize) {
 /// Sets the heap size that allocation fails rather than pass; `usize::MAX`, the default, for none.
 ///
 /// The heap's size counts the pages that are in use or resident, but not the allocator's metadata.
+/// Here 0 means no bytes, so that the heap cannot grow; in `RSEQ_ALLOC_HARD_LIMIT` it means no limit.
 pub fn set_hard_limit_bytes(bytes: usize) {
     control::set_limits(None, Some(bytes));
 }

@@ -158,6 +158,34 @@ pub struct CpuStats {
 }
 
 impl Stats {
+    /// Held by the program: `in_use_bytes`, under the name that jemalloc gives it.
+    pub fn allocated_bytes(&self) -> usize {
+        self.in_use_bytes
+    }
+
+    /// In pages that the page heap has handed out: what is allocated, and what is free in caches and
+    /// in spans that hold live objects.
+    pub fn active_bytes(&self) -> usize {
+        self.mapped_bytes - self.returned_bytes - self.free_bytes
+    }
+
+    /// The most that can be resident: the active and the free pages, and the metadata. Pages that the
+    /// program has never touched count too, so the kernel's figure may be lower.
+    pub fn resident_bytes(&self) -> usize {
+        self.active_bytes() + self.free_bytes + self.metadata_bytes
+    }
+
+    /// Address space with no memory behind it: `returned_bytes`, under the name that jemalloc gives it.
+    pub fn retained_bytes(&self) -> usize {
+        self.returned_bytes
+    }
+
+    /// The totals in Prometheus's text format, version 0.0.4. The number of series does not grow with
+    /// the CPUs or the size classes in use, as that of [`DetailedStats::prometheus`] does.
+    pub fn prometheus(&self) -> impl fmt::Display + '_ {
+        crate::display::from_fn(|f| prometheus::write_summary(f, self))
+    }
+
     fn locks(&self) -> [(&'static str, LockStats); 3] {
         [
             ("transfer", self.transfer_locks),

@@ -53,9 +53,13 @@ const CLASS_COLUMNS: [Column<SizeClassStats>; 5] = [
     ("class_steals_total", "Times that a size took capacity from others.", |class| class.steals),
 ];
 
+pub fn write_summary(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
+    write_settings(f, stats)?;
+    write_totals(f, stats)
+}
+
 pub fn write(f: &mut Formatter<'_>, stats: &DetailedStats) -> fmt::Result {
-    write_settings(f, &stats.summary)?;
-    write_totals(f, &stats.summary)?;
+    write_summary(f, &stats.summary)?;
     single(f, "anonymous_bytes", "Resident anonymous memory of the process.", stats.anonymous_bytes)?;
     single(f, "huge_page_bytes", "Anonymous memory of the process in huge pages.", stats.huge_page_bytes)?;
     for (name, help, value) in CPU_COLUMNS {

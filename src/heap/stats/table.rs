@@ -26,6 +26,23 @@ fn activity(allowed: bool, active: bool, when_active: &'static str) -> &'static 
     }
 }
 
+impl Stats {
+    /// What to say when the hard limit refuses an allocation of `bytes`.
+    pub(crate) fn refusal(&self, bytes: usize) -> impl Display {
+        crate::display::from_fn(move |f| {
+            write!(
+                f,
+                "the hard limit of {} (RSEQ_ALLOC_HARD_LIMIT) refused an allocation of {bytes} bytes; \
+                 in use {:.1} MiB, free in caches and spans {:.1} MiB, free pages {:.1} MiB",
+                size(self.settings.hard_limit_bytes, "none"),
+                mebibytes(self.in_use_bytes),
+                mebibytes(self.active_bytes() - self.in_use_bytes),
+                mebibytes(self.free_bytes),
+            )
+        })
+    }
+}
+
 impl Display for Stats {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "rseq-alloc, {:?} mode: {}", self.mode, self.mode_reason)?;
