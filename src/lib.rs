@@ -71,5 +71,7 @@ pub use entry::control::*;
 pub use entry::global::RseqAlloc;
 #[cfg(feature = "profiling")]
 pub use entry::profiling;
+#[doc(hidden)]
+pub use entry::settings::InSource as __InSource;
 pub use heap::instance::Mode;
 pub use heap::stats::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};

@@ -147,6 +147,47 @@ fn the_cache_settings_bound_the_caches() {
 }
 
 #[test]
+fn a_setting_that_does_nothing_alone_gives_one_line() {
+    let outcome = in_child(&[("RSEQ_ALLOC_PROFILE_GROWTH", "64M")], || _ = rseq_alloc::mode());
+    let line = outcome.stderr;
+    assert!(line.lines().count() == 1 && line.contains("RSEQ_ALLOC_PROFILE_GROWTH"), "{line}");
+}
+
+#[test]
+fn the_hard_limits_first_refusal_gives_one_line_with_the_totals() {
+    use std::alloc::{GlobalAlloc, Layout};
+    for mode in [PER_CPU, PER_THREAD] {
+        let outcome = in_child(&[mode, ("RSEQ_ALLOC_HARD_LIMIT_BYTES", "64M")], || {
+            let _held = Stamped::new(40 << 20, 0);
+            for _ in 0..3 {
+                // SAFETY: the size is not zero.
+                let block = unsafe { rseq_alloc::RseqAlloc.alloc(Layout::new::<[u8; 30 << 20]>()) };
+                assert!(block.is_null());
+            }
+        });
+        outcome.assert_passed(&[mode]);
+        let line = outcome.stderr;
+        let parts = ["64.0 MiB", "RSEQ_ALLOC_HARD_LIMIT", "31457280 bytes", "in use 40."];
+        assert!(line.lines().count() == 1 && parts.iter().all(|part| line.contains(part)), "{line}");
+    }
+}
+
+#[test]
+fn the_tables_at_exit_survive_a_program_that_closes_standard_error_and_spare_the_file_in_its_place() {
+    let path = format!("{}/in-place-of-stderr", env!("CARGO_TARGET_TMPDIR"));
+    let outcome = in_child(&[("RSEQ_ALLOC_STATS", "detailed")], || {
+        // SAFETY: nothing else in this process uses standard error.
+        unsafe { libc::close(2) };
+        let file = std::os::fd::IntoRawFd::into_raw_fd(std::fs::File::create(&path).unwrap());
+        assert_eq!(file, 2);
+        std::mem::forget(Stamped::new(3072, 0));
+    });
+    outcome.assert_passed(&[]);
+    assert!(outcome.stderr.contains("in use") && outcome.stderr.contains("\n         3072 "), "{outcome:?}");
+    assert_eq!(std::fs::read_to_string(path).unwrap(), "");
+}
+
+#[test]
 fn the_table_is_printed_at_exit_on_request() {
     let outcome = in_child(&[("RSEQ_ALLOC_STATS", "Yes")], || std::mem::forget(Stamped::new(3 << 20, 0)));
     let in_use = outcome.stderr.lines().find(|line| line.contains("in use"));

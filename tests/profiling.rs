@@ -1,20 +1,18 @@
-//! The heap profiler: its estimates, its files, and that it never gets in a program's way.
+//! The heap profiler: its estimates, and that it never gets in a program's way.
 
 #![cfg(feature = "profiling")]
 
 mod support;
 
 use std::hint::black_box;
-use std::io::Read;
-use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::thread;
+use std::time::Duration;
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, alarm, fork};
 use rseq_alloc::profiling;
-use support::{PER_CPU, PER_THREAD, Settings, child, in_child, run, stress};
+use support::{PER_CPU, PER_THREAD, Settings, in_child, stress};
 
 #[global_allocator]
 static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;
@@ -41,29 +39,6 @@ fn planted_blocks(count: usize, size: usize) -> Vec<Vec<u8>> {
         blocks.push(black_box(Vec::with_capacity(size)));
     }
     blocks
-}
-
-/// Runs `body` in a child that has an empty folder as its working directory, and gives the folder.
-fn in_folder(settings: Settings, body: impl FnOnce()) -> (support::Outcome, PathBuf) {
-    let mut command = child(settings, body);
-    let folder =
-        Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("100%p-{}", thread::current().name().unwrap()));
-    _ = fs::remove_dir_all(&folder);
-    fs::create_dir_all(&folder).unwrap();
-    let outcome = run(command.current_dir(&folder));
-    outcome.assert_passed(settings);
-    (outcome, folder)
-}
-
-fn names_in(folder: impl AsRef<Path>) -> Vec<String> {
-    fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
-}
-
-/// Fails unless the file is a whole gzip stream.
-fn unzipped(path: impl AsRef<Path>) -> String {
-    let mut bytes = Vec::new();
-    flate2::read::GzDecoder::new(fs::File::open(path).unwrap()).read_to_end(&mut bytes).unwrap();
-    String::from_utf8_lossy(&bytes).into_owned()
 }
 
 #[test]
@@ -151,7 +126,7 @@ fn a_stack_runs_from_the_programs_own_line_to_the_threads_start() {
         let _blocks = planted_blocks(1, 100 << 20);
         let svg = profiling::heap().live_flame_graph();
         let titles = svg.split("<title>").skip(1).map(|rest| rest.split('<').next().unwrap());
-        let widest: Vec<_> = titles.filter(|title| title.contains("(100.0 MiB")).collect();
+        let widest: Vec<_> = titles.filter(|title| title.contains("(104,857,600 bytes")).collect();
         assert!(widest.last().unwrap().starts_with("profiling::planted_blocks ("), "{widest:#?}");
         assert!(widest.iter().any(|title| title.contains("thread_start")), "{widest:#?}");
     });
@@ -231,81 +206,5 @@ fn forked_child_profiles() -> bool {
             // SAFETY: ends the process.
             unsafe { libc::_exit((!seen).into()) }
         }
-    }
-}
-
-/// Forks a child that exits as a program does, and gives its id.
-fn fork_and_exit() -> i32 {
-    // SAFETY: no other thread of the test holds a lock that exiting needs.
-    let ForkResult::Parent { child } = unsafe { fork() }.unwrap() else { std::process::exit(0) };
-    assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
-    child.as_raw()
-}
-
-#[test]
-fn each_process_writes_its_own_file_at_exit_where_it_started() {
-    for mode in [PER_CPU, PER_THREAD] {
-        let (outcome, folder) = in_folder(&[mode, ("RSEQ_ALLOC_PROFILE", "heap-%p-100%%.pb.gz")], || {
-            std::mem::forget(planted_blocks(1, 64 << 20));
-            std::env::set_current_dir("/").unwrap();
-            println!("heap-{}-100%.pb.gz heap-{}-100%.pb.gz", std::process::id(), fork_and_exit());
-        });
-        assert_eq!((names_in(&folder).len(), &*outcome.stderr), (2, ""));
-        for name in names_in(&folder) {
-            let profile = unzipped(folder.join(&name));
-            assert!(outcome.stdout.contains(&name), "{name}");
-            assert!(profile.contains("inuse_space") && profile.contains("profiling::planted_blocks"));
-        }
-    }
-}
-
-#[test]
-fn a_thread_with_a_small_stack_can_exit_the_process() {
-    let (_, folder) = in_folder(&[("RSEQ_ALLOC_PROFILE", "heap-%p.pb.gz")], || {
-        std::mem::forget(planted_blocks(1, 64 << 20));
-        let small = thread::Builder::new().stack_size(32 << 10).spawn(fork_and_exit);
-        println!("{}", small.unwrap().join().unwrap());
-    });
-    assert_eq!(names_in(&folder).len(), 2);
-}
-
-#[test]
-fn a_forked_child_leaves_its_parents_file_alone() {
-    let (_, folder) = in_folder(&[("RSEQ_ALLOC_PROFILE", "heap.svg")], || {
-        fork_and_exit();
-        assert!(names_in(".").is_empty());
-    });
-    assert!(fs::read_to_string(folder.join("heap.svg")).unwrap().starts_with("<svg"));
-}
-
-#[test]
-fn files_come_at_intervals_and_are_always_whole() {
-    for mode in [PER_CPU, PER_THREAD] {
-        let settings = [mode, ("RSEQ_ALLOC_PROFILE", "%n.pb.gz"), ("RSEQ_ALLOC_PROFILE_INTERVAL", "5ms")];
-        let (_, folder) = in_folder(&settings, || {
-            let (_blocks, start) = (planted_blocks(1, 64 << 20), Instant::now());
-            while !Path::new("0002.pb.gz").exists() {
-                assert!(start.elapsed() < Duration::from_secs(100));
-                thread::sleep(Duration::from_millis(1));
-            }
-            assert!(unzipped("0002.pb.gz").contains("inuse_space"));
-        });
-        let names = names_in(&folder);
-        assert!(
-            names.len() >= 3 && names.iter().all(|name| unzipped(folder.join(name)).contains("inuse_space"))
-        );
-    }
-}
-
-#[test]
-fn a_path_that_cannot_be_written_gives_one_warning_and_does_no_harm() {
-    for path in ["missing/heap.pb.gz", "."] {
-        let (outcome, folder) =
-            in_folder(&[("RSEQ_ALLOC_PROFILE", path), ("RSEQ_ALLOC_PROFILE_INTERVAL", "1ms")], || {
-                let _blocks = planted_blocks(1, 1 << 20);
-                thread::sleep(Duration::from_millis(50));
-            });
-        assert!(outcome.stderr.lines().count() == 1 && outcome.stderr.contains(path), "{}", outcome.stderr);
-        assert!(names_in(folder).is_empty());
     }
 }

@@ -66,7 +66,9 @@ unsafe extern "C" fn rseq_alloc_profile_save(profile: &Profile, path: *const c_c
     // SAFETY: as the caller promises.
     let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
     let Err(error) = profile.save(path) else { return 0 };
-    set_errno(Errno(error.raw_os_error().unwrap_or(libc::EINVAL)));
+    let otherwise =
+        if error.kind() == std::io::ErrorKind::AlreadyExists { libc::EEXIST } else { libc::EINVAL };
+    set_errno(Errno(error.raw_os_error().unwrap_or(otherwise)));
     -1
 }
 

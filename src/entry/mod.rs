@@ -4,6 +4,7 @@ pub mod control;
 pub mod global;
 #[cfg(feature = "profiling")]
 pub mod profiling;
+pub mod settings;
 
 #[cfg(feature = "malloc")]
 mod c_control;

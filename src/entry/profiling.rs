@@ -18,7 +18,7 @@ use std::path::Path;
 
 use crate::heap::sampling::profiler;
 use crate::heap::sampling::unsampled;
-use crate::report::{Snapshot, file, flame_graph, pprof};
+use crate::report::{Room, Snapshot, file, flame_graph, pprof};
 
 /// Starts a run, with no samples, unless one is going on. Older blocks are not in its profiles.
 pub fn start() {
@@ -78,25 +78,25 @@ impl Profile {
 
     /// The profile in pprof's gzipped format, with names and lines filled in.
     pub fn to_pprof(&self) -> Vec<u8> {
-        unsampled(|| pprof::encode(&self.0))
+        unsampled(|| pprof::encode(&self.0, Room::ANY))
     }
 
     /// A flame graph of the live bytes, as SVG. For a window it shows the stacks that grew.
     pub fn live_flame_graph(&self) -> String {
-        unsampled(|| flame_graph::draw(&self.0, flame_graph::LIVE))
+        unsampled(|| flame_graph::draw(&self.0, flame_graph::LIVE, Room::ANY))
     }
 
     /// A flame graph of the bytes allocated, as SVG.
     pub fn allocated_flame_graph(&self) -> String {
-        unsampled(|| flame_graph::draw(&self.0, flame_graph::ALLOCATED))
+        unsampled(|| flame_graph::draw(&self.0, flame_graph::ALLOCATED, Room::ANY))
     }
 
     /// Writes [`Self::live_flame_graph`] if the name ends in `.svg`, and otherwise [`Self::to_pprof`].
     ///
     /// # Errors
-    /// If the path is not a regular file's, or its folder cannot be written. The file is replaced in
-    /// one step, so an error leaves it as it was.
+    /// If the folder cannot be written, or the path names anything but an earlier profile or an empty
+    /// file. The file is replaced in one step, so an error leaves it as it was.
     pub fn save(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        unsampled(|| file::save(&self.0, path.as_ref()))
+        unsampled(|| file::save(&self.0, path.as_ref(), Room::ANY))
     }
 }

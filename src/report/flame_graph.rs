@@ -1,21 +1,10 @@
-//! A snapshot as a flame graph: a plain SVG with no script, in which width stands for bytes.
+//! A snapshot as a flame graph, in which width stands for bytes. `inferno` draws it.
 
-use std::collections::BTreeMap;
+use inferno::flamegraph::{self, Options, TextTruncateDirection};
 
-use svg::node::element::{Group, Rectangle, Text, Title};
-use svg::{Document, Node};
-
+use super::recognise::FLAME_GRAPH_MARK;
 use super::symbols::printable;
-use super::{Site, Snapshot};
-
-const WIDTH: f64 = 1200.0;
-const MARGIN: f64 = 10.0;
-const HEADING_HEIGHT: usize = 36;
-const ROW_HEIGHT: usize = 18;
-/// Of the 12-pixel monospace font.
-const LETTER_WIDTH: f64 = 7.3;
-/// Narrower frames could not be seen, so they are left out.
-const NARROWEST: f64 = 0.5;
+use super::{Room, Site, Snapshot, notice};
 
 /// What a graph shows: its heading, and a site's bytes.
 pub struct Measure(&'static str, fn(&Site) -> i64);
@@ -23,135 +12,91 @@ pub struct Measure(&'static str, fn(&Site) -> i64);
 pub const LIVE: Measure = Measure("Live heap", |site| site.live.bytes);
 pub const ALLOCATED: Measure = Measure("Allocated", |site| site.allocated.bytes);
 
-/// A function, as reached by one chain of callers.
-#[derive(Default)]
-struct Call {
-    bytes: i64,
-    callees: BTreeMap<String, Call>,
+pub fn draw(snapshot: &Snapshot, Measure(heading, bytes_of): Measure, room: Room) -> String {
+    let symbols = snapshot.symbols(room);
+    let stacks = snapshot.sites.iter().filter(|(_, site)| bytes_of(site) > 0).map(|(stack, site)| {
+        let names = symbols.allocation_site(stack).into_iter().rev().map(|frame| symbols.name(frame));
+        (names.collect(), bytes_of(site))
+    });
+    render(heading, stacks)
 }
 
-impl Call {
-    /// `names` run from the outermost function inward.
-    fn add(&mut self, names: impl Iterator<Item = String>, bytes: i64) {
-        self.bytes += bytes;
-        names.fold(self, |caller, name| {
-            let call = caller.callees.entry(name).or_default();
-            call.bytes += bytes;
-            call
-        });
+/// Each stack runs from the outermost function inward, and has its bytes.
+fn render(heading: &str, stacks: impl Iterator<Item = (Vec<String>, i64)>) -> String {
+    let (mut lines, mut total) = (Vec::new(), 0i64);
+    for (names, bytes) in stacks {
+        let names: Vec<_> = names.iter().map(|name| as_one_frame(name)).collect();
+        lines.push(format!("{} {bytes}", if names.is_empty() { "unknown".into() } else { names.join(";") }));
+        total = total.saturating_add(bytes);
     }
-}
-
-/// A call's place in the picture.
-struct Bar<'a> {
-    name: &'a str,
-    call: &'a Call,
-    left: f64,
-    row: usize,
-}
-
-pub fn draw(snapshot: &Snapshot, Measure(heading, bytes_of): Measure) -> String {
-    let (symbols, mut root) = (snapshot.symbols(), Call::default());
-    for (stack, site) in snapshot.sites.iter().filter(|(_, site)| bytes_of(site) > 0) {
-        root.add(
-            symbols.allocation_site(stack).into_iter().rev().map(|frame| symbols.name(frame)),
-            bytes_of(site),
-        );
+    let mut options = Options::default();
+    options.title = format!("{heading}: {}", size(total));
+    options.count_name = "bytes".into();
+    options.notes = FLAME_GRAPH_MARK.into();
+    // A name keeps its colour from one graph to the next, and its end says more than its start.
+    options.deterministic = true;
+    options.text_truncate_direction = TextTruncateDirection::Left;
+    let mut svg = Vec::new();
+    // Without stacks `inferno` would call the program's logger, which may be what is allocating.
+    if lines.is_empty()
+        || flamegraph::from_lines(&mut options, lines.iter().map(String::as_str), &mut svg).is_err()
+    {
+        return notice(&options.title);
     }
-    render(heading, &root)
+    String::from_utf8_lossy(&svg).into_owned()
 }
 
-fn render(heading: &str, root: &Call) -> String {
-    let width_of = |call: &Call| (WIDTH - 2.0 * MARGIN) * call.bytes as f64 / root.bytes.max(1) as f64;
-    let (mut bars, mut done) = (vec![Bar { name: "all", call: root, left: MARGIN, row: 0 }], 0);
-    while let Some(&Bar { call, mut left, row, .. }) = bars.get(done) {
-        for (name, call) in &call.callees {
-            if width_of(call) >= NARROWEST {
-                bars.push(Bar { name, call, left, row: row + 1 });
-            }
-            left += width_of(call);
+/// In `inferno`'s input a semicolon ends a frame, a space before a number starts a count, and `# `
+/// starts a comment. Characters that look the same take their places.
+fn as_one_frame(name: &str) -> String {
+    const LIKE_SEMICOLON: &str = "\u{37e}";
+    const LIKE_SPACE: &str = "\u{a0}";
+    let name = printable(name.trim()).replace(';', LIKE_SEMICOLON).replace("# ", &format!("#{LIKE_SPACE}"));
+    match name.rsplit_once(' ') {
+        Some((head, tail)) if tail.chars().all(|c| c.is_ascii_digit() || c == '.') => {
+            format!("{head}{LIKE_SPACE}{tail}")
         }
-        done += 1;
+        _ => name,
     }
-    let rows = bars.last().map_or(0, |bar| bar.row) + 1;
-    let height = HEADING_HEIGHT + (rows + 1) * ROW_HEIGHT;
-    let mut document = Document::new()
-        .set("viewBox", (0, 0, WIDTH, height))
-        .set("font-family", "monospace")
-        .set("font-size", 12)
-        .add(Rectangle::new().set("width", WIDTH).set("height", height).set("fill", "#fff"))
-        .add(
-            Text::new(format!("{heading}: {}", size(root.bytes)))
-                .set("x", MARGIN)
-                .set("y", 24)
-                .set("font-size", 16),
-        );
-    for bar in &bars {
-        let top = HEADING_HEIGHT + (rows - 1 - bar.row) * ROW_HEIGHT;
-        document.append(element(bar, top, width_of(bar.call), root.bytes));
-    }
-    document.to_string() + "\n"
-}
-
-fn element(bar: &Bar<'_>, top: usize, width: f64, total: i64) -> Group {
-    let (name, bytes, pixels) = (printable(bar.name), bar.call.bytes, |length: f64| format!("{length:.1}"));
-    let shape =
-        Rectangle::new().set("x", pixels(bar.left)).set("y", top).set("rx", 2).set("fill", colour(&name));
-    let mut group = Group::new()
-        .add(Title::new(format!(
-            "{name} ({}, {:.1}%)",
-            size(bytes),
-            100.0 * bytes as f64 / total.max(1) as f64
-        )))
-        .add(shape.set("width", pixels((width - 1.0).max(NARROWEST))).set("height", ROW_HEIGHT - 1));
-    let room = ((width - 6.0) / LETTER_WIDTH) as usize;
-    if room >= 3 {
-        // A name's end says more than its start.
-        let label = match name.chars().count().checked_sub(room) {
-            Some(excess @ 1..) => "…".chars().chain(name.chars().skip(excess + 1)).collect(),
-            _ => name,
-        };
-        group.append(Text::new(label).set("x", pixels(bar.left + 3.0)).set("y", top + 13));
-    }
-    group
-}
-
-/// A warm colour that a name keeps from one graph to the next.
-fn colour(name: &str) -> String {
-    let hash = name.bytes().fold(0u32, |hash, byte| hash.wrapping_mul(31).wrapping_add(byte.into()));
-    format!("#f5{:02x}{:02x}", 140 + hash % 80, 80 + hash / 80 % 40)
 }
 
 fn size(bytes: i64) -> String {
     let power = (bytes.max(1).ilog2() / 10).clamp(1, 4);
-    format!(
-        "{:.1} {}iB",
-        bytes as f64 / (1u64 << (10 * power)) as f64,
-        ["K", "M", "G", "T"][power as usize - 1]
-    )
+    let unit = ["K", "M", "G", "T"][power as usize - 1];
+    format!("{:.1} {unit}iB", bytes as f64 / (1u64 << (10 * power)) as f64)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::report::recognise::{BYTES_NEEDED, is_profile};
+
+    fn graph_of(stacks: &[(&[&str], i64)]) -> String {
+        let owned = |names: &[&str]| names.iter().map(|&name| name.into()).collect();
+        render("Live heap", stacks.iter().map(|&(names, bytes)| (owned(names), bytes)))
+    }
 
     #[test]
     fn odd_names_stay_text_and_widths_follow_bytes() {
-        let mut root = Call::default();
-        root.add(["main", "</title><script>a && \"b\"\0\x1b]]>é"].map(String::from).into_iter(), 3 << 20);
-        root.add(["main", "other"].map(String::from).into_iter(), 1 << 20);
-        let svg = render("Live heap", &root);
-        assert!(!svg.contains("<script") && !svg.contains(['\0', '\x1b']) && !svg.contains("]]>"), "{svg}");
-        assert!(
-            svg.contains("&lt;script&gt;a &amp;&amp; \"b\"\u{fffd}\u{fffd}]]&gt;é (3.0 MiB, 75.0%)"),
-            "{svg}"
-        );
-        assert!(svg.contains("width=\"884.0\"") && svg.contains("width=\"294.0\""), "{svg}");
+        let odd = "</title><script>a && b\0\x1b]]>é";
+        let svg = graph_of(&[(&["# main", odd], 3000), (&["# main", "f<[u8; 4]> 12"], 1000)]);
+        assert!(!svg.contains("<script>a") && !svg.contains(['\0', '\x1b']), "{svg}");
+        let escaped = "&lt;script&gt;a &amp;&amp; b\u{fffd}\u{fffd}]]&gt;é (3,000 bytes, 75.00%)";
+        assert!(svg.contains(escaped), "{svg}");
+        assert!(svg.contains("<title>f&lt;[u8\u{37e} 4]&gt;\u{a0}12 (1,000 bytes, 25.00%)"), "{svg}");
+        assert!(svg.contains("width=\"75.0000%\"") && svg.contains("width=\"25.0000%\""), "{svg}");
+    }
+
+    #[test]
+    fn a_graph_can_be_zoomed_and_searched_and_is_known_again() {
+        let svg = graph_of(&[(&["main"], 1 << 20)]);
+        assert!(svg.contains("Reset Zoom") && svg.contains("Search") && svg.contains("Live heap: 1.0 MiB"));
+        assert!(is_profile(&svg.as_bytes()[..BYTES_NEEDED as usize]));
     }
 
     #[test]
     fn an_empty_profile_is_still_a_picture() {
-        let svg = render("Live heap", &Call::default());
-        assert!(svg.contains("Live heap: 0.0 KiB") && !svg.contains("NaN"), "{svg}");
+        let svg = graph_of(&[]);
+        assert!(svg.contains("Live heap: 0.0 KiB") && is_profile(svg.as_bytes()), "{svg}");
     }
 }

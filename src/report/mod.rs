@@ -1,10 +1,11 @@
 //! Turning samples into something to read. Unlike the rest of the allocator, this is ordinary code
-//! that allocates, so it never runs inside an allocation that goes on afterwards.
+//! that allocates, so it runs only where no lock of the allocator is held.
 
 pub mod file;
 pub mod flame_graph;
 pub mod pprof;
 mod pprof_messages;
+mod recognise;
 pub mod symbols;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,26 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::observe::clock::Tally;
+
+/// The memory that making a report may take. With too little, it goes without debug information.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Room {
+    pub bytes: usize,
+}
+
+impl Room {
+    pub const ANY: Self = Self { bytes: usize::MAX };
+}
+
+/// A picture of one line of text, in the place of a flame graph that has no stacks.
+fn notice(text: &str) -> String {
+    format!(
+        "<?xml version=\"1.0\"?>\n<!-- {} -->\n\
+         <svg xmlns=\"http://www.w3.org/2000/svg\" width=\"1200\" height=\"40\">\
+         <text x=\"10\" y=\"24\" font-family=\"monospace\">{text}</text></svg>\n",
+        recognise::FLAME_GRAPH_MARK
+    )
+}
 
 /// What one stack has allocated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,7 +67,7 @@ impl Snapshot {
         change
     }
 
-    fn symbols(&self) -> symbols::Symbols {
-        symbols::Symbols::resolve(self.sites.keys().flat_map(|stack| stack.iter()))
+    fn symbols(&self, room: Room) -> symbols::Symbols {
+        symbols::Symbols::resolve_within(self.sites.keys().flat_map(|stack| stack.iter()), room)
     }
 }

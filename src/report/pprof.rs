@@ -9,7 +9,7 @@ use prost::Message;
 
 use super::pprof_messages::{Function, Line, Location, Mapping, Profile, Sample, ValueType};
 use super::symbols::{self, Frame, Symbols};
-use super::{Site, Snapshot};
+use super::{Room, Site, Snapshot};
 use crate::system::syscall::now;
 
 /// In the order of Go's own heap profiles.
@@ -104,8 +104,8 @@ impl<'a> Builder<'a> {
     }
 }
 
-pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
-    let symbols = snapshot.symbols();
+pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
+    let symbols = snapshot.symbols(room);
     let mut builder = Builder::new(&symbols);
     snapshot.sites.iter().for_each(|(stack, &site)| builder.add_sample(stack, site));
     let today = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();

@@ -9,8 +9,9 @@ use std::ops::Range;
 use std::path::Path;
 
 use addr2line::Loader;
-use object::{Object, ObjectSegment, ObjectSymbol, SymbolKind};
+use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 
+use super::Room;
 use crate::system::objects::find_in_mappings;
 
 /// A file's code in memory.
@@ -52,6 +53,10 @@ pub struct Symbols {
 
 impl Symbols {
     pub fn resolve<'a>(addresses: impl Iterator<Item = &'a usize>) -> Self {
+        Self::resolve_within(addresses, Room::ANY)
+    }
+
+    pub fn resolve_within<'a>(addresses: impl Iterator<Item = &'a usize>, room: Room) -> Self {
         let (addresses, mut symbols) = (addresses.copied().collect::<BTreeSet<_>>(), Self::default());
         let program = std::fs::read_link(PROGRAM).unwrap_or_default();
         find_in_mappings(|mapping| {
@@ -67,7 +72,7 @@ impl Symbols {
             // The link still leads to a program whose file has been replaced since it started.
             let path = if Path::new(&module.path) == program { PROGRAM.into() } else { module.path.clone() };
             let inside = addresses.range(module.addresses.clone()).copied().collect::<Vec<_>>();
-            read_module(module, &path, &inside, &mut symbols.calls);
+            read_module(module, &path, &inside, room, &mut symbols.calls);
         }
         symbols
     }
@@ -199,35 +204,48 @@ fn read_module(
     module: &mut Module,
     path: &str,
     addresses: &[usize],
+    room: Room,
     calls: &mut BTreeMap<usize, Vec<(Function, u32)>>,
 ) -> Option<()> {
-    // SAFETY: the process already runs code from a mapping of this file, so it must not change.
-    let image = unsafe { memmap2::Mmap::map(&File::open(path).ok()?) }.ok()?;
+    let image = map_file(path)?;
     let file = object::File::parse(&*image).ok()?;
     let build_id = file.build_id().ok().flatten().unwrap_or_default();
     module.build_id = build_id.iter().map(|byte| format!("{byte:02x}")).collect();
     addresses.first()?;
-    let separate = module.build_id.split_at_checked(2).filter(|_| !file.has_debug_symbols());
-    let separate = separate
-        .and_then(|(head, tail)| Loader::new(format!("/usr/lib/debug/.build-id/{head}/{tail}.debug")).ok());
-    let debug = separate.or_else(|| Loader::new(path).ok());
-    let mut functions: Vec<_> = file.symbols().chain(file.dynamic_symbols()).collect();
-    functions.retain(|symbol| symbol.kind() == SymbolKind::Text && symbol.size() > 0);
-    functions.sort_by_key(ObjectSymbol::address);
-    for &address in addresses {
+    let debug = match module.build_id.split_at_checked(2).filter(|_| !file.has_debug_symbols()) {
+        Some((head, tail)) => {
+            debug_information(&format!("/usr/lib/debug/.build-id/{head}/{tail}.debug"), room)
+        }
+        None => debug_information(path, room),
+    };
+    let in_file = |address| {
         let offset = module.offset_of(address) as u64;
-        let linked = file.segments().find_map(|segment| {
+        file.segments().find_map(|segment| {
             let (start, size) = segment.file_range();
             (start..start + size).contains(&offset).then(|| segment.address() + (offset - start))
-        });
-        let Some(linked) = linked else { continue };
+        })
+    };
+    // By the address that the linker gave: the address in memory, and the start and name of its symbol.
+    let mut wanted: BTreeMap<_, _> = addresses
+        .iter()
+        .filter_map(|&address| Some((in_file(address)?, (address, None::<(u64, &str)>))))
+        .collect();
+    for symbol in
+        file.symbols().chain(file.dynamic_symbols()).filter(|symbol| symbol.kind() == SymbolKind::Text)
+    {
+        let (start, end) = (symbol.address(), symbol.address().saturating_add(symbol.size()));
+        for (_, (_, nearest)) in wanted.range_mut(start..end) {
+            if let Ok(name) = symbol.name()
+                && nearest.is_none_or(|(other, _)| other <= start)
+            {
+                *nearest = Some((start, name));
+            }
+        }
+    }
+    for (linked, (address, symbol)) in wanted {
         let mut found = debug.as_ref().map(|debug| calls_in_source(debug, linked)).unwrap_or_default();
-        let below = functions[..functions.partition_point(|symbol| symbol.address() <= linked)].last();
         // The symbol has the whole name even where the debug information has only line tables.
-        if let Some(name) = below
-            .filter(|symbol| linked - symbol.address() < symbol.size())
-            .and_then(|symbol| symbol.name().ok())
-        {
+        if let Some((_, name)) = symbol {
             let (Function { file, .. }, line) = found.pop().unwrap_or_default();
             found.push((Function { file, ..Function::named(name) }, line));
         }
@@ -237,6 +255,26 @@ fn read_module(
         }
     }
     Some(())
+}
+
+fn map_file(path: &str) -> Option<memmap2::Mmap> {
+    // SAFETY: this is a file that the process runs code from, or the debug information installed for
+    // one. Such files are replaced whole and never changed in place.
+    unsafe { memmap2::Mmap::map(&File::open(path).ok()?) }.ok()
+}
+
+/// The reader of a file's debug information, if it has any and there is room to read it.
+fn debug_information(path: &str, room: Room) -> Option<Loader> {
+    /// The reader's tables can take a few times the size of the sections that they come from.
+    const MEMORY_PER_BYTE: u64 = 4;
+    let image = map_file(path)?;
+    let file = object::File::parse(&*image).ok().filter(|file| file.has_debug_symbols())?;
+    let bytes = file
+        .sections()
+        .filter(|section| section.name().is_ok_and(|name| name.contains("debug_")))
+        .filter_map(|section| section.compressed_file_range().ok())
+        .fold(0u64, |sum, section| sum.saturating_add(section.uncompressed_size));
+    (bytes.saturating_mul(MEMORY_PER_BYTE) <= room.bytes as u64).then(|| Loader::new(path).ok())?
 }
 
 fn calls_in_source(debug: &Loader, address: u64) -> Vec<(Function, u32)> {

@@ -21,6 +21,8 @@ pub mod relaxed;
 pub mod rseq;
 pub mod scheduling;
 #[cfg(feature = "profiling")]
+pub mod signal;
+#[cfg(feature = "profiling")]
 pub mod stack;
 pub mod syscall;
 pub mod thread;
