@@ -41,12 +41,6 @@ impl Path {
         &self.bytes[..self.length]
     }
 
-    /// Empty if the path is not UTF-8.
-    #[cfg_attr(not(feature = "profiling"), allow(dead_code))]
-    pub fn as_str(&self) -> &str {
-        core::str::from_utf8(self.as_bytes()).unwrap_or_default()
-    }
-
     fn as_c_str(&self) -> &CStr {
         CStr::from_bytes_until_nul(&self.bytes).unwrap_or_default()
     }
