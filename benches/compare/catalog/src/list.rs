@@ -40,6 +40,7 @@ macro_rules! list_workloads {
                 "large", "µs", large::on_one_thread, "replace 256 KiB to 8 MiB, every page touched";
                 "large-threads", "µs", large::on_four_threads, "large blocks on 4 threads";
                 "large-ends", "ns", large::ends_written, "0.3 to 4 MiB on 2 threads, only the ends written";
+                "large-brief", "ns", large::freed_at_once, "the same blocks, each freed before the next";
                 "zeroed-sparse", "µs", large::zeroed_sparse, "zeroed blocks of 0.5 to 16 MiB, 4 bytes used";
                 "zeroed-dense", "µs", large::zeroed_dense, "the same blocks, every cache line used";
                 "channel", "ns", threads::one_by_one, "single boxes through a channel to another thread";
@@ -78,6 +79,7 @@ macro_rules! list_workloads {
                 "survivors", "MiB", footprint::survivors, "3 s after freeing a random 95% of 1 GiB";
                 "phases", "MiB", footprint::phases, "peak over 256 MiB phases of changing sizes";
                 "peak-rayon", "MiB", parallel::peak_of_large_sort, "peak of 5 rayon sorts of a million rows";
+                "peak-rayon-flat", "MiB", parallel::peak_of_flattened_sort, "peak of sorting flattened keys";
                 "peak-medium", "MiB", footprint::medium_churn, "peak as 2 threads replace 4 to 256 KiB";
             }
             Recurring {

@@ -97,7 +97,7 @@ impl Targets<'_> {
     fn peak(&mut self) {
         self.check_each(&[Applications], TO_LEANEST, 1.25);
         self.check_mean(DEFAULT, "all", &[Applications, Patterns], TO_LEANEST, 1.0);
-        for case in ["peak-rayon", "peak-medium"] {
+        for case in ["peak-rayon", "peak-rayon-flat", "peak-medium"] {
             self.check_ratio(DEFAULT, case, TO_BEST.against(JEMALLOC), 1.25);
         }
         for case in ["rayon-sort", "replace-medium", "replace-wide"] {

@@ -32,3 +32,17 @@ pub fn peak_of_large_sort() -> f64 {
     (0..5).for_each(|_| sort_rows(1_250_000));
     peak_mib()
 }
+
+/// Each worker's vector grows by doubling, so blocks of many sizes pass by on the way to the result.
+pub fn peak_of_flattened_sort() -> f64 {
+    let keys_of = |document| {
+        let mut random = Random::new(document);
+        (0..100).map(move |_| format!("{:08x}{:08x}", random.below(1 << 31), random.below(1 << 31)))
+    };
+    for _ in 0..6 {
+        let mut keys: Vec<_> = (0..5_000).into_par_iter().flat_map_iter(keys_of).collect();
+        keys.par_sort_unstable();
+        black_box(keys);
+    }
+    peak_mib()
+}

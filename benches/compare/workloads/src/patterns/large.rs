@@ -7,6 +7,7 @@ use crate::random::{KIB, MIB, Random, Sizes};
 use crate::timing::{micros_each, nanos_on_threads};
 
 const LARGE: Sizes = Sizes::between(256 * KIB, 8 * MIB);
+const BUFFERS: Sizes = Sizes::between(256 * KIB, 4 * MIB);
 
 pub fn on_one_thread() -> f64 {
     let mut pool = Pool::new(16, LARGE, 0, touched);
@@ -24,8 +25,20 @@ pub fn on_four_threads() -> f64 {
 /// With little written, the time is that of the allocator's own bookkeeping and locks.
 pub fn ends_written() -> f64 {
     nanos_on_threads(2, |seed, run| {
-        let mut pool = Pool::new(8, Sizes::between(256 * KIB, 4 * MIB), seed, marked);
+        let mut pool = Pool::new(8, BUFFERS, seed, marked);
         run.repeat(|| pool.replace(256, marked))
+    })
+}
+
+/// Scratch buffers, which an allocator can serve from a cache of the thread's or the CPU's own.
+pub fn freed_at_once() -> f64 {
+    const STEP: usize = 256;
+    nanos_on_threads(2, |seed, run| {
+        let mut random = Random::new(seed);
+        run.repeat(|| {
+            (0..STEP).for_each(|_| drop(marked(random.size(BUFFERS))));
+            STEP
+        })
     })
 }
 
