@@ -93,8 +93,8 @@ pub fn copy(from: &Path, to: &Path) -> Result<()> {
     copy().with_context(|| format!("cannot write {}", to.display()))
 }
 
-/// Cargo goes by the times of files, and would build a peer again in each new checkout. This goes
-/// by their contents.
+/// Cargo goes by the times of files, and would build a peer again in each new checkout. So each
+/// is kept in a directory that is named after the contents of its sources.
 fn peer(binary: &str, form: Form, lto: bool) -> Result<PathBuf> {
     let mut hasher = DefaultHasher::new();
     Command::new("rustc").arg("-V").current_dir(workspace()).output()?.stdout.hash(&mut hasher);
@@ -102,13 +102,11 @@ fn peer(binary: &str, form: Form, lto: bool) -> Result<PathBuf> {
     for source in PEER_SOURCES {
         hash_contents(&workspace().join(source), &mut hasher)?;
     }
-    let sources = format!("{:x}", hasher.finish());
+    let sources = format!("peers-{:016x}", hasher.finish());
 
-    let path = subjects(lto).join(file_name(binary, None, form));
-    let stamp = path.with_extension("sources");
-    if !path.exists() || !fs::read_to_string(&stamp).is_ok_and(|built_from| built_from == sources) {
-        subject("peers", binary, None, form, lto)?;
-        fs::write(stamp, sources)?;
+    let path = subjects(lto).join(sources).join(file_name(binary, None, form));
+    if !path.exists() {
+        copy(&subject("peers", binary, None, form, lto)?, &path)?;
     }
     Ok(path)
 }

@@ -16,6 +16,7 @@ mod rounds;
 mod statistics;
 
 use std::fs;
+use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -37,7 +38,7 @@ fn main() -> ExitCode {
 
 fn compare(options: &Options) -> Result<ExitCode> {
     if options.list {
-        options::print_list();
+        show(&options::list())?;
         return Ok(ExitCode::SUCCESS);
     }
     if let Some(directory) = &options.build_into {
@@ -49,7 +50,7 @@ fn compare(options: &Options) -> Result<ExitCode> {
         results.rows.extend(Results::load(path)?.rows);
     }
 
-    print!("{}", report::tables(&results, options.against.as_deref(), options.markdown));
+    show(&report::tables(&results, options.against.as_deref(), options.markdown))?;
     let files: [(_, Render); 2] =
         [(&options.chart, report::ratio_chart), (&options.plot, report::spike_plot)];
     for (path, render) in files {
@@ -62,6 +63,14 @@ fn compare(options: &Options) -> Result<ExitCode> {
         None => ExitCode::SUCCESS,
         Some(_) => ExitCode::FAILURE,
     })
+}
+
+/// A reader that stops early, as `head` does, is no error.
+fn show(text: &str) -> io::Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written,
+    }
 }
 
 fn measure(options: &Options) -> Result<Results> {

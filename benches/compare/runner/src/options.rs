@@ -172,19 +172,19 @@ fn select<T>(
     Ok(items)
 }
 
-pub fn print_list() {
+/// The text of `--list`.
+pub fn list() -> String {
+    let mut text = String::new();
     for (group, name) in cases::GROUPS {
-        println!("{name}");
+        text += &format!("{name}\n");
         for case in cases::all().filter(|case| case.group == group) {
-            println!("  {:<24}{} ({})", case.name, case.about, case.unit);
+            text += &format!("  {:<24}{} ({})\n", case.name, case.about, case.unit);
         }
     }
-    println!("allocators");
+    text += "allocators\n";
     for allocator in ALLOCATORS {
-        print!("  {:<24}{}", allocator.name, allocator.about);
-        for (name, value) in allocator.env {
-            print!(" ({name}={value})");
-        }
-        println!();
+        let env: Vec<_> = allocator.env.iter().map(|(name, value)| format!(" ({name}={value})")).collect();
+        text += &format!("  {:<24}{}{}\n", allocator.name, allocator.about, env.concat());
     }
+    text
 }
