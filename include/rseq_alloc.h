@@ -24,6 +24,9 @@ void free_aligned_sized(void *block, size_t alignment, size_t size);
 
 typedef enum { RSEQ_ALLOC_PER_CPU = 1, RSEQ_ALLOC_PER_THREAD = 2 } rseq_alloc_mode_t;
 
+/* The mode in a Rust program that was built to forward to the system allocator. */
+#define RSEQ_ALLOC_SYSTEM ((rseq_alloc_mode_t)0)
+
 /* The front end in force. It is chosen once, at the first allocation. */
 rseq_alloc_mode_t rseq_alloc_mode(void);
 
@@ -68,10 +71,12 @@ void rseq_alloc_set_max_per_cpu_cache_bytes(size_t bytes);
 /* Sets the free bytes that all threads' caches share in per-thread mode. */
 void rseq_alloc_set_max_total_thread_cache_bytes(size_t bytes);
 
-/* Sets the heap size above which free memory goes back to the kernel at once; SIZE_MAX for none. */
+/* Sets the heap size above which free memory goes back to the kernel at once; SIZE_MAX for none.
+ * Here 0 means no bytes; in RSEQ_ALLOC_SOFT_LIMIT it means no limit. */
 void rseq_alloc_set_soft_limit_bytes(size_t bytes);
 
-/* Sets the heap size that allocation fails rather than pass; SIZE_MAX for none. */
+/* Sets the heap size that allocation fails rather than pass; SIZE_MAX for none.
+ * Here 0 means no bytes; in RSEQ_ALLOC_HARD_LIMIT it means no limit. */
 void rseq_alloc_set_hard_limit_bytes(size_t bytes);
 
 /* The heap profiler. librseq_alloc.so has it; a Rust program needs the `profiling` feature. */
@@ -105,7 +110,7 @@ int64_t rseq_alloc_profile_live_bytes(const rseq_alloc_profile_t *profile);
 int64_t rseq_alloc_profile_allocated_bytes(const rseq_alloc_profile_t *profile);
 
 /* Writes a flame graph of the live bytes if the name ends in .svg, and otherwise gzipped pprof.
- * Gives 0, or -1 with errno set and the file left as it was. */
+ * Gives 0, or -1 with errno set and the file left as it was: EEXIST if it is not a profile. */
 int rseq_alloc_profile_save(const rseq_alloc_profile_t *profile, const char *path);
 
 void rseq_alloc_profile_free(rseq_alloc_profile_t *profile);

@@ -7,6 +7,16 @@
 //! println!("{}", rseq_alloc::stats());
 //! ```
 //!
+//! Nothing needs setting. [`settings!`] fixes settings in the source, and `RSEQ_ALLOC_*` variables
+//! override them.
+//!
+//! # Where it runs
+//!
+//! The allocator itself runs on Linux x86_64. For any other target, under Miri or a sanitizer, and with
+//! the `system` feature, [`RseqAlloc`] *forwards* to the system allocator. Every call still compiles:
+//! [`mode`] gives `Mode::System`, the figures are zero, profiles are empty, and settings and limits have
+//! no effect.
+//!
 //! # Vocabulary
 //!
 //! - A *page* is 8 KiB by default. A *run* is consecutive pages, and a *span* is a run's record.
@@ -40,31 +50,37 @@
 //! | `profiling` | the `profiling` module, `RSEQ_ALLOC_PROFILE` and `RSEQ_ALLOC_GUARD` |
 //! | `checked` | a check of every free, for test builds |
 //! | `serde` | `Serialize` for the statistics |
+//! | `system` | forwarding to the system allocator, on any target |
 //! | `page-4k`, `page-8k`, `page-32k`, `page-256k` | the page size; the largest one chosen wins |
 //!
 //! # Layers
 //!
 //! Each uses only those after it: `entry`, `heap` (the one instance), `report` (profiles as files),
 //! `observe` (samples, guarded slots and the ledger), `front`, `middle`, `back`, `metadata`,
-//! `settings`, `system`.
+//! `settings`, `system`, `display`. In a build that forwards, `forward` stands in for `heap`.
 
-#[cfg(not(all(target_os = "linux", target_arch = "x86_64", target_pointer_width = "64")))]
-compile_error!("rseq-alloc supports only Linux on x86_64");
-
+#[cfg(not(forwarding))]
 mod back;
 mod display;
 mod entry;
+#[cfg(forwarding)]
+mod forward;
+#[cfg(not(forwarding))]
 mod front;
+#[cfg(not(forwarding))]
 mod heap;
+#[cfg(not(forwarding))]
 mod metadata;
+#[cfg(not(forwarding))]
 mod middle;
-#[cfg(any(feature = "profiling", feature = "checked"))]
+#[cfg(all(not(forwarding), any(feature = "profiling", feature = "checked")))]
 mod observe;
 #[cfg(feature = "profiling")]
 mod report;
 mod settings;
+#[cfg(not(forwarding))]
 mod system;
-#[cfg(test)]
+#[cfg(all(test, not(forwarding)))]
 mod testing;
 
 pub use entry::control::*;
@@ -73,5 +89,7 @@ pub use entry::global::RseqAlloc;
 pub use entry::profiling;
 #[doc(hidden)]
 pub use entry::settings::InSource as __InSource;
+#[cfg(forwarding)]
+use forward as heap;
 pub use heap::instance::Mode;
 pub use heap::stats::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};

@@ -6,7 +6,15 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::profiling::{self, Profile};
 use crate::heap::sampling::unsampled;
-use crate::system::syscall::{Errno, set_errno};
+
+fn set_errno(number: c_int) {
+    #[cfg(not(target_vendor = "apple"))]
+    use libc::__errno_location as location;
+    #[cfg(target_vendor = "apple")]
+    use libc::__error as location;
+    // SAFETY: libc gives each thread an `errno` that lives as long as the thread.
+    unsafe { *location() = number };
+}
 
 fn boxed(profile: Profile) -> Box<Profile> {
     unsampled(|| Box::new(profile))
@@ -68,7 +76,7 @@ unsafe extern "C" fn rseq_alloc_profile_save(profile: &Profile, path: *const c_c
     let Err(error) = profile.save(path) else { return 0 };
     let otherwise =
         if error.kind() == std::io::ErrorKind::AlreadyExists { libc::EEXIST } else { libc::EINVAL };
-    set_errno(Errno(error.raw_os_error().unwrap_or(otherwise)));
+    set_errno(error.raw_os_error().unwrap_or(otherwise));
     -1
 }
 

@@ -2,21 +2,23 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 
+#[cfg(not(forwarding))]
 use crate::heap::blocks;
-#[cfg(feature = "checked")]
+#[cfg(all(not(forwarding), feature = "checked"))]
 use crate::heap::blocks::checked::{expect_layout, label};
 
-#[cfg(not(feature = "checked"))]
+#[cfg(not(any(forwarding, feature = "checked")))]
 #[inline(always)]
 fn expect_layout(_: *mut u8, _: Layout) {}
 
-#[cfg(not(feature = "checked"))]
+#[cfg(not(any(forwarding, feature = "checked")))]
 #[inline(always)]
 fn label(block: *mut u8, _: Layout) -> *mut u8 {
     block
 }
 
-/// The allocator. Every value of this type uses the process's one heap.
+/// The allocator. Every value of this type uses the process's one heap or, in a
+/// [build that forwards](crate#where-it-runs), the system allocator.
 ///
 /// ```
 /// #[global_allocator]
@@ -28,6 +30,7 @@ fn label(block: *mut u8, _: Layout) -> *mut u8 {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RseqAlloc;
 
+#[cfg(not(forwarding))]
 // SAFETY: blocks are disjoint, fit their layouts and last until freed; nothing here unwinds.
 unsafe impl GlobalAlloc for RseqAlloc {
     #[inline(always)]
@@ -58,5 +61,33 @@ unsafe impl GlobalAlloc for RseqAlloc {
             }
             label(new, Layout::from_size_align_unchecked(new_size, layout.align()))
         }
+    }
+}
+
+#[cfg(forwarding)]
+// SAFETY: every call goes to `System` unchanged.
+unsafe impl GlobalAlloc for RseqAlloc {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the trait's contract.
+        unsafe { std::alloc::System.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the trait's contract.
+        unsafe { std::alloc::System.dealloc(block, layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the trait's contract.
+        unsafe { std::alloc::System.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: the trait's contract.
+        unsafe { std::alloc::System.realloc(block, layout, new_size) }
     }
 }

@@ -1,4 +1,6 @@
 //! The entry points: `GlobalAlloc`, the control calls, and the C and C++ functions.
+//!
+//! A build that forwards keeps the `rseq_alloc_*` functions, and leaves `malloc` and its family to libc.
 
 pub mod control;
 pub mod global;
@@ -6,15 +8,17 @@ pub mod global;
 pub mod profiling;
 pub mod settings;
 
-#[cfg(feature = "malloc")]
+#[cfg(all(feature = "malloc", any(target_os = "linux", target_vendor = "apple")))]
 mod c_control;
-#[cfg(all(feature = "malloc", target_env = "gnu", not(target_feature = "crt-static")))]
+#[cfg(all(feature = "malloc", not(forwarding), target_env = "gnu", not(target_feature = "crt-static")))]
 mod c_fork;
-#[cfg(feature = "malloc")]
+#[cfg(all(feature = "malloc", not(forwarding)))]
+mod c_glibc;
+#[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_malloc;
-#[cfg(all(feature = "malloc", feature = "profiling"))]
+#[cfg(all(feature = "malloc", feature = "profiling", any(target_os = "linux", target_vendor = "apple")))]
 mod c_profiling;
-#[cfg(feature = "malloc")]
+#[cfg(all(feature = "malloc", not(forwarding)))]
 mod cxx_operators;
-#[cfg(feature = "malloc")]
+#[cfg(all(feature = "malloc", not(forwarding)))]
 mod cxx_runtime;

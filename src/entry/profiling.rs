@@ -11,7 +11,8 @@
 //! let for_pprof: Vec<u8> = profile.to_pprof();
 //! ```
 //!
-//! Any thread may make these calls at any time, but not from a signal handler.
+//! Any thread may make these calls at any time, but not from a signal handler. In a
+//! [build that forwards](crate#where-it-runs) the profiler never runs, and every profile is empty.
 
 use std::io;
 use std::path::Path;
@@ -68,12 +69,12 @@ impl Profile {
 
     /// The live bytes. Negative for a window in which the heap shrank.
     pub fn live_bytes(&self) -> i64 {
-        self.0.sites.values().map(|site| site.live.bytes).sum()
+        self.0.live_bytes()
     }
 
     /// The bytes allocated, whether freed since or not.
     pub fn allocated_bytes(&self) -> i64 {
-        self.0.sites.values().map(|site| site.allocated.bytes).sum()
+        self.0.allocated_bytes()
     }
 
     /// The profile in pprof's gzipped format, with names and lines filled in.

@@ -1,24 +1,13 @@
 //! A snapshot as a gzipped pprof profile.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use flate2::{Compression, write::GzEncoder};
-use prost::Message;
-
-use super::pprof_messages::{Function, Line, Location, Mapping, Profile, Sample, ValueType};
+use super::pprof_messages::{COLUMNS, Function, Line, Location, Mapping, Profile, Sample, ValueType};
 use super::symbols::{self, Frame, Symbols};
 use super::{Room, Site, Snapshot};
 use crate::system::syscall::now;
 
-/// In the order of Go's own heap profiles.
-const COLUMNS: [(&str, &str); 4] = [
-    ("alloc_objects", "count"),
-    ("alloc_space", "bytes"),
-    ("inuse_objects", "count"),
-    ("inuse_space", "bytes"),
-];
 /// Lets pprof remove the allocator's frames where it finds the names itself, as for a stripped program.
 const OWN_FRAMES: &str = "<?rseq_alloc::.*";
 
@@ -120,7 +109,5 @@ pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
         duration_nanos: window.end.saturating_sub(window.start).as_nanos() as i64,
         ..builder.profile
     };
-    let mut gzip = GzEncoder::new(Vec::new(), Compression::default());
-    // Writing to memory cannot fail.
-    gzip.write_all(&profile.encode_to_vec()).and_then(|()| gzip.finish()).unwrap_or_default()
+    profile.gzipped()
 }

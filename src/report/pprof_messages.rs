@@ -1,6 +1,18 @@
 //! The fields of pprof's `profile.proto` that a heap profile uses. Text is an index into the
 //! string table, and ids count from one.
 
+use std::io::Write;
+
+use flate2::{Compression, write::GzEncoder};
+
+/// In the order of Go's own heap profiles.
+pub const COLUMNS: [(&str, &str); 4] = [
+    ("alloc_objects", "count"),
+    ("alloc_space", "bytes"),
+    ("inuse_objects", "count"),
+    ("inuse_space", "bytes"),
+];
+
 /// The whole file.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Profile {
@@ -26,8 +38,18 @@ pub struct Profile {
     pub period_type: Option<ValueType>,
     #[prost(int64, tag = "12")]
     pub period: i64,
+    #[prost(int64, repeated, tag = "13")]
+    pub comment: Vec<i64>,
     #[prost(int64, tag = "14")]
     pub default_sample_type: i64,
+}
+
+impl Profile {
+    pub fn gzipped(&self) -> Vec<u8> {
+        let mut gzip = GzEncoder::new(Vec::new(), Compression::default());
+        // Writing to memory cannot fail.
+        gzip.write_all(&prost::Message::encode_to_vec(self)).and_then(|()| gzip.finish()).unwrap_or_default()
+    }
 }
 
 /// What a column of values counts.

@@ -4,9 +4,12 @@
 //! is plain parsing: `variables` knows the names, `values` the spellings, and `pattern` the
 //! placeholders in a profile's path.
 
+#![cfg_attr(forwarding, allow(dead_code, reason = "a build that forwards only checks names"))]
+
 pub mod pattern;
+#[cfg(not(forwarding))]
 mod start_up;
-#[cfg(test)]
+#[cfg(all(test, not(forwarding)))]
 mod tests;
 mod values;
 pub mod variables;

@@ -1,7 +1,9 @@
 //! Where the memory is: the figures, how they are read, and their two text forms.
 
+#[cfg(not(forwarding))]
 mod huge_pages;
 mod prometheus;
+#[cfg_attr(forwarding, path = "no_heap.rs")]
 mod read;
 mod table;
 
@@ -15,6 +17,8 @@ use super::instance::Mode;
 /// Every field from `in_use_bytes` to `returned_bytes` is a part of `mapped_bytes`, and they add up
 /// to it. The tiers are read one after another, so while other threads allocate, a batch on its way
 /// between two may be counted in the wrong one.
+///
+/// In a [build that forwards](crate#where-it-runs) this heap holds nothing, so every figure is zero.
 #[derive(Clone, Debug)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -75,7 +79,7 @@ pub struct LockStats {
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct SettingsInForce {
-    /// `legacy` or `hugepage`.
+    /// `legacy` or `hugepage`; `system` in a build that forwards.
     pub backend: &'static str,
     /// The allocator's page size, which is chosen at build time.
     pub page_bytes: usize,

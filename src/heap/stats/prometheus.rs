@@ -2,7 +2,7 @@
 
 use core::fmt::{self, Display, Formatter};
 
-use super::{CpuStats, DetailedStats, SizeClassStats, Stats};
+use super::{CpuStats, DetailedStats, SettingsInForce, SizeClassStats, Stats};
 use crate::heap::instance::Mode;
 
 /// A name that ends in `_total` is a counter, and any other a gauge.
@@ -54,7 +54,12 @@ const CLASS_COLUMNS: [Column<SizeClassStats>; 5] = [
 ];
 
 pub fn write_summary(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
-    write_settings(f, stats)?;
+    write_info(f, stats)?;
+    // Zeroes would read as a process that uses no memory.
+    if cfg!(forwarding) {
+        return Ok(());
+    }
+    write_settings(f, &stats.settings)?;
     write_totals(f, stats)
 }
 
@@ -70,15 +75,23 @@ pub fn write(f: &mut Formatter<'_>, stats: &DetailedStats) -> fmt::Result {
     })
 }
 
-fn write_settings(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
+fn write_info(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
     let (settings, reason) = (&stats.settings, stats.mode_reason);
-    let mode = if stats.mode == Mode::PerCpu { "percpu" } else { "perthread" };
+    let mode = match stats.mode {
+        Mode::PerCpu => "percpu",
+        Mode::PerThread => "perthread",
+        #[cfg(forwarding)]
+        Mode::System => "system",
+    };
     header(f, "info", "How the allocator is set up.")?;
     writeln!(
         f,
         r#"rseq_alloc_info{{mode="{mode}",reason="{reason}",backend="{}",page_bytes="{}",upkeep="{}",huge_pages="{}"}} 1"#,
         settings.backend, settings.page_bytes, settings.upkeep, settings.huge_pages,
-    )?;
+    )
+}
+
+fn write_settings(f: &mut Formatter<'_>, settings: &SettingsInForce) -> fmt::Result {
     let limits = [
         ("soft", settings.soft_limit_bytes),
         ("hard", settings.hard_limit_bytes),

@@ -28,6 +28,7 @@ fn activity(allowed: bool, active: bool, when_active: &'static str) -> &'static 
 
 impl Stats {
     /// What to say when the hard limit refuses an allocation of `bytes`.
+    #[cfg(not(forwarding))]
     pub(crate) fn refusal(&self, bytes: usize) -> impl Display {
         crate::display::from_fn(move |f| {
             write!(
@@ -46,6 +47,9 @@ impl Stats {
 impl Display for Stats {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "rseq-alloc, {:?} mode: {}", self.mode, self.mode_reason)?;
+        if cfg!(forwarding) {
+            return writeln!(f, "  the system allocator holds the memory, so there are no figures");
+        }
         let rows = [
             ("in use", self.in_use_bytes),
             ("per-CPU caches", self.per_cpu_cache_bytes),
@@ -94,6 +98,9 @@ impl Display for DetailedStats {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let summary = &self.summary;
         write!(f, "{summary}")?;
+        if cfg!(forwarding) {
+            return Ok(());
+        }
         write_sizes(f, &summary.settings)?;
         let (huge, anonymous) =
             (size(self.huge_page_bytes, "unknown"), size(self.anonymous_bytes, "unknown"));

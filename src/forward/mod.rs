@@ -1,0 +1,99 @@
+//! What stands in for `heap` in a build that forwards to the system allocator.
+//!
+//! It has the names that the entry points use, so each call is written and documented once. There is no
+//! heap of ours, so nothing is held, released, limited or sampled, and the answers say so.
+
+pub mod blocks;
+#[path = "../heap/stats/mod.rs"]
+pub mod stats;
+
+/// Why this build forwards, as a phrase. The build script chooses it.
+pub const REASON: &str = env!("RSEQ_ALLOC_FORWARDING_REASON");
+
+pub mod instance {
+    /// Which front end serves small allocations.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    #[cfg_attr(feature = "serde", derive(serde::Serialize), serde(rename_all = "lowercase"))]
+    pub enum Mode {
+        /// A cache for each CPU, updated by restartable sequences.
+        PerCpu,
+        /// A cache for each thread.
+        PerThread,
+        /// None: every call goes to the system allocator. This variant exists only in
+        /// [builds that forward](crate#where-it-runs), where it is always the mode.
+        System,
+    }
+}
+
+pub mod start {
+    use super::instance::Mode;
+
+    pub struct Started {
+        pub mode: Mode,
+    }
+
+    pub fn started() -> &'static Started {
+        &Started { mode: Mode::System }
+    }
+}
+
+pub mod control {
+    pub fn release_cpu(_cpu: usize) -> usize {
+        0
+    }
+
+    pub fn release_own_cache() -> usize {
+        0
+    }
+
+    pub fn release_free() -> usize {
+        0
+    }
+
+    pub fn set_per_cpu_budget(_bytes: usize) {}
+
+    pub fn set_thread_budget(_bytes: usize) {}
+
+    pub fn set_limits(_soft: Option<usize>, _hard: Option<usize>) {}
+}
+
+pub mod upkeep {
+    pub struct Progress {
+        pub released_bytes: usize,
+    }
+
+    pub fn run() -> Progress {
+        Progress { released_bytes: 0 }
+    }
+}
+
+#[cfg(feature = "profiling")]
+pub mod sampling {
+    pub fn unsampled<T>(work: impl FnOnce() -> T) -> T {
+        work()
+    }
+
+    /// It never runs.
+    pub mod profiler {
+        use crate::report::Snapshot;
+
+        pub struct Totals {
+            pub live: (),
+            pub peak: (),
+        }
+
+        pub fn start() {}
+
+        pub fn stop() {}
+
+        pub fn set_sample_bytes(_bytes: usize) {}
+
+        pub fn mean() -> usize {
+            0
+        }
+
+        pub fn snapshot(_live: fn(&Totals)) -> Snapshot {
+            Snapshot
+        }
+    }
+}
