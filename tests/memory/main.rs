@@ -1,6 +1,8 @@
 //! How much memory the heap keeps, and what keeping it small costs. The tests count faults, system
 //! calls and lock acquisitions, never time.
 
+#![cfg(not(forwarding))]
+
 #[path = "../support/mod.rs"]
 mod support;
 
