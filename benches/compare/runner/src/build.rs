@@ -13,7 +13,7 @@ use crate::cases::Form;
 const LIBRARY: &str = "librseq_alloc.so";
 
 /// Everything in this workspace that a peer's subject is made from.
-const PEER_SOURCES: [&str; 6] = [".cargo", "Cargo.lock", "Cargo.toml", "catalog", "peers", "workloads"];
+const PEER_SOURCES: [&str; 5] = [".cargo", "Cargo.toml", "catalog", "peers", "workloads"];
 
 fn workspace() -> PathBuf {
     env::var_os("COMPARE_DIR").map_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join(".."), PathBuf::from)
@@ -98,6 +98,7 @@ pub fn copy(from: &Path, to: &Path) -> Result<()> {
 fn peer(binary: &str, form: Form, lto: bool) -> Result<PathBuf> {
     let mut hasher = DefaultHasher::new();
     Command::new("rustc").arg("-V").current_dir(workspace()).output()?.stdout.hash(&mut hasher);
+    peer_dependencies()?.hash(&mut hasher);
     env::var_os("RUSTFLAGS").hash(&mut hasher);
     for source in PEER_SOURCES {
         hash_contents(&workspace().join(source), &mut hasher)?;
@@ -109,6 +110,15 @@ fn peer(binary: &str, form: Form, lto: bool) -> Result<PathBuf> {
         copy(&subject("peers", binary, None, form, lto)?, &path)?;
     }
     Ok(path)
+}
+
+/// Each name and version. The lock file would not do, because it also changes with rseq-alloc's.
+fn peer_dependencies() -> Result<Vec<String>> {
+    let mut cargo = Command::new("cargo");
+    let tree = cargo.args(["tree", "-p", "peers", "--prefix", "none"]).current_dir(workspace()).output()?;
+    ensure!(tree.status.success(), "cargo tree failed: {}", String::from_utf8_lossy(&tree.stderr));
+    let without_path = |line: &str| line.split(' ').take(2).collect();
+    Ok(String::from_utf8(tree.stdout)?.lines().map(without_path).collect())
 }
 
 fn hash_contents(path: &Path, hasher: &mut DefaultHasher) -> Result<()> {
