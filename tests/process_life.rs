@@ -25,8 +25,14 @@ fn the_first_allocation_may_come_from_anywhere_and_still_reads_the_settings() {
         for outcome in scenario(place, &[("RSEQ_ALLOC_MARK", "1")]) {
             assert!(outcome.status.success() && outcome.stdout == "passed\n", "{place}: {outcome:?}");
             let lines: Vec<_> = outcome.stderr.lines().collect();
+            // musl allocates as soon as the allocator registers its fork handlers.
+            let expected = if cfg!(target_env = "gnu") {
+                ["before", "_MARK", "after"]
+            } else {
+                ["_MARK", "before", "after"]
+            };
             let started_there =
-                matches!(lines[..], ["before", warning, "after"] if warning.contains("_MARK"));
+                lines.len() == 3 && lines.iter().zip(expected).all(|(line, word)| line.contains(word));
             assert!(started_there, "{place}: {lines:?}");
         }
     }

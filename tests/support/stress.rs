@@ -118,14 +118,14 @@ struct Arena {
     stop: AtomicBool,
     operations: AtomicU64,
     exchange: Mutex<Vec<Stamped>>,
-    /// Workers that are alive, and so may be signalled.
-    workers: Mutex<Vec<Pthread>>,
+    /// Workers that are alive, and so may be signalled. As numbers, since musl's `Pthread` is not `Send`.
+    workers: Mutex<Vec<usize>>,
 }
 
 impl Arena {
     /// One short-lived thread's work.
     fn work(&self, mut random: Random) {
-        self.workers.lock().unwrap().push(pthread_self());
+        self.workers.lock().unwrap().push(pthread_self() as usize);
         let (cpus, mut held) = (allowed_cpus(), Vec::new());
         for _ in (0..50).take_while(|_| !self.stop.load(Ordering::Relaxed)) {
             // Swings deeper than a cache make it grow, overflow and steal.
@@ -144,7 +144,7 @@ impl Arena {
             std::mem::swap(&mut held, &mut self.exchange.lock().unwrap());
             move_to(cpus[random.below(cpus.len())]);
         }
-        self.workers.lock().unwrap().retain(|&worker| worker != pthread_self());
+        self.workers.lock().unwrap().retain(|&worker| worker != pthread_self() as usize);
     }
 
     fn disturb(&self) {
@@ -154,7 +154,7 @@ impl Arena {
                 .lock()
                 .unwrap()
                 .iter()
-                .for_each(|&worker| pthread_kill(worker, Signal::SIGUSR1).unwrap());
+                .for_each(|&worker| pthread_kill(worker as Pthread, Signal::SIGUSR1).unwrap());
             match random.below(200) {
                 0 => _ = rseq_alloc::release_free_memory(),
                 1 => rseq_alloc::set_max_per_cpu_cache_bytes(64 << 10 << random.below(7)),
