@@ -31,7 +31,6 @@ macro_rules! address_of {
         load()
     }};
 }
-#[cfg(any(feature = "malloc", target_feature = "crt-static"))]
 pub(crate) use address_of;
 
 /// Whether this is the C heap of a dynamically linked glibc program. Only then can it be called
