@@ -5,5 +5,7 @@
 
 #[path = "../../src/system/cgroup/fake.rs"]
 pub mod fake_files;
+#[path = "../../src/settings/mod.rs"]
+pub mod settings;
 #[path = "../../src/system/mod.rs"]
 pub mod system;
