@@ -23,12 +23,6 @@ impl Path {
         path.write_fmt(parts).ok().map(|()| path)
     }
 
-    /// The parts end to end. `None` if they are too long.
-    pub fn joined(parts: &[&[u8]]) -> Option<Self> {
-        let mut path = Self::EMPTY;
-        parts.iter().try_for_each(|part| path.push(part)).map(|()| path)
-    }
-
     /// `None` if there is no room.
     pub fn push(&mut self, part: &[u8]) -> Option<()> {
         let end = Some(self.length + part.len()).filter(|&end| end < self.bytes.len())?;
@@ -52,20 +46,23 @@ impl Write for Path {
     }
 }
 
-/// An open descriptor.
+/// An open descriptor. Its path is given as parts to be joined.
 pub struct File(usize);
 
 impl File {
-    pub fn open(path: &Path) -> Result<Self, Errno> {
+    pub fn open(path: &[&[u8]]) -> Result<Self, Errno> {
         Self::open_with(path, libc::O_RDONLY)
     }
 
     /// Opens a directory that need not be readable.
-    pub fn open_directory(path: &Path) -> Result<Self, Errno> {
+    pub fn open_directory(path: &[&[u8]]) -> Result<Self, Errno> {
         Self::open_with(path, libc::O_PATH | libc::O_DIRECTORY)
     }
 
-    fn open_with(path: &Path, flags: c_int) -> Result<Self, Errno> {
+    #[inline(never)]
+    fn open_with(parts: &[&[u8]], flags: c_int) -> Result<Self, Errno> {
+        let mut path = Path::EMPTY;
+        parts.iter().try_for_each(|part| path.push(part)).ok_or(Errno(libc::ENAMETOOLONG))?;
         let flags = (flags | libc::O_CLOEXEC) as usize;
         let args = [libc::AT_FDCWD as usize, path.as_c_str().as_ptr() as usize, flags];
         // SAFETY: the path ends in a zero byte and outlives the call.
@@ -130,7 +127,7 @@ pub fn find_in_stream<T>(
 /// The first answer that `answer` gives for a line of the file. Lines that are not UTF-8 are passed
 /// over, and a file that cannot be read has no lines.
 pub fn find_in_lines<T>(path: fmt::Arguments<'_>, mut answer: impl FnMut(&str) -> Option<T>) -> Option<T> {
-    let file = File::open(&Path::new(path)?).ok()?;
+    let file = File::open(&[Path::new(path)?.as_bytes()]).ok()?;
     find_in_stream(|into| file.read(into), |line| answer(core::str::from_utf8(line).ok()?)).ok()?
 }
 

@@ -16,11 +16,12 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut is_held = false;
     let lines = table.split(|&byte| byte == b'\n').filter(|line| line.len() < LINE_LIMIT);
     for mount in lines.filter_map(Mount::parse) {
-        let Some(way) = mount.way_to(&member) else { continue };
-        assert_eq!([mount.root.as_bytes(), way].concat(), member.group.as_bytes());
-        let directory = [mount.point.as_bytes(), way].concat();
+        let Some(way) = mount.way_to(member) else { continue };
+        assert!(member.group.ends_with(way));
+        let directory = [&mount.point().collect::<Vec<_>>(), way].concat();
         // A name that is too long to open gives no limit.
-        if Path::joined(&[&directory, b"/memory.limit_in_bytes"]).is_none() {
+        let fits = |name: &[u8]| Path::EMPTY.clone().push(name).is_some();
+        if !fits(&directory) || !fits(member.group) {
             Group::new().memory_limit_in(&files);
             return;
         }

@@ -7,7 +7,7 @@ use std::io::Read;
 use crate::system::cgroup::files::Files;
 use crate::system::cgroup::lines::MountId;
 use crate::system::cgroup::{MEMBERSHIPS, MISSING, MOUNTS};
-use crate::system::file::{Path, find_in_stream};
+use crate::system::file::find_in_stream;
 use crate::system::syscall::Errno;
 
 /// A directory exists if a file lies below it.
@@ -34,8 +34,8 @@ impl FakeFiles {
         self.texts.insert(path.as_ref().into(), text.as_ref().into());
     }
 
-    fn open(&self, path: &Path) -> Result<(), Errno> {
-        self.opened.borrow_mut().push(path.as_bytes().into());
+    fn open(&self, path: &[&[u8]]) -> Result<(), Errno> {
+        self.opened.borrow_mut().push(path.concat());
         if let Some(left) = self.opens_left.get() {
             self.opens_left.set(Some(left.checked_sub(1).ok_or(Errno(libc::EMFILE))?));
         }
@@ -44,9 +44,9 @@ impl FakeFiles {
 }
 
 impl Files for FakeFiles {
-    fn find<T>(&self, path: &Path, answer: impl FnMut(&[u8]) -> Option<T>) -> Result<Option<T>, Errno> {
+    fn find<T>(&self, path: &[&[u8]], answer: impl FnMut(&[u8]) -> Option<T>) -> Result<Option<T>, Errno> {
         self.open(path)?;
-        let mut unread = &self.texts.get(path.as_bytes()).ok_or(MISSING)?[..];
+        let mut unread = &self.texts.get(&path.concat()).ok_or(MISSING)?[..];
         let read = |into: &mut [u8]| {
             let bytes = unread.read(into).unwrap();
             self.bytes_read.set(self.bytes_read.get() + bytes);
@@ -55,9 +55,9 @@ impl Files for FakeFiles {
         find_in_stream(read, answer)
     }
 
-    fn mount_of(&self, directory: &Path) -> Result<Option<MountId>, Errno> {
+    fn mount_of(&self, directory: &[&[u8]]) -> Result<Option<MountId>, Errno> {
         self.open(directory)?;
-        let inside = [directory.as_bytes(), b"/"].concat();
+        let inside = [&directory.concat()[..], b"/"].concat();
         self.texts.keys().any(|path| path.starts_with(&inside)).then_some(self.mount_on_top).ok_or(MISSING)
     }
 }

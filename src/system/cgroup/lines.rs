@@ -1,6 +1,6 @@
 //! The lines of the kernel's files about control groups. Names in them are bytes, not UTF-8.
 
-use crate::system::file::{Path, number, split_once};
+use crate::system::file::{number, split_once};
 
 /// The version of the hierarchy that has the memory controller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,38 +15,39 @@ pub struct MountId(pub u64);
 
 /// A line of `/proc/self/cgroup`, such as `4:memory:/pod` or `0::/pod`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Membership {
+pub struct Membership<'a> {
     pub version: Version,
     /// Empty for the root, and otherwise names that each follow a slash.
-    pub group: Path,
+    pub group: &'a [u8],
 }
 
-impl Membership {
+impl<'a> Membership<'a> {
     /// `None` for a hierarchy that cannot have the memory controller.
-    pub fn parse(line: &[u8]) -> Option<Self> {
+    pub fn parse(line: &'a [u8]) -> Option<Self> {
         let (controllers, group) = split_once(split_once(line, b':')?.1, b':')?;
         let version = match controllers {
             [] => Version::Two,
             _ => names_memory(controllers).then_some(Version::One)?,
         };
-        Some(Self { version, group: Path::joined(&[without_last_slash(group)])? })
+        Some(Self { version, group: without_last_slash(group) })
     }
 }
 
 /// A line of `/proc/self/mountinfo` that mounts a hierarchy, or a part of one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mount {
+pub struct Mount<'a> {
     pub id: MountId,
-    pub version: Version,
-    /// The group whose directory is mounted, in the form of [`Membership::group`].
-    pub root: Path,
-    pub point: Path,
+    version: Version,
+    /// The group whose directory is mounted, in the form of [`Membership::group`] but escaped.
+    root: &'a [u8],
+    /// Escaped too.
+    point: &'a [u8],
 }
 
-impl Mount {
+impl<'a> Mount<'a> {
     /// The fields are the id, two others, the root, the mount point, any number of others up to a
     /// `-`, the file system's type, its source and its options.
-    pub fn parse(line: &[u8]) -> Option<Self> {
+    pub fn parse(line: &'a [u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ');
         let (id, root, point) = (fields.next()?, fields.nth(2)?, fields.next()?);
         fields.find(|field| *field == b"-")?;
@@ -55,13 +56,17 @@ impl Mount {
             b"cgroup" if names_memory(fields.nth(1)?) => Version::One,
             _ => return None,
         };
-        let (root, point) = (unescape(without_last_slash(root))?, unescape(point)?);
-        Some(Self { id: MountId(number(id)?), version, root, point })
+        Some(Self { id: MountId(number(id)?), version, root: without_last_slash(root), point })
+    }
+
+    /// The bytes of the mount point's path.
+    pub fn point(&self) -> impl Iterator<Item = u8> {
+        unescaped(self.point)
     }
 
     /// The way from the mount point to the member's directory, if this mount holds it.
-    pub fn way_to<'a>(&self, member: &'a Membership) -> Option<&'a [u8]> {
-        let way = member.group.as_bytes().strip_prefix(self.root.as_bytes())?;
+    pub fn way_to<'group>(&self, member: Membership<'group>) -> Option<&'group [u8]> {
+        let way = unescaped(self.root).try_fold(member.group, |rest, byte| rest.strip_prefix(&[byte]))?;
         let at_a_name = matches!(way, [] | [b'/', ..]);
         // A cgroup namespace shows the groups outside it as `/../name`.
         let stays_inside = way.split(|&byte| byte == b'/').all(|name| name != b"..");
@@ -102,17 +107,16 @@ fn without_last_slash(path: &[u8]) -> &[u8] {
 }
 
 /// `mountinfo` writes a space, tab, newline or backslash as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> Option<Path> {
-    let mut path = Path::EMPTY;
-    loop {
+fn unescaped(mut field: &[u8]) -> impl Iterator<Item = u8> {
+    core::iter::from_fn(move || {
         let byte;
         (byte, field) = match field {
             [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', rest @ ..] => {
                 ((high - b'0') * 64 + (middle - b'0') * 8 + (low - b'0'), rest)
             }
             [byte, rest @ ..] => (*byte, rest),
-            [] => return Some(path),
+            [] => return None,
         };
-        path.push(&[byte])?;
-    }
+        Some(byte)
+    })
 }

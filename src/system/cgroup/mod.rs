@@ -2,7 +2,9 @@
 //!
 //! `/proc` names the group, and the table of mounts says where its directory is. That table may
 //! have thousands of lines, so it is read only as far as needed, and again only if the process
-//! moves to a group that the known mount does not hold, or the mount goes away.
+//! moves to another group, or the directory goes away.
+//!
+//! An allocation on a thread with a small stack may run this, so few paths are on the stack at once.
 
 #[cfg(test)]
 mod fake;
@@ -23,18 +25,38 @@ pub const MOUNTS: &[u8] = b"/proc/thread-self/mountinfo";
 pub const MISSING: Errno = Errno(libc::ENOENT);
 const MALFORMED: Errno = Errno(libc::EINVAL);
 
+/// How the search for the group's directory stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Search {
+    /// The group is new to us.
+    Due,
+    Failed,
+    /// The directory's path starts with a mount point of this many bytes.
+    Found {
+        point_bytes: usize,
+    },
+}
+
 /// The process's control group.
 pub struct Group {
-    /// The group at the last reading. If there is one and no mount, a search has found none.
-    member: Option<Membership>,
-    mount: Option<Mount>,
+    /// The hierarchy and the group's name in it, as last read.
+    version: Version,
+    name: Path,
+    search: Search,
+    directory: Path,
     /// The last limit that was read in full.
     limit: Option<usize>,
 }
 
 impl Group {
     pub const fn new() -> Self {
-        Self { member: None, mount: None, limit: None }
+        Self {
+            version: Version::One,
+            name: Path::EMPTY,
+            search: Search::Due,
+            directory: Path::EMPTY,
+            limit: None,
+        }
     }
 
     /// The tightest memory limit on the group and on its ancestors, in bytes. While the files cannot
@@ -53,94 +75,99 @@ impl Group {
     }
 
     fn read_limit(&mut self, files: &impl Files) -> Result<Limit, Errno> {
-        let member = membership(files)?;
-        let has_moved = self.member != Some(member);
-        if has_moved && self.mount.is_none_or(|mount| mount.way_to(&member).is_none()) {
-            self.mount = find_mount(files, &member)?;
-            // The limit of the group that the process has left says nothing about this one.
-            self.limit = self.limit.filter(|_| self.mount.is_some());
+        self.read_membership(files)?;
+        if self.search == Search::Due {
+            self.search = self.find_directory(files)?;
+            // The limit of a group that the process has left says nothing about this one.
+            self.limit = self.limit.filter(|_| self.search != Search::Failed);
         }
-        self.member = Some(member);
-        let read = |mount: &Option<Mount>| tightest_limit(files, mount.as_ref().ok_or(MISSING)?, &member);
-        match read(&self.mount) {
-            Err(MISSING) if self.mount.is_some() => {
-                self.mount = find_mount(files, &member)?;
-                read(&self.mount)
+        match self.tightest_limit(files) {
+            Err(MISSING) if self.search != Search::Failed => {
+                self.search = self.find_directory(files)?;
+                self.tightest_limit(files)
             }
             result => result,
         }
     }
-}
 
-fn path(parts: &[&[u8]]) -> Result<Path, Errno> {
-    Path::joined(parts).ok_or(Errno(libc::ENAMETOOLONG))
-}
-
-/// The memory controller belongs to version 2 unless a hierarchy of version 1 has it.
-fn membership(files: &impl Files) -> Result<Membership, Errno> {
-    let mut found = None;
-    files.find(&path(&[MEMBERSHIPS])?, |line| {
-        let member = found.insert(Membership::parse(line)?);
-        (member.version == Version::One).then_some(())
-    })?;
-    found.ok_or(MALFORMED)
-}
-
-/// Of the mounts through which the member's directory can be reached, the one that shows the most
-/// ancestors.
-fn find_mount(files: &impl Files, member: &Membership) -> Result<Option<Mount>, Errno> {
-    let mut widest: Option<Mount> = None;
-    let stopped = files.find(&path(&[MOUNTS])?, |line| {
-        let mount = Mount::parse(line)?;
-        let directory = Path::joined(&[mount.point.as_bytes(), mount.way_to(member)?])?;
-        if widest.is_some_and(|widest| widest.root.as_bytes().len() <= mount.root.as_bytes().len()) {
-            return None;
+    /// The memory controller belongs to version 2 unless a hierarchy of version 1 has it.
+    #[inline(never)]
+    fn read_membership(&mut self, files: &impl Files) -> Result<(), Errno> {
+        let (mut version, mut name) = (None, Path::EMPTY);
+        files.find(&[MEMBERSHIPS], |line| {
+            let member = Membership::parse(line)?;
+            name = Path::EMPTY;
+            version = name.push(member.group).map(|()| member.version);
+            (member.version == Version::One).then_some(())
+        })?;
+        let version = version.ok_or(MALFORMED)?;
+        if (version, &name) != (self.version, &self.name) {
+            (self.version, self.name, self.search) = (version, name, Search::Due);
         }
-        match files.mount_of(&directory) {
-            // Another mount lies on top of this one.
-            Ok(Some(id)) if id != mount.id => None,
-            Ok(_) => widest.insert(mount).root.as_bytes().is_empty().then_some(Ok(())),
-            Err(Errno(libc::ENOENT | libc::ENOTDIR | libc::EACCES)) => None,
-            Err(errno) => Some(Err(errno)),
+        Ok(())
+    }
+
+    /// Of the mounts through which the directory can be reached, it takes the one that shows the most
+    /// ancestors. A failure changes nothing.
+    #[inline(never)]
+    fn find_directory(&mut self, files: &impl Files) -> Result<Search, Errno> {
+        let member = Membership { version: self.version, group: self.name.as_bytes() };
+        let (mut best, mut longest_way) = (Path::EMPTY, None);
+        let stopped = files.find(&[MOUNTS], |line| {
+            let mount = Mount::parse(line)?;
+            let way = mount.way_to(member).filter(|way| Some(way.len()) > longest_way)?;
+            let mut directory = Path::EMPTY;
+            mount.point().try_for_each(|byte| directory.push(&[byte]))?;
+            directory.push(way)?;
+            match files.mount_of(&[directory.as_bytes()]) {
+                // Another mount lies on top of this one.
+                Ok(Some(id)) if id != mount.id => None,
+                Ok(_) => {
+                    (best, longest_way) = (directory, Some(way.len()));
+                    (way == member.group).then_some(Ok(()))
+                }
+                Err(Errno(libc::ENOENT | libc::ENOTDIR | libc::EACCES)) => None,
+                Err(errno) => Some(Err(errno)),
+            }
+        })?;
+        stopped.transpose()?;
+        self.directory = best;
+        Ok(longest_way
+            .map_or(Search::Failed, |way| Search::Found { point_bytes: best.as_bytes().len() - way }))
+    }
+
+    /// Fails with [`MISSING`] if the directory is not there.
+    fn tightest_limit(&self, files: &impl Files) -> Result<Limit, Errno> {
+        let Search::Found { point_bytes } = self.search else { return Err(MISSING) };
+        let own = self.directory.as_bytes();
+        // The root of version 2, and a group without the memory controller, have no limit files.
+        let read = |directory: &[u8], name: &[u8], parse: fn(&[u8]) -> Option<Limit>| {
+            let found = files.find(&[directory, b"/", name], parse);
+            if found == Err(MISSING) { Ok(None) } else { found?.ok_or(MALFORMED).map(Some) }
+        };
+        let names: &[&[u8]] = match self.version {
+            Version::One => &[b"memory.limit_in_bytes"],
+            Version::Two => &[b"memory.high", b"memory.max"],
+        };
+        let mut tightest = None;
+        for end in (point_bytes..=own.len()).filter(|&end| own.get(end).is_none_or(|&byte| byte == b'/')) {
+            for name in names {
+                tightest = tightest.into_iter().chain(read(&own[..end], name, Limit::parse)?).min();
+            }
         }
-    })?;
-    stopped.transpose().map(|_| widest)
+        if self.version == Version::One && !is_true_root(files, &own[..point_bytes]) {
+            // Some sandboxes imitate the file, and leave this line out.
+            match read(own, b"memory.stat", Limit::parse_hierarchical) {
+                Err(MALFORMED) => {}
+                found => tightest = tightest.into_iter().chain(found?).min(),
+            }
+        }
+        tightest.map_or_else(|| files.mount_of(&[own]).map(|_| Limit::Unlimited), Ok)
+    }
 }
 
-/// Fails with [`MISSING`] if the member's directory is not there.
-fn tightest_limit(files: &impl Files, mount: &Mount, member: &Membership) -> Result<Limit, Errno> {
-    let (point, own) = (mount.point.as_bytes(), mount.way_to(member).ok_or(MISSING)?);
-    // The root of version 2, and a group without the memory controller, have no limit files.
-    let read = |way: &[u8], name: &[u8], parse: fn(&[u8]) -> Option<Limit>| match files
-        .find(&path(&[point, way, b"/", name])?, parse)
-    {
-        Err(MISSING) => Ok(None),
-        found => found?.ok_or(MALFORMED).map(Some),
-    };
-    let names: &[&[u8]] = match member.version {
-        Version::One => &[b"memory.limit_in_bytes"],
-        Version::Two => &[b"memory.high", b"memory.max"],
-    };
-    let mut tightest = None;
-    let ends = (0..=own.len()).filter(|&end| own.get(end).is_none_or(|&byte| byte == b'/'));
-    for (end, name) in ends.flat_map(|end| names.iter().map(move |name| (end, name))) {
-        tightest = tightest.into_iter().chain(read(&own[..end], name, Limit::parse)?).min();
-    }
-    if member.version == Version::One && hides_ancestors(files, mount)? {
-        // Some sandboxes imitate the file, and leave this line out.
-        match read(own, b"memory.stat", Limit::parse_hierarchical) {
-            Err(MALFORMED) => {}
-            found => tightest = tightest.into_iter().chain(found?).min(),
-        }
-    }
-    match tightest {
-        Some(limit) => Ok(limit),
-        None => files.mount_of(&path(&[point, own])?).map(|_| Limit::Unlimited),
-    }
-}
-
-/// `memory.stat` is slow to read, so this spares it where it can add nothing. A cgroup namespace
+/// `memory.stat` is slow to read, so this spares it where no ancestor is hidden. A cgroup namespace
 /// makes any group look like the root, but only version 1's true root has this file.
-fn hides_ancestors(files: &impl Files, mount: &Mount) -> Result<bool, Errno> {
-    Ok(files.find(&path(&[mount.point.as_bytes(), b"/release_agent"])?, |_| Some(())).is_err())
+fn is_true_root(files: &impl Files, directory: &[u8]) -> bool {
+    files.find(&[directory, b"/cgroup.sane_behavior"], |_| Some(())).is_ok()
 }

@@ -52,7 +52,7 @@ fn version_one_in_a_container_reads_the_mount_root_and_the_hidden_parents_limit(
 #[test]
 fn version_one_spares_the_slow_statistics_where_every_ancestor_is_visible() {
     let texts = [
-        ("/fs/release_agent", ""),
+        ("/fs/cgroup.sane_behavior", ""),
         ("/fs/a/memory.limit_in_bytes", "4096\n"),
         ("/fs/a/b/memory.stat", "hierarchical_memory_limit 4096\n"),
     ];
@@ -145,7 +145,7 @@ fn no_files_mean_no_limit() {
 
 #[test]
 fn the_kernel_names_the_mount_of_a_directory_as_its_table_does() {
-    let MountId(id) = Kernel.mount_of(&path(&[b"/proc"]).unwrap()).unwrap().unwrap();
+    let MountId(id) = Kernel.mount_of(&[b"/proc"]).unwrap().unwrap();
     let table = std::fs::read_to_string("/proc/self/mountinfo").unwrap();
     let line = table.lines().find(|line| line.starts_with(&format!("{id} "))).unwrap();
     assert_eq!(line.split(' ').nth(4), Some("/proc"));
