@@ -276,11 +276,12 @@ fn releasing_alternate_blocks_does_not_multiply_the_mappings() {
 }
 
 #[test]
-fn with_locked_pages_zeroed_blocks_are_still_zero_and_the_statistics_true() {
+fn with_pages_that_stay_locked_zeroed_blocks_are_still_zero_and_the_statistics_true() {
     // SAFETY: each block is used within its size, and freed once.
     assert_passes_on_the_c_heap(|| unsafe {
+        support::seccomp::deny(libc::SYS_munlock, libc::EPERM);
         // The second is large enough that zeroing it is left to the kernel.
-        for size in [MIB, 40 * MIB] {
+        for size in [MIB, 24 * MIB] {
             // First, so that it is not cut from the freed block.
             let mut pages = vec![0u8; size / 4096];
             let block = c::malloc(size);
@@ -297,7 +298,6 @@ fn with_locked_pages_zeroed_blocks_are_still_zero_and_the_statistics_true() {
                 assert!(is_filled(new, size, 0));
                 c::free(new);
             }
-            assert_eq!(libc::munlock(block, 4096), 0);
         }
     });
 }

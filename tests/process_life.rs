@@ -257,7 +257,7 @@ fn documented_calls() -> impl Iterator<Item = i64> {
         SYS_membarrier SYS_mmap SYS_mprotect SYS_mremap SYS_munmap SYS_openat SYS_prctl SYS_read SYS_rseq
         SYS_rt_sigaction SYS_rt_sigprocmask SYS_sched_getaffinity SYS_set_robust_list SYS_write
         SYS_getpriority SYS_setpriority SYS_sched_getscheduler SYS_sched_setscheduler SYS_sched_setaffinity
-        SYS_munlock SYS_mincore SYS_getcpu
+        SYS_munlock SYS_getcpu SYS_fcntl SYS_fstat
     );
     let section = include_str!("../docs/compatibility.md").split("\n## System calls\n").nth(1).unwrap();
     let rows =
