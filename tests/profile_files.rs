@@ -371,3 +371,18 @@ fn each_signal_writes_a_profile_while_the_program_is_idle() {
         });
     }
 }
+
+#[test]
+fn a_profile_goes_without_lines_when_reading_them_could_fill_the_heap() {
+    for (limit, has_lines) in [("none", true), ("80M", false)] {
+        let settings = [
+            ("RSEQ_ALLOC_PROFILE", "%n.pb.gz"),
+            ("RSEQ_ALLOC_PROFILE_GROWTH", "64M"),
+            ("RSEQ_ALLOC_HARD_LIMIT", limit),
+        ];
+        let (_, folder) = in_folder(&settings, || drop(planted_blocks(1, 70 << 20)));
+        let profile = unzipped(folder.join("0001.pb.gz"));
+        assert!(profile.contains(PLANTED));
+        assert_eq!(profile.contains("tests/profile_files.rs"), has_lines, "{limit}");
+    }
+}

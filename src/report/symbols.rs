@@ -56,7 +56,7 @@ impl Symbols {
         Self::resolve_within(addresses, Room::ANY)
     }
 
-    pub fn resolve_within<'a>(addresses: impl Iterator<Item = &'a usize>, room: Room) -> Self {
+    pub fn resolve_within<'a>(addresses: impl Iterator<Item = &'a usize>, mut room: Room) -> Self {
         let (addresses, mut symbols) = (addresses.copied().collect::<BTreeSet<_>>(), Self::default());
         let program = std::fs::read_link(PROGRAM).unwrap_or_default();
         find_in_mappings(|mapping| {
@@ -72,7 +72,7 @@ impl Symbols {
             // The link still leads to a program whose file has been replaced since it started.
             let path = if Path::new(&module.path) == program { PROGRAM.into() } else { module.path.clone() };
             let inside = addresses.range(module.addresses.clone()).copied().collect::<Vec<_>>();
-            read_module(module, &path, &inside, room, &mut symbols.calls);
+            read_module(module, &path, &inside, &mut room, &mut symbols.calls);
         }
         symbols
     }
@@ -204,7 +204,7 @@ fn read_module(
     module: &mut Module,
     path: &str,
     addresses: &[usize],
-    room: Room,
+    room: &mut Room,
     calls: &mut BTreeMap<usize, Vec<(Function, u32)>>,
 ) -> Option<()> {
     let image = map_file(path)?;
@@ -263,10 +263,11 @@ fn map_file(path: &str) -> Option<memmap2::Mmap> {
     unsafe { memmap2::Mmap::map(&File::open(path).ok()?) }.ok()
 }
 
-/// The reader of a file's debug information, if it has any and there is room to read it.
-fn debug_information(path: &str, room: Room) -> Option<Loader> {
-    /// The reader's tables can take a few times the size of the sections that they come from.
-    const MEMORY_PER_BYTE: u64 = 4;
+/// The reader of a file's debug information, if it has any and there is room to read it. The room is
+/// used up, since what one reader frees may not fit the next one's needs.
+fn debug_information(path: &str, room: &mut Room) -> Option<Loader> {
+    /// The reader's tables can take several times the size of the sections that they come from.
+    const MEMORY_PER_BYTE: u64 = 8;
     let image = map_file(path)?;
     let file = object::File::parse(&*image).ok().filter(|file| file.has_debug_symbols())?;
     let bytes = file
@@ -274,7 +275,8 @@ fn debug_information(path: &str, room: Room) -> Option<Loader> {
         .filter(|section| section.name().is_ok_and(|name| name.contains("debug_")))
         .filter_map(|section| section.compressed_file_range().ok())
         .fold(0u64, |sum, section| sum.saturating_add(section.uncompressed_size));
-    (bytes.saturating_mul(MEMORY_PER_BYTE) <= room.bytes as u64).then(|| Loader::new(path).ok())?
+    room.bytes = room.bytes.checked_sub(bytes.saturating_mul(MEMORY_PER_BYTE).try_into().ok()?)?;
+    Loader::new(path).ok()
 }
 
 fn calls_in_source(debug: &Loader, address: u64) -> Vec<(Function, u32)> {

@@ -144,7 +144,7 @@ fn write_in_turn(occasion: Occasion) {
 }
 
 /// Writing must neither get the process killed, nor make the hard limit refuse another thread that it
-/// would have served.
+/// would have served. It may take half of what is left, since the program goes on meanwhile.
 fn room_for(occasion: Occasion) -> Room {
     let heap_bytes = PAGE_HEAP.backed().bytes();
     let in_group = GroupUsage::read().map_or(usize::MAX, |usage| usage.limit.saturating_sub(usage.resident));
@@ -152,7 +152,7 @@ fn room_for(occasion: Occasion) -> Room {
         Occasion::HardLimit | Occasion::Exit => usize::MAX,
         _ => PAGE_HEAP.limits().hard.bytes().saturating_sub(heap_bytes),
     };
-    Room { bytes: in_group.min(in_heap) }
+    Room { bytes: in_group.min(in_heap) / 2 }
 }
 
 /// Runs `work` unsampled and free of the hard limit. The first failure of a process gives a warning.
