@@ -1,7 +1,7 @@
 // The sections as functions, for the miss path and for debug builds. They follow the System V
 // convention, share their first three arguments, and all return zero on a miss or an abort.
 //
-//     rdi  the gate        rsi  the thread's rseq area        rdx  the size class
+//     rdi  the slab        rsi  the thread's rseq area        rdx  the size class
 
 // The names carry the crate's version, so that two versions can share a program.
 .macro rseq_alloc_function name
@@ -40,21 +40,21 @@
 // Returns the object.
 .macro rseq_alloc_define_pop name
     rseq_alloc_function \name
-    rseq_alloc_pop rax, rdx, rsi, rdi, r9, r9d, r10, 24f
+    rseq_alloc_pop rax, eax, rdx, rsi, rdi, r10, 24f
     rseq_alloc_function_end \name, {POP}
 .endm
 
 // rcx is the object. Returns 1.
-.macro rseq_alloc_define_push name
+.macro rseq_alloc_define_push name, wary
     rseq_alloc_function \name
-    rseq_alloc_push rcx, rdx, rsi, rdi, r9, r9d, r10, rax, 24f
+    rseq_alloc_push rcx, rdx, rsi, rdi, r10, r10d, \wary, 24f
     mov eax, 1
     rseq_alloc_function_end \name, {PUSH}
 .endm
 
 // rcx is a buffer with room for r8 objects. Returns how many it got.
 //
-//     count = min(r8, current - !floor)    the floor is loaded first
+//     count = min(r8, current - floor)
 //     if count == 0: miss
 //     buffer[..count] = current[-count..]
 //     slab.current[class] = current - count    commit
@@ -62,25 +62,24 @@
     rseq_alloc_function \name
     shl r8, 3
     jz 24f
-    rseq_alloc_begin rsi, rdi, r9, r9d, 24f
-    mov rax, qword ptr [r9 + 8 * rdx + {FLOOR}]
-    mov r10, qword ptr [r9 + 8 * rdx + {CURRENT}]
-    add rax, r10
-    jnc 24f
-    inc rax                                     // the bytes of pointers held
+    rseq_alloc_begin rsi, rdi, eax, 24f
+    mov r10, qword ptr [rdi + 8 * rdx + {CURRENT}]
+    mov rax, r10
+    sub rax, qword ptr [rdi + 8 * rdx + {FLOOR}]    // the bytes of pointers held
+    jbe 24f
     cmp rax, r8
     cmova rax, r8
     sub r10, rax
     mov r8, rax
     rseq_alloc_copy rcx, r10, r8
-    mov qword ptr [r9 + 8 * rdx + {CURRENT}], r10   // commit
+    mov qword ptr [rdi + 8 * rdx + {CURRENT}], r10   // commit
 22: shr rax, 3
     rseq_alloc_function_end \name, {POP_BATCH}
 .endm
 
 // rcx is a buffer of r8 objects. Returns how many it took, from the front.
 //
-//     count = min(r8, end - current)       the end is loaded first
+//     count = min(r8, end - current)
 //     if count <= 0: miss
 //     current[..count] = buffer[..count]
 //     slab.current[class] = current + count    commit
@@ -88,9 +87,9 @@
     rseq_alloc_function \name
     shl r8, 3
     jz 24f
-    rseq_alloc_begin rsi, rdi, r9, r9d, 24f
-    mov rax, qword ptr [r9 + 8 * rdx + {END}]
-    mov r10, qword ptr [r9 + 8 * rdx + {CURRENT}]
+    rseq_alloc_begin rsi, rdi, eax, 24f
+    mov rax, qword ptr [rdi + 8 * rdx + {END}]
+    mov r10, qword ptr [rdi + 8 * rdx + {CURRENT}]
     sub rax, r10                                // the bytes of room
     jbe 24f
     cmp rax, r8
@@ -98,32 +97,7 @@
     mov r8, rax
     rseq_alloc_copy r10, rcx, r8
     add r10, rax
-    mov qword ptr [r9 + 8 * rdx + {CURRENT}], r10   // commit
+    mov qword ptr [rdi + 8 * rdx + {CURRENT}], r10   // commit
 22: shr rax, 3
     rseq_alloc_function_end \name, {PUSH_BATCH}
-.endm
-
-// Lowers a class's capacity by up to r8 unused slots, if this CPU's slab is the one in rcx, whose
-// lock the caller holds. Returns by how many.
-//
-//     if slab != rcx: miss
-//     count = min(r8, end - current)
-//     if count <= 0: miss
-//     slab.end[class] = end - count        commit
-.macro rseq_alloc_define_shrink name
-    rseq_alloc_function \name
-    shl r8, 3
-    rseq_alloc_begin rsi, rdi, r9, r9d, 24f
-    cmp r9, rcx
-    jne 24f
-    mov r10, qword ptr [r9 + 8 * rdx + {END}]
-    mov rax, r10
-    sub rax, qword ptr [r9 + 8 * rdx + {CURRENT}]
-    jbe 24f
-    cmp rax, r8
-    cmova rax, r8
-    sub r10, rax
-    mov qword ptr [r9 + 8 * rdx + {END}], r10       // commit
-22: shr rax, 3
-    rseq_alloc_function_end \name, {SHRINK}
 .endm

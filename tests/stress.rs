@@ -17,6 +17,7 @@ fn stress_and_account() {
     });
     rseq_alloc::release_free_memory();
     let stats = rseq_alloc::stats();
+    println!("leases moved {} times, with {} fences", stats.lease_moves, stats.fences);
     // As the C heap it also holds what libc keeps for threads.
     if !cfg!(feature = "malloc") {
         assert_eq!(

@@ -1,79 +1,97 @@
 //! How the page heap gets address space, and gives it up when the kernel has no more.
 
-use super::page_heap::PageHeap;
-use super::runs::{Grain, Request, Run, RunAllocator};
+use core::sync::atomic::{AtomicUsize, Ordering};
+
+use super::books::Arrival;
+use super::page_heap::{Obstacle, PageHeap};
+use super::runs::{Request, RunAllocator};
+use super::tuning::{LARGEST_GROWTH, SMALLEST_GROWTH, STARVED_AFTER};
 use crate::metadata::page_map::Tag;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
 use crate::system::memory::{Commit, HUGE_PAGE, OS_PAGE, Os};
 
-const SMALLEST_STEP: Pages = Pages::within(8 << 20);
-const LARGEST_STEP: Pages = Pages::within(1 << 30);
-/// The kernel places mappings downward. The heap starts this far below them and grows upward, so
-/// that it stays one mapping and a block at its end can grow in place.
-const HEADROOM: usize = 16 << 40;
-
-/// What the `space` lock guards.
-pub struct AddressSpace {
-    /// The ranges that the policy's pages lie in. The page map does not lead to these records.
-    regions: SpanList,
-    /// Where the heap grows next: the end of what is left of the newest mapping.
-    top: PageId,
-    /// Free runs that the kernel would not release, withheld so that others get their turn.
-    pub refused: SpanList,
+/// Where a heap asks to be. Both places are far from the kernel's own choices, so that the heap grows
+/// upward as one mapping and a block at its end can grow in place. The kernel may refuse the wish.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Zone {
+    High,
+    #[cfg(feature = "profiling")]
+    Low,
 }
 
-impl AddressSpace {
-    pub const fn new() -> Self {
-        Self { regions: SpanList::new(), top: PageId(0), refused: SpanList::new() }
+impl Zone {
+    /// The bit that is set in high addresses. It is the highest that a program's addresses have.
+    const HIGH_BIT: u32 = 46;
+    /// How far into its zone a heap may start.
+    const SPREAD: usize = 1 << 43;
+
+    #[cfg(feature = "profiling")]
+    #[inline(always)]
+    pub fn is_low(address: usize) -> bool {
+        address & 1 << Self::HIGH_BIT == 0
+    }
+
+    /// An address in the zone. It inherits the randomness of the kernel's own choice.
+    pub fn pick_address(self, os: &impl Os) -> usize {
+        let base = match self {
+            Self::High => 3 << (Self::HIGH_BIT - 1),
+            #[cfg(feature = "profiling")]
+            Self::Low => 3 << (Self::HIGH_BIT - 2),
+        };
+        let probe = os.map(0, OS_PAGE, OS_PAGE, Commit::Lazy);
+        // SAFETY: mapped just now and never handed out.
+        probe.inspect(|&probe| _ = unsafe { os.unmap(probe, OS_PAGE) });
+        // The count sets the places that one process picks far apart.
+        static PICKED: AtomicUsize = AtomicUsize::new(0);
+        let page = probe.unwrap_or(0) / OS_PAGE + (PICKED.fetch_add(1, Ordering::Relaxed) << 7);
+        base + page.wrapping_mul(0x9e37_79b1).wrapping_mul(HUGE_PAGE) % Self::SPREAD
     }
 }
 
 impl<O: Os> PageHeap<O> {
+    /// Maps more address space if that is the obstacle. Gives [`Obstacle::NoRoom`] for a request that
+    /// is worth trying again.
     #[cold]
-    pub(super) fn allocate_with_more_space(&self, request: Request) -> Option<Run> {
-        let mut space = self.space.lock();
-        self.advise_if_suited(&space, request.pages);
-        // Only once: with no room left for records, each round would undo the one before.
-        let mut may_unmap = true;
-        let run = loop {
-            if let Some(run) = self.try_allocate(request, true) {
-                break run;
-            }
-            if !self.lock().admits(request.pages) {
-                return None;
-            }
-            let needed = request.padded();
-            if !(self.extend(&mut space, needed)
-                || core::mem::take(&mut may_unmap)
-                    && self.unmap_free(&mut space)
-                    && self.extend(&mut space, needed))
-            {
-                return None;
-            }
-        };
-        drop(space);
-        self.finish(self.lock());
-        Some(run)
+    pub(super) fn make_room(&self, obstacle: Obstacle, request: Request) -> Obstacle {
+        match obstacle {
+            Obstacle::NoRoom => {}
+            Obstacle::NoRecords if self.unmap_free(&mut self.top.lock()) => return Obstacle::NoRoom,
+            _ => return obstacle,
+        }
+        let Some(mut top) = self.top.lock_unless_stalled(STARVED_AFTER) else { return Obstacle::Starved };
+        let Some(books) = self.lock_unless_starved() else { return Obstacle::Starved };
+        let needed = request.padded();
+        // Another thread may have mapped enough while this one waited.
+        if books.policy.has_returned(needed.round_up(Pages::HUGE)) {
+            return Obstacle::NoRoom;
+        }
+        let free = books.policy.free_pages();
+        let heap = books.in_use + free.resident + free.returned;
+        drop(books);
+        let extended = self.extend(&mut top, heap, needed)
+            || self.unmap_free(&mut top) && self.extend(&mut top, Pages::ZERO, needed);
+        if extended { Obstacle::NoRoom } else { Obstacle::Refused }
     }
 
     /// Maps more pages if the heap ends at `page`.
     pub(super) fn extend_at(&self, page: PageId, needed: Pages) -> bool {
-        let mut space = self.space.lock();
-        space.top == page && self.extend(&mut space, needed)
+        let mut top = self.top.lock_unless_stalled(STARVED_AFTER).filter(|top| **top == page);
+        top.as_mut().is_some_and(|top| self.extend(top, self.backed(), needed))
     }
 
-    /// Maps at least `needed` pages, in steps that grow with the heap and shrink when refused.
-    fn extend(&self, space: &mut AddressSpace, needed: Pages) -> bool {
+    /// Maps at least `needed` pages, in steps that grow with the `heap` and shrink when refused.
+    fn extend(&self, top: &mut PageId, heap: Pages, needed: Pages) -> bool {
         let needed = needed.round_up(Pages::HUGE);
-        let mut step = (self.lock().mapped / 4).clamp(SMALLEST_STEP, LARGEST_STEP);
-        let hint = if space.top == PageId(0) { self.first_address() } else { space.top.address() };
+        let mut step = (heap / 4).clamp(SMALLEST_GROWTH, LARGEST_GROWTH);
+        let hint = if *top == PageId(0) { self.zone.pick_address(&self.os) } else { top.address() };
         loop {
             let pages = step.max(needed).round_up(Pages::HUGE);
             if let Some(start) = self.os.map(hint, pages.bytes(), HUGE_PAGE, Commit::Lazy) {
                 let range = PageRange { start: PageId::containing(start), pages };
-                if self.map.cover(&self.os, range) && self.adopt(space, range) {
+                if self.map.cover(&self.os, range) && self.adopt(range) {
+                    *top = range.end();
                     return true;
                 }
                 // SAFETY: mapped just now and never handed out.
@@ -86,132 +104,77 @@ impl<O: Os> PageHeap<O> {
         }
     }
 
-    /// Inherits the randomness of the kernel's own choice of address.
-    fn first_address(&self) -> usize {
-        self.os.map(0, OS_PAGE, OS_PAGE, Commit::Lazy).map_or(0, |probe| {
-            // SAFETY: mapped just now and never handed out.
-            unsafe { self.os.unmap(probe, OS_PAGE) };
-            probe.saturating_sub(HEADROOM) & !(HUGE_PAGE - 1)
-        })
-    }
-
-    fn adopt(&self, space: &mut AddressSpace, range: PageRange) -> bool {
-        let huge = self.lock().huge;
-        self.os.advise_huge(range.start.address(), range.pages.bytes(), huge);
-        let Some(mut guard) = self.lock_with_records() else { return false };
-        let core = &mut *guard;
-        let adjoins = |last: &SpanRef| last.range().end() == range.start && last.pages() < Pages::MAX / 2;
-        match space.regions.first().filter(adjoins) {
-            Some(last) => last.set_range(PageRange::between(last.start(), range.end())),
-            None => space.regions.push(core.records.create_unlisted(range)),
-        }
-        space.top = range.end();
-        core.mapped += range.pages;
-        let span = core.records.create(range);
-        core.policy.put(&mut core.records, span, true);
+    fn adopt(&self, range: PageRange) -> bool {
+        self.os.advise_huge(range.start.address(), range.pages.bytes(), false);
+        let mut books = loop {
+            match self.lock_with_records() {
+                Ok(books) => break books,
+                Err(Obstacle::Starved) => drop(self.lock()),
+                Err(_) => return false,
+            }
+        };
+        books.mapped += range.pages;
+        let span = books.records.create(range);
+        // SAFETY: the span and its pages are new.
+        unsafe { books.receive(span, Arrival::Returned) };
         true
     }
 
     /// Gives up the address space of all free huge pages, so that it can be had again in one
     /// piece. True if there were any.
     #[cold]
-    pub(super) fn unmap_free(&self, space: &mut AddressSpace) -> bool {
-        // Bounded, since other threads may go on freeing.
-        let mut rest = self.lock().resident();
-        while rest > Pages::ZERO
-            && let Some((pages, _)) = self.release_run(space, Pages::MAX, Grain::Any)
-        {
-            rest = rest.saturating_sub(pages);
-        }
-        self.restore_refused(space);
-        let (mut kept, mut any) = (SpanList::new(), false);
+    pub(super) fn unmap_free(&self, top: &mut PageId) -> bool {
+        let mut any = self.lock().kept_mappings.pages() > Pages::ZERO;
+        self.release_whole_runs();
+        let mut kept = SpanList::new();
         while let Some(span) =
-            self.lock_with_reserve().and_then(|mut core| core.policy.take_returned(Pages::HUGE))
+            self.lock_with_reserve().and_then(|mut books| books.policy.take_returned(Pages::HUGE))
         {
             let interior = span.range().huge_interior();
-            if interior.pages > Pages::ZERO && self.disown(space, span, interior) {
+            if interior.pages > Pages::ZERO && self.disown(span, interior) {
                 any = true;
+                if *top == interior.end() {
+                    *top = interior.start;
+                }
             } else {
                 kept.push(span);
             }
         }
-        self.put_all(&mut kept, true);
+        // SAFETY: the spans were withheld, and are not backed.
+        unsafe { self.hand_in_all(&mut kept, Arrival::Returned) };
         any
     }
 
-    /// Unmaps `part` of a withheld returned span, and gives the rest back to the policy.
-    fn disown(&self, space: &mut AddressSpace, span: SpanRef, part: PageRange) -> bool {
-        // Records first: once the pages are gone there is no way back.
-        let Some(spares) =
-            self.lock_with_reserve().map(|mut core| [(); 3].map(|()| core.records.create_unlisted(part)))
+    /// Unmaps `part` of a withheld returned span, and gives the rest back to the policy. False
+    /// leaves the span as it was.
+    fn disown(&self, span: SpanRef, part: PageRange) -> bool {
+        // A record first: once the pages are gone there is no way back.
+        let Some(spare) = self.lock_with_reserve().map(|mut books| books.records.create_unlisted(part))
         else {
             return false;
         };
-        // SAFETY: the pages are free, and withheld from the policy.
-        let unmapped = unsafe {
+        // SAFETY: the pages are free, and withheld from the policy. Both records are this thread's.
+        unsafe {
             self.map.release_interior(&self.os, part);
-            self.os.unmap(part.start.address(), part.pages.bytes())
-        };
-        let core = &mut *self.lock();
-        let mut spares = spares.into_iter();
-        if unmapped {
-            core.mapped -= part.pages;
-            if space.top == part.end() {
-                space.top = part.start;
+            if !self.os.unmap(part.start.address(), part.pages.bytes()) {
+                self.hand_in(spare, Arrival::Spare);
+                return false;
             }
+            let (books, whole) = (&mut *self.lock(), span.range());
+            books.mapped -= part.pages;
             self.map.set_tags(part, Tag::NONE);
-            for (rest, record) in around(span.range(), part).zip(&mut spares) {
-                core.records.reshape(record, rest);
-                core.policy.put(&mut core.records, record, true);
-            }
-            core.records.destroy(span);
-            // Mappings that adjoin may have a record each, so the part can reach into several.
-            let overlaps =
-                |region: &SpanRef| region.start() < part.end() && part.start < region.range().end();
-            while let Some(region) = { space.regions.iter().find(overlaps) } {
-                space.regions.remove(region);
-                let mut own = Some(region);
-                // Only a region with pages left on both sides needs a spare, and then it is the only one.
-                let records = core::iter::from_fn(|| own.take().or_else(|| spares.next()));
-                for (rest, record) in around(region.range(), part).zip(records) {
-                    record.set_range(rest);
-                    space.regions.push(record);
+            let sides =
+                [PageRange::between(whole.start, part.start), PageRange::between(part.end(), whole.end())];
+            for (side, record) in sides.into_iter().zip([span, spare]) {
+                if side.pages > Pages::ZERO {
+                    books.records.reshape(record, side);
                 }
-                own.inspect(|unused| core.records.destroy(unused));
+                books.receive(
+                    record,
+                    if side.pages > Pages::ZERO { Arrival::Returned } else { Arrival::Spare },
+                );
             }
         }
-        spares.for_each(|unused| core.records.destroy(unused));
-        unmapped
+        true
     }
-
-    /// Gives withheld spans back to the policy.
-    pub(super) fn put_all(&self, spans: &mut SpanList, returned: bool) {
-        while let Some(span) = spans.pop() {
-            let core = &mut *self.lock();
-            core.policy.put(&mut core.records, span, returned);
-            self.account(core);
-        }
-    }
-
-    /// Asks for huge pages if they suit the heap once it has `more` pages in use.
-    pub(super) fn advise_if_suited(&self, space: &AddressSpace, more: Pages) {
-        if self.lock().suits_huge_pages(more) {
-            self.advise(space, true);
-        }
-    }
-
-    /// Gives the whole heap one advice, which keeps it one mapping.
-    pub(super) fn advise(&self, space: &AddressSpace, huge: bool) {
-        if core::mem::replace(&mut self.lock().huge, huge) != huge {
-            for region in space.regions.iter() {
-                self.os.advise_huge(region.address(), region.pages().bytes(), huge);
-            }
-        }
-    }
-}
-
-/// What is left of `whole` on either side of `part`.
-fn around(whole: PageRange, part: PageRange) -> impl Iterator<Item = PageRange> {
-    let sides = [PageRange::between(whole.start, part.start), PageRange::between(part.end(), whole.end())];
-    sides.into_iter().filter(|side| side.pages > Pages::ZERO)
 }

@@ -11,21 +11,15 @@ const LISTS: usize = 256;
 /// `pages` is the sum of the runs' lengths, and bit `n` of `filled` says that list `n` has a run.
 pub struct FreeRuns {
     pages: Pages,
-    ragged: Pages,
     filled: [u64; LISTS / 64],
     long: SpanTree,
     lists: [SpanList; LISTS],
-}
-
-fn ragged_pages(span: SpanRef) -> Pages {
-    span.pages() - span.range().huge_interior().pages
 }
 
 impl FreeRuns {
     pub const fn new() -> Self {
         Self {
             pages: Pages::ZERO,
-            ragged: Pages::ZERO,
             filled: [0; LISTS / 64],
             long: SpanTree::new(),
             lists: [const { SpanList::new() }; LISTS],
@@ -36,15 +30,9 @@ impl FreeRuns {
         self.pages
     }
 
-    /// The pages that share a huge page with something outside their run.
-    pub fn ragged(&self) -> Pages {
-        self.ragged
-    }
-
     #[inline]
     pub fn insert(&mut self, span: SpanRef) {
         self.pages += span.pages();
-        self.ragged += ragged_pages(span);
         let Pages(length) = span.pages();
         match self.lists.get_mut(length) {
             Some(list) => {
@@ -58,7 +46,6 @@ impl FreeRuns {
     #[inline]
     pub fn remove(&mut self, span: SpanRef) {
         self.pages -= span.pages();
-        self.ragged -= ragged_pages(span);
         let Pages(length) = span.pages();
         match self.lists.get_mut(length) {
             Some(list) => {

@@ -18,6 +18,10 @@ impl Legacy {
         Self { resident: FreeRuns::new(), returned: FreeRuns::new() }
     }
 
+    pub fn has_returned(&self, pages: Pages) -> bool {
+        self.returned.best_fit(pages).is_some()
+    }
+
     #[inline]
     fn runs(&mut self, state: SpanState) -> &mut FreeRuns {
         if state == Resident { &mut self.resident } else { &mut self.returned }
@@ -32,7 +36,8 @@ impl Legacy {
                 self.runs(state).remove(neighbour);
                 range.start = range.start.min(neighbour.start());
                 range.pages += neighbour.pages();
-                records.destroy(neighbour);
+                // SAFETY: the neighbour has just left its list.
+                unsafe { records.destroy(neighbour) };
             }
         }
         records.reshape(span, range);
@@ -60,11 +65,7 @@ impl Legacy {
 
     /// Counts `part` of a returned span as resident, since it is about to be touched, and gives the
     /// resident span that now holds it.
-    fn promote(&mut self, records: &mut Records, span: SpanRef, mut part: PageRange, huge: bool) -> SpanRef {
-        if huge {
-            let start = part.start.align_down(Pages::HUGE).max(span.start());
-            part = PageRange::between(start, part.end().align_up(Pages::HUGE).min(span.range().end()));
-        }
+    fn promote(&mut self, records: &mut Records, span: SpanRef, part: PageRange) -> SpanRef {
         let promoted = self.carve(records, span, part);
         self.merge(records, promoted, Resident);
         promoted
@@ -72,7 +73,7 @@ impl Legacy {
 
     /// Serves a request that no resident run holds. It starts in the resident run before the
     /// returned one, if there is one, so that fewer new pages are touched.
-    fn allocate_returned(&mut self, records: &mut Records, request: Request, huge: bool) -> Option<Run> {
+    fn allocate_returned(&mut self, records: &mut Records, request: Request) -> Option<Run> {
         let fresh = choose(&self.returned, request).or_else(|| {
             let longest = self.resident.longest()?;
             let after = records.starting_at(longest.range().end(), Returned)?;
@@ -86,12 +87,12 @@ impl Legacy {
         let new = PageRange::between(start.max(first_zero), part.end());
         let holder = match before {
             Some(before) if new.pages == Pages::ZERO => before,
-            _ => self.promote(records, fresh, new, huge),
+            _ => self.promote(records, fresh, new),
         };
         Some(Run { span: self.carve(records, holder, part), dirty: part.pages - new.pages })
     }
 
-    fn grow(&mut self, records: &mut Records, span: SpanRef, pages: Pages, huge: bool) -> Result<(), PageId> {
+    fn grow(&mut self, records: &mut Records, span: SpanRef, pages: Pages) -> Result<(), PageId> {
         let free_at = |records: &Records, page| {
             records.starting_at(page, Resident).or_else(|| records.starting_at(page, Returned))
         };
@@ -106,10 +107,11 @@ impl Legacy {
             let mut next = free_at(records, end).ok_or(end)?;
             let part = PageRange::between(end, goal.min(next.range().end()));
             if next.state() == Returned {
-                next = self.promote(records, next, part, huge);
+                next = self.promote(records, next, part);
             }
             let taken = self.carve(records, next, part);
-            records.destroy(taken);
+            // SAFETY: the record was carved out just now, and is in no list.
+            unsafe { records.destroy(taken) };
             records.reshape(span, PageRange::between(span.start(), part.end()));
         }
         Ok(())
@@ -127,28 +129,17 @@ fn choose(runs: &FreeRuns, request: Request) -> Option<SpanRef> {
 
 impl RunAllocator for Legacy {
     #[inline]
-    fn allocate(&mut self, records: &mut Records, request: Request, huge: bool) -> Option<Run> {
+    fn allocate(&mut self, records: &mut Records, request: Request) -> Option<Run> {
         let Some(span) = choose(&self.resident, request) else {
-            return self.allocate_returned(records, request, huge);
+            return self.allocate_returned(records, request);
         };
         let part = PageRange { start: span.start().align_up(request.align), pages: request.pages };
         Some(Run { span: self.carve(records, span, part), dirty: request.pages })
     }
 
-    #[inline]
-    fn deallocate(&mut self, records: &mut Records, span: SpanRef) {
-        self.merge(records, span, Resident);
-    }
-
-    fn resize(
-        &mut self,
-        records: &mut Records,
-        span: SpanRef,
-        pages: Pages,
-        huge: bool,
-    ) -> Result<(), PageId> {
+    fn resize(&mut self, records: &mut Records, span: SpanRef, pages: Pages) -> Result<(), PageId> {
         if pages >= span.pages() {
-            return self.grow(records, span, pages, huge);
+            return self.grow(records, span, pages);
         }
         let tail = records.create(PageRange::between(span.start() + pages, span.range().end()));
         records.reshape(span, PageRange { start: span.start(), pages });
@@ -174,13 +165,18 @@ impl RunAllocator for Legacy {
         Some(span)
     }
 
+    fn take_at(&mut self, records: &mut Records, range: PageRange) -> Option<SpanRef> {
+        let span = records.starting_at(range.start, Returned).filter(|span| span.pages() >= range.pages)?;
+        Some(self.carve(records, span, range))
+    }
+
+    #[inline]
     fn put(&mut self, records: &mut Records, span: SpanRef, returned: bool) {
         self.merge(records, span, if returned { Returned } else { Resident });
     }
 
     #[inline]
     fn free_pages(&self) -> FreePages {
-        let (resident, returned) = (self.resident.pages(), self.returned.pages());
-        FreePages { resident, returned, holes: self.returned.ragged() }
+        FreePages { resident: self.resident.pages(), returned: self.returned.pages() }
     }
 }

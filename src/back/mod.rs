@@ -3,16 +3,22 @@
 //! [`page_heap::PageHeap`] is the layer's face. It owns the locks and makes the system calls. Where
 //! a run goes is decided by a [`runs::RunAllocator`], which is plain `&mut self` code.
 
-mod address_space;
-mod direct;
-mod free_runs;
+pub mod address_space;
+mod books;
+mod density;
+mod detours;
+pub mod free_runs;
 mod huge_faults;
 mod huge_page;
+mod kept_mappings;
 mod legacy;
+mod own_mappings;
 pub mod page_heap;
 mod records;
-pub mod release;
+mod release;
+pub mod retention;
 pub mod runs;
+pub mod tuning;
 
 #[cfg(test)]
 mod tests;

@@ -1,39 +1,34 @@
-//! The page heap: allocation, freeing and accounting around a placement policy.
+//! The page heap: allocation and freeing around a placement policy.
 //!
-//! It has two locks. `core` guards the free runs and is never held over a system call. `space` is
-//! taken before it by whoever changes what is mapped or backed, and is held over those calls.
+//! The lock of the books is never held over a system call. `top` is held by whoever maps address
+//! space, and `refused` by whoever releases pages; both come before it.
+//!
+//! No allocation or free waits long for a holder that is starved of CPU time. An allocation takes a
+//! detour, and a free leaves its span in the *mailbox* for the next holder.
 
-use super::address_space::AddressSpace;
-use super::direct;
+use core::ops::Add;
+use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+
+use super::address_space::Zone;
+pub use super::books::Limits;
+use super::books::{Arrival, Books};
+use super::density::{self, Density};
+use super::detours::Detours;
 use super::huge_faults::HugeFaults;
-use super::legacy::Legacy;
-use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS, Records};
-use super::runs::{Policy, Request, Run, RunAllocator};
+use super::own_mappings;
+use super::records::RECORDS_PER_OPERATION;
+use super::retention::Totals;
+use super::runs::{Request, Run, RunAllocator};
+use super::tuning::{KERNEL_CLEARS_FROM, SPANS_PER_HOLD, STARVED_AFTER};
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
-use crate::metadata::pages::Pages;
-use crate::metadata::pool::{Block, Pool};
-use crate::metadata::span::SpanRef;
+use crate::metadata::pages::{PageId, PageRange, Pages};
+use crate::metadata::pool::Block;
+use crate::metadata::span::{Origin, Span, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::settings::{Backend, HugePages};
-use crate::system::lock::{Guard, Lock, RawLock};
+use crate::system::lock::{Guard, Lock, RawLock, WatchedLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
-
-/// Zeroing this much is left to the kernel, which does it only for pages that get used.
-const ZERO_BY_RELEASE: Pages = Pages::within(32 << 20);
-
-/// Bounds on the pages that are in use or resident.
-#[derive(Clone, Copy, Debug)]
-pub struct Limits {
-    /// Above this, free pages go back to the kernel at once.
-    pub soft: Pages,
-    /// Allocation fails rather than pass this.
-    pub hard: Pages,
-}
-
-impl Limits {
-    pub const NONE: Pages = Pages::within(usize::MAX);
-}
 
 /// The page heap's pages: `mapped = in_use + resident + returned`.
 #[derive(Clone, Copy, Debug)]
@@ -47,107 +42,105 @@ pub struct Usage {
     pub huge_pages: bool,
 }
 
-/// `mapped = in_use + withheld + the policy's free pages`.
-pub(super) struct Core {
-    pub records: Records,
-    pub policy: Policy,
-    pub mapped: Pages,
-    pub in_use: Pages,
-    pub limits: Limits,
-    /// The fewest resident free pages since this was last read.
-    pub low_water: Pages,
-    pub huge_faults: HugeFaults,
-    /// The advice that the heap's address space has. Changes only under both locks.
-    pub huge: bool,
-    /// Nobody else releases memory, so frees must.
-    pub release_on_free: bool,
+impl Add for Usage {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            mapped: self.mapped + other.mapped,
+            in_use: self.in_use + other.in_use,
+            resident: self.resident + other.resident,
+            returned: self.returned + other.returned,
+            metadata_bytes: self.metadata_bytes + other.metadata_bytes,
+            huge_pages: self.huge_pages || other.huge_pages,
+        }
+    }
 }
 
-impl Core {
-    pub fn resident(&self) -> Pages {
-        self.policy.free_pages().resident
-    }
-
-    pub fn admits(&self, more: Pages) -> bool {
-        self.in_use + more <= self.limits.hard || crate::system::local::local().ignores_hard_limit.get()
-    }
-
-    /// Huge pages suit a heap that is large, dense and not short of memory.
-    pub fn suits_huge_pages(&self, more: Pages) -> bool {
-        let in_use = self.in_use + more;
-        self.huge_faults.allow(in_use)
-            && self.policy.free_pages().holes <= in_use / 16 + Pages::HUGE
-            && in_use + Pages::HUGE * 2 < self.limits.soft.min(self.limits.hard)
-    }
-
-    #[inline]
-    fn needs_spans(&self) -> bool {
-        self.records.pool.spare() < RECORDS_PER_OPERATION + RESERVED_RECORDS
-    }
-
-    /// Whether there are enough spare records for one operation.
-    #[inline]
-    fn has_records(&mut self) -> bool {
-        !self.needs_spans() && self.policy.trackers().is_none_or(|pool| pool.spare() > 0)
-    }
-
-    /// Unless `advised`, it first insists that the kernel be asked for huge pages if they have come
-    /// to suit the heap.
-    #[inline]
-    fn allocate(&mut self, request: Request, advised: bool) -> Option<Run> {
-        if !self.admits(request.pages) || (!advised && !self.huge && self.suits_huge_pages(request.pages)) {
-            return None;
-        }
-        let run = self.policy.allocate(&mut self.records, request, self.huge)?;
-        self.in_use += request.pages;
-        Some(run)
-    }
-
-    #[inline]
-    fn deallocate(&mut self, span: SpanRef) {
-        self.in_use -= span.pages();
-        self.policy.deallocate(&mut self.records, span);
-    }
+/// Why a request got no run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Obstacle {
+    /// No free run is long enough.
+    NoRoom,
+    /// There is no address space for more records.
+    NoRecords,
+    /// The kernel or the hard limit refuses.
+    Refused,
+    /// A lock's holder is starved.
+    Starved,
 }
 
 /// Runs of pages for spans and large blocks.
-pub struct PageHeap<O> {
+pub struct PageHeap<O: 'static> {
     pub(super) os: O,
     pub(super) map: &'static PageMap,
-    /// A copy of `in_use + resident`, which steady allocation and freeing leave unwritten.
+    pub(super) zone: Zone,
+    /// The heap whose limits this one's pages count against, if not its own.
+    host: Option<&'static Self>,
+    /// Copies from the books, which steady allocation and freeing leave unwritten.
     backed: Relaxed<Pages>,
-    pub(super) space: Lock<AddressSpace>,
-    pub(super) core: OwnLine<Lock<Core>>,
+    hard_limit: Relaxed<Pages>,
+    falling: Relaxed<bool>,
+    tracks_huge_pages: Relaxed<bool>,
+    /// Pages that the books lack: those of detours, and those of the heap that this one hosts.
+    pub(super) detoured: AtomicUsize,
+    hosted: Relaxed<Pages>,
+    /// Spans that wait for the books, linked through their first link.
+    mailbox: AtomicPtr<Span>,
+    pub(super) huge_faults: HugeFaults,
+    pub(super) density: Density,
+    pub(super) detours: Lock<Detours>,
+    /// Where the heap grows next: the end of what is left of its newest mapping.
+    pub(super) top: WatchedLock<PageId>,
+    /// Free runs that the kernel would not release, withheld so that others get their turn.
+    pub(super) refused: Lock<SpanList>,
+    books: OwnLine<WatchedLock<Books>>,
 }
 
 #[repr(align(128))]
-pub(super) struct OwnLine<T>(pub T);
+struct OwnLine<T>(T);
 
 impl<O: Os> PageHeap<O> {
     pub const fn new(os: O, map: &'static PageMap) -> Self {
-        let core = Core {
-            records: Records { map, pool: Pool::new() },
-            policy: Policy::Legacy(Legacy::new()),
-            mapped: Pages::ZERO,
-            in_use: Pages::ZERO,
-            limits: Limits { soft: Limits::NONE, hard: Limits::NONE },
-            low_water: Pages::ZERO,
+        Self::in_zone(os, map, Zone::High, None)
+    }
+
+    /// A heap at low addresses, whose pages count against the limits of `host`.
+    #[cfg(feature = "profiling")]
+    pub const fn low(os: O, map: &'static PageMap, host: &'static Self) -> Self {
+        Self::in_zone(os, map, Zone::Low, Some(host))
+    }
+
+    const fn in_zone(os: O, map: &'static PageMap, zone: Zone, host: Option<&'static Self>) -> Self {
+        Self {
+            os,
+            map,
+            zone,
+            host,
+            backed: Relaxed::new(Pages::ZERO),
+            hard_limit: Relaxed::new(Limits::NONE),
+            falling: Relaxed::new(false),
+            tracks_huge_pages: Relaxed::new(false),
+            detoured: AtomicUsize::new(0),
+            hosted: Relaxed::new(Pages::ZERO),
+            mailbox: AtomicPtr::new(core::ptr::null_mut()),
             huge_faults: HugeFaults::new(),
-            huge: false,
-            release_on_free: true,
-        };
-        let (backed, space) = (Relaxed::new(Pages::ZERO), Lock::new(AddressSpace::new()));
-        Self { os, map, backed, space, core: OwnLine(Lock::new(core)) }
+            density: Density::new(),
+            detours: Lock::new(Detours::new()),
+            top: WatchedLock::new(PageId(0)),
+            refused: Lock::new(SpanList::new()),
+            books: OwnLine(WatchedLock::new(Books::new(map))),
+        }
     }
 
     /// Chooses the policy, before the first allocation.
     pub fn configure(&self, backend: Backend, huge_pages: HugePages) {
-        let mut core = self.lock();
-        debug_assert_eq!(core.mapped, Pages::ZERO);
+        let mut books = self.lock();
+        debug_assert_eq!(books.mapped, Pages::ZERO);
         if backend == Backend::HugePage {
-            core.policy.become_huge_page_aware();
+            books.policy.become_huge_page_aware();
+            self.tracks_huge_pages.set(true);
         }
-        core.huge_faults.choice = huge_pages;
+        self.huge_faults.choice.set(huge_pages);
     }
 
     pub fn os(&self) -> &O {
@@ -159,153 +152,302 @@ impl<O: Os> PageHeap<O> {
         self.map
     }
 
+    /// The books, however long that takes.
     #[inline]
-    pub(super) fn lock(&self) -> Guard<'_, Core> {
-        self.core.0.lock()
+    pub(super) fn lock(&self) -> Guard<'_, Books> {
+        self.open_mail(self.books.0.lock())
     }
 
-    /// The lock, with enough spare records for one operation.
     #[inline]
-    pub(super) fn lock_with_records(&self) -> Option<Guard<'_, Core>> {
-        let mut core = self.lock();
-        while !core.has_records() {
-            let needs_spans = core.needs_spans();
-            drop(core);
-            let block = Block::map(&self.os)?;
-            core = self.lock();
-            match core.policy.trackers().filter(|_| !needs_spans) {
+    pub(super) fn lock_unless_starved(&self) -> Option<Guard<'_, Books>> {
+        self.books.0.lock_unless_stalled(STARVED_AFTER).map(|books| self.open_mail(books))
+    }
+
+    #[inline]
+    fn open_mail<'a>(&self, mut books: Guard<'a, Books>) -> Guard<'a, Books> {
+        if !self.mailbox.load(Ordering::Relaxed).is_null() {
+            self.empty_mailbox(&mut books);
+        }
+        books
+    }
+
+    #[cold]
+    fn empty_mailbox(&self, books: &mut Books) {
+        // SAFETY: only `hand_in` stores here, and records are never unmapped.
+        let mut next = unsafe { self.mailbox.swap(core::ptr::null_mut(), Ordering::Acquire).as_ref() };
+        while let Some(span) = next {
+            next = span.links[0].get();
+            // SAFETY: as the caller of `hand_in` promised.
+            unsafe { books.receive(span, Arrival::ALL[span.note() % Arrival::ALL.len()]) };
+        }
+        self.account(books);
+    }
+
+    /// Gives a span to the books, at once or by the mailbox. It releases nothing.
+    ///
+    /// # Safety
+    /// As for [`Books::receive`].
+    pub(super) unsafe fn hand_in(&self, span: SpanRef, arrival: Arrival) {
+        if let Some(mut books) = self.lock_unless_starved() {
+            // SAFETY: as the caller promises.
+            unsafe { books.receive(span, arrival) };
+            return self.account(&mut books);
+        }
+        span.set_note(arrival as usize);
+        _ = self.mailbox.fetch_update(Ordering::Release, Ordering::Relaxed, |first| {
+            // SAFETY: records are never unmapped.
+            span.links[0].set(unsafe { first.as_ref() });
+            Some(core::ptr::from_ref(span).cast_mut())
+        });
+    }
+
+    /// The books, with enough spare records for one operation.
+    #[inline]
+    pub(super) fn lock_with_records(&self) -> Result<Guard<'_, Books>, Obstacle> {
+        let mut books = self.lock_unless_starved().ok_or(Obstacle::Starved)?;
+        while !books.has_records() {
+            let lacks_spans = books.lacks_span_records();
+            drop(books);
+            let block = Block::map(&self.os).ok_or(Obstacle::NoRecords)?;
+            books = self.lock();
+            match books.policy.trackers().filter(|_| !lacks_spans) {
                 Some(trackers) => trackers.add(block),
-                None => core.records.pool.add(block),
+                None => books.records.pool.add(block),
             }
         }
-        Some(core)
+        Ok(books)
     }
 
     /// The same for giving up address space, which is what makes room for more records.
-    pub(super) fn lock_with_reserve(&self) -> Option<Guard<'_, Core>> {
-        self.lock_with_records()
-            .or_else(|| Some(self.lock()).filter(|core| core.records.pool.spare() >= RECORDS_PER_OPERATION))
+    pub(super) fn lock_with_reserve(&self) -> Option<Guard<'_, Books>> {
+        let reserve =
+            || Some(self.lock()).filter(|books| books.records.pool.spare() >= RECORDS_PER_OPERATION);
+        self.lock_with_records().ok().or_else(reserve)
+    }
+
+    #[inline]
+    fn elsewhere(&self) -> Pages {
+        Pages(self.detoured.load(Ordering::Relaxed)) + self.hosted.get()
+    }
+
+    /// Whether the hard limit allows `more` pages to be in use.
+    #[inline]
+    pub(super) fn admits(&self, books: &Books, more: Pages) -> bool {
+        let within = match self.host {
+            None => books.in_use + self.elsewhere() + more <= books.limits.hard,
+            Some(host) => host.backed() + more <= host.hard_limit.get(),
+        };
+        within || crate::system::local::local().beyond_hard_limit.get()
+    }
+
+    /// Whether the hard limit allows `more` pages to be in use now.
+    pub fn hard_limit_admits(&self, more: Pages) -> bool {
+        self.admits(&self.lock(), more)
+    }
+
+    /// A detour cannot check the hard limit, nor choose its address.
+    pub(super) fn may_take_detours(&self) -> bool {
+        self.hard_limit.get() == Limits::NONE && self.host.is_none()
     }
 
     /// Notes the new totals after any change.
     #[inline]
-    pub(super) fn account(&self, core: &mut Core) {
-        let resident = core.resident();
-        core.low_water = core.low_water.min(resident);
-        if self.backed.get() != core.in_use + resident {
-            self.backed.set(core.in_use + resident);
+    pub(super) fn account(&self, books: &mut Books) {
+        let free = books.free();
+        books.retention.note_free(free);
+        if self.backed.get() != books.in_use + free {
+            self.backed.set(books.in_use + free);
+            self.host.inspect(|host| host.hosted.set(books.in_use + free));
+        }
+        if self.falling.get() != books.retention.is_falling() {
+            self.falling.set(books.retention.is_falling());
         }
     }
 
-    /// Ends an operation, and releases what it left over a limit.
+    /// Ends an operation that has `grown` the heap by so much, and releases any surplus.
     #[inline]
-    pub(super) fn finish(&self, mut core: Guard<'_, Core>) {
-        self.account(&mut core);
-        let surplus = core.surplus();
-        drop(core);
+    pub(super) fn finish(&self, mut books: Guard<'_, Books>, grown: Pages) {
+        let totals = Totals { in_use: books.in_use, free: books.free(), elsewhere: self.elsewhere(), grown };
+        let limits = books.limits;
+        let surplus = books.retention.surplus(totals, limits);
+        self.account(&mut books);
+        drop(books);
         if let Some((pages, urgency)) = surplus {
-            self.release(pages, urgency);
+            self.release_surplus(pages, urgency);
         }
     }
 
     /// `None` if the kernel or the hard limit refuses.
-    pub fn allocate(&self, request: Request) -> Option<Run> {
-        if direct::suits(request) {
-            return self.allocate_direct(request);
-        }
-        self.try_allocate(request, false).or_else(|| self.allocate_with_more_space(request))
-    }
-
-    /// Allocates from the address space that the heap has. `advised` says that the caller holds
-    /// `space` and has seen to the advice on huge pages.
     #[inline]
-    pub(super) fn try_allocate(&self, request: Request, advised: bool) -> Option<Run> {
-        let mut core = self.lock_with_records()?;
-        let run = core.allocate(request, advised)?;
-        if advised {
-            // The caller holds `space`, so it does any releasing itself.
-            self.account(&mut core);
-        } else {
-            self.finish(core);
+    pub fn allocate(&self, request: Request) -> Option<Run> {
+        self.allocate_with_spares(request, 0, &mut SpanList::new())
+    }
+
+    /// The same, and adds up to `count` more such runs to `spares` for the same taking of the lock.
+    /// The note of each is its count of dirty pages.
+    pub fn allocate_with_spares(&self, request: Request, count: usize, spares: &mut SpanList) -> Option<Run> {
+        loop {
+            let outcome = if own_mappings::suit(request) {
+                let obstacle =
+                    || if self.books.0.is_stalled() { Obstacle::Starved } else { Obstacle::Refused };
+                self.allocate_mapping(request).ok_or_else(obstacle)
+            } else {
+                self.try_allocate(request, count, spares)
+            };
+            match outcome.map_err(|obstacle| self.make_room(obstacle, request)) {
+                Ok(run) => return Some(run),
+                Err(Obstacle::Refused | Obstacle::NoRecords) => return None,
+                Err(Obstacle::NoRoom) => {}
+                Err(Obstacle::Starved) => match self.allocate_by_detour(request) {
+                    None => self.wait_for_holders(),
+                    run => return run,
+                },
+            }
         }
-        Some(run)
     }
 
-    /// A run to be cut into objects.
-    pub fn allocate_span(&self, pages: Pages) -> Option<SpanRef> {
-        let run = self.allocate(Request::of(pages))?;
-        // SAFETY: the run is new.
-        unsafe { self.touch_new_huge_page(run) };
-        Some(run.span)
+    #[cold]
+    fn wait_for_holders(&self) {
+        drop(self.top.lock());
+        drop(self.lock());
     }
 
-    /// Up to `count` such runs for one taking of the lock. There are fewer if the heap needs any
-    /// attention that [`Self::allocate`] would give it.
-    pub fn allocate_spans(&self, pages: Pages, count: usize) -> SpanList {
-        let (mut core, mut spans, mut first_fresh) = (self.lock(), SpanList::new(), None);
-        let next = |_| core.has_records().then(|| core.allocate(Request::of(pages), false)).flatten();
-        for run in (0..count).map_while(next) {
-            first_fresh = first_fresh.or((run.dirty < pages).then_some(run));
-            spans.push(run.span);
+    /// Allocates from the address space that the heap has.
+    #[inline]
+    fn try_allocate(&self, request: Request, count: usize, spares: &mut SpanList) -> Result<Run, Obstacle> {
+        let mut guard = self.lock_with_records()?;
+        let books = &mut *guard;
+        let before = books.in_use + books.free();
+        let first = self.take_run(books, request)?;
+        let (mut last, mut untouched) = (first, self.untouched_by(books, first));
+        for _ in 0..count {
+            if untouched.is_some() || !books.has_records() {
+                break;
+            }
+            let Ok(run) = self.take_run(books, request) else { break };
+            run.span.set_note(run.dirty.0);
+            spares.push(run.span);
+            (last, untouched) = (run, self.untouched_by(books, run));
         }
-        self.finish(core);
-        // SAFETY: the run is new.
-        first_fresh.inspect(|&run| unsafe { self.touch_new_huge_page(run) });
-        spans
+        let grown = (books.in_use + books.free()).saturating_sub(before);
+        books.note_fetched(grown);
+        self.finish(guard, grown);
+        if let Some(untouched) = untouched {
+            // SAFETY: nobody has had the run yet.
+            unsafe { self.back_if_dense(untouched, last, request.filling) };
+        }
+        Ok(first)
     }
 
-    /// Takes spans back, several for each taking of the lock.
+    #[inline]
+    fn take_run(&self, books: &mut Books, request: Request) -> Result<Run, Obstacle> {
+        if !self.admits(books, request.pages) {
+            return Err(Obstacle::Refused);
+        }
+        let run = books.policy.allocate(&mut books.records, request).ok_or(Obstacle::NoRoom)?;
+        books.in_use += request.pages;
+        Ok(run)
+    }
+
+    /// Whether `range`, which is in use, may be split and merged by its holder, and given back in
+    /// other pieces than it came in.
+    #[inline]
+    pub fn may_divide(&self, range: PageRange) -> bool {
+        // The hugepage-aware policy has a record of each page only in huge pages that runs share.
+        !self.tracks_huge_pages.get()
+            || (range.pages < Pages::HUGE && range.end() <= range.start.align_down(Pages::HUGE) + Pages::HUGE)
+    }
+
+    /// Adds up to `count` records to `spares`, for a holder that divides runs.
+    pub fn lend_records(&self, count: usize, spares: &mut SpanList) {
+        let nothing = PageRange { start: PageId(0), pages: Pages::ZERO };
+        if let Ok(mut books) = self.lock_with_records() {
+            (0..count.min(RECORDS_PER_OPERATION))
+                .for_each(|_| spares.push(books.records.create_unlisted(nothing)));
+        }
+    }
+
+    /// Takes spans back, several for each taking of the lock. One with no pages is a spare record.
     ///
     /// # Safety
-    /// As for [`Self::deallocate`], and none has a mapping of its own.
+    /// As for [`Self::deallocate`], for each span.
     #[inline]
     pub unsafe fn deallocate_all(&self, mut spans: SpanList) {
-        const AT_ONCE: usize = 32;
-        while spans.first().is_some() {
-            let mut core = self.lock();
-            (0..AT_ONCE).map_while(|_| spans.pop()).for_each(|span| core.deallocate(span));
-            self.finish(core);
+        let arrival =
+            |span: SpanRef| if span.pages() == Pages::ZERO { Arrival::Spare } else { Arrival::Freed };
+        while let Some(first) = spans.pop() {
+            // SAFETY: as the caller promises.
+            unsafe {
+                match (first.origin() == Origin::Policy).then(|| self.lock_unless_starved()).flatten() {
+                    Some(mut books) => {
+                        books.receive(first, arrival(first));
+                        let next = |_| {
+                            spans
+                                .first()
+                                .filter(|span| span.origin() == Origin::Policy)
+                                .and_then(|_| spans.pop())
+                        };
+                        (1..SPANS_PER_HOLD)
+                            .map_while(next)
+                            .for_each(|span| books.receive(span, arrival(span)));
+                        self.finish(books, Pages::ZERO);
+                    }
+                    None => match first.origin() {
+                        Origin::Policy => self.hand_in(first, arrival(first)),
+                        Origin::OwnMapping => self.deallocate_mapping(first),
+                        Origin::Detour => self.deallocate_detour(first),
+                    },
+                }
+            }
         }
     }
 
     /// Takes a span back.
     ///
     /// # Safety
-    /// It came from [`Self::allocate`], has no class in the page map, and nothing uses its pages.
+    /// It is held, its pages came from this heap and have no class in the page map, and nothing uses
+    /// them.
+    #[inline]
     pub unsafe fn deallocate(&self, span: SpanRef) {
-        if span.has_own_mapping() {
-            // SAFETY: as the caller promises.
-            return unsafe { self.deallocate_direct(span) };
+        // SAFETY: as the caller promises.
+        unsafe { self.deallocate_all(SpanList::of(span)) }
+    }
+
+    /// Undoes the advice that a program may have given for a block that it has freed.
+    pub fn reset_advice(&self, span: SpanRef) {
+        if span.origin() == Origin::Policy {
+            self.os.reset_advice(span.address(), span.pages().bytes());
+            self.os.advise_huge(span.address(), span.pages().bytes(), false);
         }
-        let mut core = self.lock();
-        core.deallocate(span);
-        self.finish(core);
     }
 
     /// Gives a span `pages` pages without copying, if it can. Only a span with a mapping of its own
-    /// may get a new address, aligned to `align`.
+    /// may get a new address, aligned to `align`; it may also get more pages although this fails.
     ///
     /// # Safety
     /// The span came from [`Self::allocate`], and the caller alone uses it and gives up any tail.
     pub unsafe fn resize(&self, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        if span.has_own_mapping() {
-            // SAFETY: as the caller promises.
-            return unsafe { self.resize_direct(span, Request { pages, align, growing: true }) };
-        }
         let more = pages.saturating_sub(span.pages());
-        if direct::suits(Request::of(pages)) && more > Pages::ZERO {
-            return false;
+        match span.origin() {
+            Origin::OwnMapping => {
+                // SAFETY: as the caller promises.
+                return unsafe { self.resize_mapping(span, Request { align, ..Request::of(pages) }) };
+            }
+            Origin::Policy if more == Pages::ZERO || !own_mappings::suit(Request::of(pages)) => {}
+            _ => return false,
         }
         for may_extend in [true, false] {
-            let Some(mut guard) = self.lock_with_records().filter(|core| core.admits(more)) else { break };
-            let (core, before) = (&mut *guard, span.pages());
-            let Err(obstacle) = core.policy.resize(&mut core.records, span, pages, core.huge) else {
-                core.in_use = core.in_use + pages - before;
-                let wants_advice = !core.huge && core.suits_huge_pages(Pages::ZERO);
-                self.finish(guard);
-                if wants_advice {
-                    self.advise_if_suited(&self.space.lock(), Pages::ZERO);
-                }
+            let Some(mut guard) = self.lock_with_records().ok().filter(|books| self.admits(books, more))
+            else {
+                break;
+            };
+            let books = &mut *guard;
+            let (before, backed) = (span.pages(), books.in_use + books.free());
+            let Err(obstacle) = books.policy.resize(&mut books.records, span, pages) else {
+                books.in_use = books.in_use + pages - before;
+                let grown = (books.in_use + books.free()).saturating_sub(backed).min(more);
+                books.note_fetched(grown);
+                self.finish(guard, grown);
                 return true;
             };
             drop(guard);
@@ -316,58 +458,87 @@ impl<O: Os> PageHeap<O> {
         false
     }
 
-    /// Makes the first `bytes` of a fresh run zero, without touching pages that already are.
+    /// Makes the first `bytes` of a new run zero, and touches no page that is not resident already,
+    /// as far as that can be told.
     ///
     /// # Safety
     /// The caller alone uses the run, which has that many bytes.
     pub unsafe fn zero(&self, run: Run, bytes: usize) {
-        let start = run.span.address();
-        // SAFETY: both stay inside the caller's run.
+        let (start, dirty) = (run.span.address(), run.dirty.bytes());
+        // SAFETY: all of this stays inside the caller's run.
         unsafe {
-            if run.dirty < ZERO_BY_RELEASE || !self.os.release(start, run.dirty.bytes()) {
-                (start as *mut u8).write_bytes(0, bytes.min(run.dirty.bytes()));
+            if run.dirty >= KERNEL_CLEARS_FROM && !density::was_touched(start, dirty) {
+                // Some sandboxes report success and do nothing, which this byte would show.
+                (start as *mut u8).write_volatile(1);
+                if self.os.release(start, dirty) && (start as *const u8).read_volatile() == 0 {
+                    return;
+                }
             }
+            (start as *mut u8).write_bytes(0, bytes.min(dirty));
         }
+    }
+
+    /// Whether the program has filled most of the first `bytes` of a block.
+    pub fn looks_filled(&self, span: SpanRef, bytes: usize) -> bool {
+        density::looks_filled(&self.os, span.address(), bytes)
     }
 
     /// The pages that are in use or resident, a moment ago.
     #[inline]
     pub fn backed(&self) -> Pages {
-        self.backed.get()
+        self.backed.get() + self.elsewhere()
+    }
+
+    /// Whether frees were releasing pages as they came, a moment ago. Nobody may come by later to
+    /// empty the caches, so they should hold little.
+    #[inline]
+    pub fn is_falling(&self) -> bool {
+        self.falling.get()
     }
 
     pub fn usage(&self) -> Usage {
-        let mut core = self.core.0.lock_uncounted();
-        let (mapped, in_use, returned) = (core.mapped, core.in_use, core.policy.free_pages().returned);
+        let mut books = self.open_mail(self.books.0.lock_uncounted());
+        let detoured = Pages(self.detoured.load(Ordering::Relaxed));
+        let (mapped, in_use) = (books.mapped + detoured, books.in_use + detoured);
+        let returned = books.policy.free_pages().returned;
         let resident = mapped - in_use - returned;
-        let trackers = core.policy.trackers().map_or(0, |pool| pool.bytes());
-        let metadata_bytes = core.records.pool.bytes() + trackers + (in_use + resident).0 * BYTES_PER_PAGE;
-        Usage { mapped, in_use, resident, returned, metadata_bytes, huge_pages: core.huge }
+        let trackers = books.policy.trackers().map_or(0, |pool| pool.bytes());
+        let metadata_bytes = books.records.pool.bytes() + trackers + (in_use + resident).0 * BYTES_PER_PAGE;
+        Usage {
+            mapped,
+            in_use,
+            resident,
+            returned,
+            metadata_bytes,
+            huge_pages: self.huge_faults.asking.get(),
+        }
     }
 
     pub fn limits(&self) -> Limits {
-        self.core.0.lock_uncounted().limits
+        self.books.0.lock_uncounted().limits
     }
 
     pub fn change_limits(&self, change: impl FnOnce(&mut Limits)) {
-        let mut core = self.lock();
-        change(&mut core.limits);
-        self.finish(core);
+        let mut books = self.lock();
+        change(&mut books.limits);
+        self.hard_limit.set(books.limits.hard);
+        self.finish(books, Pages::ZERO);
     }
 
-    /// Says whether frees must release memory because no upkeep thread does.
-    pub fn set_release_on_free(&self, release: bool) {
-        self.lock().release_on_free = release;
+    /// Brings the next try at huge pages nearer, if they were too slow to get.
+    pub fn forgive_slow_faults(&self) {
+        self.huge_faults.forgive();
     }
 
     /// The lock that every allocation and free takes.
     pub fn busiest_lock(&self) -> &RawLock {
-        self.core.0.raw()
+        self.books.0.raw()
     }
 
     /// Visits the locks in the order in which they are taken.
     pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
-        visit(self.space.raw());
-        visit(self.core.0.raw());
+        [self.top.raw(), self.refused.raw(), self.books.0.raw(), self.detours.raw()]
+            .into_iter()
+            .for_each(visit);
     }
 }

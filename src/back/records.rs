@@ -32,11 +32,14 @@ impl Records {
         span
     }
 
-    /// Forgets a span that is in no list, and that the caller alone holds.
+    /// Forgets a span.
+    ///
+    /// # Safety
+    /// It came from these records and is in no list, and the caller alone holds it and gives it up.
     #[inline]
-    pub fn destroy(&mut self, span: SpanRef) {
+    pub unsafe fn destroy(&mut self, span: SpanRef) {
         span.set_state(SpanState::Unused);
-        // SAFETY: every span comes from this pool. Stale entries of the page map may still lead
+        // SAFETY: as the caller promises. Stale entries of the page map may still lead
         // here, but their readers check the state and the range.
         unsafe { self.pool.remove(span) };
     }

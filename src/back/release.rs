@@ -1,130 +1,224 @@
 //! Giving free pages back to the kernel.
 
-use super::address_space::AddressSpace;
-use super::page_heap::{Core, PageHeap};
+use super::books::{Arrival, Books};
+use super::page_heap::PageHeap;
+use super::retention::Urgency;
 use super::runs::{Grain, RunAllocator};
-use crate::metadata::pages::Pages;
+use super::tuning::{IN_USE_PER_SCATTERED_FREE, LONGEST_RELEASE};
+use crate::metadata::page_map::PAGES_PER_MAP_PAGE;
+use crate::metadata::pages::{PageRange, Pages};
 use crate::metadata::pool::Pool;
 use crate::metadata::span_list::SpanList;
+use crate::system::lock::Guard;
 use crate::system::memory::Os;
 
-/// The most that one system call releases, which bounds how long the heap's growth waits for it.
-const CHUNK: Pages = Pages::within(32 << 20);
-/// What frees leave resident, however small the heap, when nobody else releases.
-const KEPT_BY_FREES: Pages = Pages::within(32 << 20);
-/// Returned runs this long have whole pages of the page map to themselves.
-const MAP_TRIM: Pages = Pages(2048);
-
-/// How much breaking huge pages is worth.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// Break them only while free pages are more than a sixteenth of those in use.
-    Routine,
-    /// Break as many as it takes.
-    Pressing,
-}
-
-impl Core {
-    /// What the operation that just ran must release before it returns.
-    #[inline]
-    pub(super) fn surplus(&self) -> Option<(Pages, Urgency)> {
-        let resident = self.resident();
-        let backed = self.in_use + resident;
-        // Over the soft limit, wait for enough to be worth a system call.
-        if backed > self.limits.hard || (backed > self.limits.soft && resident >= Pages::HUGE) {
-            let over = backed - self.limits.soft.min(self.limits.hard);
-            return Some((over.round_up(Pages::HUGE), Urgency::Pressing));
-        }
-        let kept = KEPT_BY_FREES.max(self.in_use / 2);
-        (self.release_on_free && resident > kept + kept / 4).then(|| (resident - kept, Urgency::Routine))
-    }
+/// What one step of releasing came to.
+struct Step {
+    pages: Pages,
+    /// Whether the kernel agreed.
+    released: bool,
 }
 
 impl<O: Os> PageHeap<O> {
-    /// Releases up to `most` free pages, whole huge pages first, and says how many.
+    /// Releases what an operation left over. If another thread is releasing, only the hard limit is
+    /// worth waiting for.
     #[cold]
-    pub fn release(&self, most: Pages, urgency: Urgency) -> Pages {
-        let (mut rest, mut released) = (most.min(self.lock().resident()), Pages::ZERO);
-        for grain in [Grain::Huge, Grain::Any] {
-            if grain == Grain::Any && urgency == Urgency::Routine {
-                let core = self.lock();
-                rest = rest.min(core.resident().saturating_sub(core.in_use / 16));
-            }
-            while rest > Pages::ZERO
-                && let Some((pages, done)) = self.release_run(&mut self.space.lock(), rest.min(CHUNK), grain)
-            {
-                rest = rest.saturating_sub(pages);
-                released += if done { pages } else { Pages::ZERO };
-            }
+    pub(super) fn release_surplus(&self, pages: Pages, urgency: Urgency) {
+        let must = urgency == Urgency::Pressing && !self.may_take_detours();
+        let refused = if must { Some(self.refused.lock()) } else { self.refused.try_lock() };
+        if let Some(mut refused) = refused {
+            self.release_some(&mut refused, pages, urgency);
         }
-        self.restore_refused(&mut self.space.lock());
+    }
+
+    /// Releases the pages that have lain free since the last call, as far as the rule allows. `periods`
+    /// of the rule have ended since, and `untouched` pages count as backed although they are not.
+    pub fn tick(&self, periods: usize, untouched: Pages) {
+        let Some(mut books) = self.lock_unless_starved() else { return };
+        let (in_use, free) = (books.in_use, books.free());
+        if periods > 0 {
+            books.retention.age(periods, free);
+        }
+        books.retention.untouched = untouched;
+        let unneeded = books.retention.tick(in_use, free);
+        self.account(&mut books);
+        drop(books);
+        if unneeded > Pages::ZERO {
+            self.release_surplus(unneeded, Urgency::Routine);
+        }
+        if let Some(books) = self.lock_unless_starved() {
+            self.finish(books, Pages::ZERO);
+        }
+    }
+
+    /// Notes how many pages count as backed although they are not.
+    pub fn set_untouched(&self, pages: Pages) {
+        if let Some(mut books) = self.lock_unless_starved() {
+            books.retention.untouched = pages;
+        }
+    }
+
+    /// Releases every free page, forgets what demand has taught, and says how many pages.
+    pub fn release_all(&self) -> Pages {
+        let released = self.release(Pages::MAX, Urgency::Pressing);
+        self.lock().retention.forget();
         released
     }
 
-    /// Tries to release one run. Gives its length, and whether the kernel agreed.
-    pub(super) fn release_run(
+    /// Releases up to `most` free pages, and says how many.
+    pub fn release(&self, most: Pages, urgency: Urgency) -> Pages {
+        self.release_some(&mut self.refused.lock(), most, urgency)
+    }
+
+    /// Kept mappings go first, then whole huge pages, then the rest.
+    fn release_some(&self, refused: &mut SpanList, most: Pages, urgency: Urgency) -> Pages {
+        let (mut rest, mut released) = (most.min(self.backed()), Pages::ZERO);
+        let mut advice_works = None;
+        for grain in [Grain::Huge, Grain::Any] {
+            while rest > Pages::ZERO
+                && let Ok(mut books) = self.lock_with_records()
+            {
+                let mut most = rest.min(LONGEST_RELEASE);
+                if grain == Grain::Any && urgency == Urgency::Routine {
+                    most = most.min(books.free().saturating_sub(books.in_use / IN_USE_PER_SCATTERED_FREE));
+                    if most == Pages::ZERO {
+                        let left = rest.min(books.free());
+                        books.retention.note_scattered(left + Pages::HUGE);
+                    }
+                }
+                let Some(step) = self.release_step(books, refused, most, grain, &mut advice_works) else {
+                    break;
+                };
+                rest = rest.saturating_sub(step.pages);
+                released += if step.released { step.pages } else { Pages::ZERO };
+            }
+        }
+        // SAFETY: the spans were withheld, and may still be backed.
+        unsafe { self.hand_in_all(refused, Arrival::Refused) };
+        released
+    }
+
+    /// Releases each free run whole, which splits none and so can draw on the reserve of records.
+    pub(super) fn release_whole_runs(&self) {
+        let (refused, mut advice_works) = (&mut *self.refused.lock(), None);
+        // Bounded, since other threads may go on freeing.
+        let mut rest = self.backed();
+        while rest > Pages::ZERO
+            && let Some(books) = self.lock_with_reserve()
+            && let Some(step) = self.release_step(books, refused, Pages::MAX, Grain::Any, &mut advice_works)
+        {
+            rest = rest.saturating_sub(step.pages);
+        }
+        // SAFETY: the spans were withheld, and may still be backed.
+        unsafe { self.hand_in_all(refused, Arrival::Refused) };
+    }
+
+    /// Tries to release one run of about `most` pages. `None` if there is none.
+    fn release_step(
         &self,
-        space: &mut AddressSpace,
+        mut guard: Guard<'_, Books>,
+        refused: &mut SpanList,
         most: Pages,
         grain: Grain,
-    ) -> Option<(Pages, bool)> {
-        let span = {
-            // Only the taking of whole runs, which splits none, may draw on the reserve.
-            let core =
-                &mut *if most == Pages::MAX { self.lock_with_reserve() } else { self.lock_with_records() }?;
-            core.policy.take_resident(&mut core.records, most, grain)?
-        };
+        advice_works: &mut Option<bool>,
+    ) -> Option<Step> {
+        let books = &mut *guard;
+        if most == Pages::ZERO {
+            return None;
+        }
+        if let Some(range) = books.kept_mappings.give_up(&mut books.records, most) {
+            books.mapped -= range.pages;
+            books.retention.note_returned(range.pages);
+            self.account(books);
+            drop(guard);
+            // SAFETY: the pages have left the books, and nothing uses them.
+            unsafe { self.discard(range) };
+            return Some(Step { pages: range.pages, released: true });
+        }
+        let span = books.policy.take_resident(&mut books.records, most, grain)?;
         let range = span.range();
-        if range.huge_interior() != range {
-            // Otherwise the kernel would fill the hole again, to make a huge page.
-            self.advise(space, false);
-        }
+        books.retention.note_returned(range.pages);
+        drop(guard);
         // SAFETY: the pages are free, and withheld from the policy.
-        let done = unsafe { self.os.release(span.address(), range.pages.bytes()) };
-        let core = &mut *self.lock();
-        if done {
-            core.policy.put(&mut core.records, span, true);
-        } else {
-            space.refused.push(span);
-            // The program locks its memory. Asking again at every free would only slow it.
-            core.release_on_free = false;
+        unsafe {
+            let released =
+                *advice_works.get_or_insert_with(|| self.os.heeds_releases()) && self.release_range(range);
+            if released {
+                self.hand_in(span, Arrival::Returned)
+            } else {
+                refused.push(span)
+            }
+            Some(Step { pages: range.pages, released })
         }
-        self.account(core);
-        Some((range.pages, done))
     }
 
-    pub(super) fn restore_refused(&self, space: &mut AddressSpace) {
-        self.put_all(&mut space.refused, false);
+    /// # Safety
+    /// The pages are the heap's, and nothing uses them.
+    unsafe fn release_range(&self, range: PageRange) -> bool {
+        self.density.judge_within(&self.os, range.addresses());
+        if self.huge_faults.asked.get() {
+            // The kernel frees no part of a huge page, nor stops charging for it, until it is split.
+            for part in [range.head(), range.tail()].into_iter().filter(|part| part.pages > Pages::ZERO) {
+                self.huge_faults.asking.set(false);
+                self.os.split_huge(part.start.address(), part.pages.bytes());
+            }
+        }
+        // SAFETY: as the caller promises.
+        unsafe { self.os.release(range.start.address(), range.pages.bytes()) }
     }
 
-    /// The fewest resident free pages since the last call: what demand did not need.
-    pub fn take_low_water(&self) -> Pages {
-        let mut core = self.lock();
-        let resident = core.resident();
-        core::mem::replace(&mut core.low_water, resident)
+    /// # Safety
+    /// As for [`Self::hand_in`], for each span.
+    pub(super) unsafe fn hand_in_all(&self, spans: &mut SpanList, arrival: Arrival) {
+        while let Some(span) = spans.pop() {
+            // SAFETY: as the caller promises.
+            unsafe { self.hand_in(span, arrival) };
+        }
     }
 
-    /// Releases the records and the parts of the page map that a larger heap left behind.
+    /// Says whether a thread calls [`Self::tick`] on time, so that frees need not release.
+    pub fn set_timed(&self, timed: bool) {
+        self.lock().retention.timed = timed;
+    }
+
+    /// Says whether free pages are kept for a program that comes back for them.
+    pub fn set_learning(&self, learns: bool) {
+        self.lock().retention.learns = learns;
+    }
+
+    /// Whether it keeps pages that later ticks will release, unless demand comes back.
+    pub fn keeps_pages(&self) -> bool {
+        let books = self.lock();
+        books.retention.kept(books.in_use).min(books.free()) > Pages::ZERO
+    }
+
+    /// Releases the records and the parts of the page map that a larger heap left behind. Each hold
+    /// of the books' lock does a bounded amount of work.
     pub fn trim_metadata(&self) {
-        let _space = self.space.lock();
+        // With `top` held, no thread takes the withheld runs for a lack of address space.
+        let Some(_top) = self.top.try_lock() else { return };
+        // Shorter runs have no page of the map to themselves.
+        let take_run = || self.lock_unless_starved()?.policy.take_returned(PAGES_PER_MAP_PAGE * 4);
         let mut runs = SpanList::new();
-        while let Some(span) = { self.lock().policy.take_returned(MAP_TRIM) } {
-            runs.push(span);
-        }
-        for span in runs.iter() {
+        while let Some(span) = take_run() {
             // SAFETY: the run is withheld from the policy.
             unsafe { self.map.release_interior(&self.os, span.range()) };
+            runs.push(span);
         }
-        self.put_all(&mut runs, true);
-        while let Some(idle) = { self.lock().records.pool.take_idle() } {
+        // SAFETY: the spans were withheld, and are not backed.
+        unsafe { self.hand_in_all(&mut runs, Arrival::Returned) };
+        self.trim_pool(|books| Some(&mut books.records.pool));
+        self.trim_pool(|books| books.policy.trackers());
+    }
+
+    fn trim_pool<T: 'static>(&self, pool: impl Fn(&mut Books) -> Option<&mut Pool<T>>) {
+        let mut next = self.lock_unless_starved().and_then(|mut books| pool(&mut books)?.first_block());
+        while let Some(block) = next
+            && let Some(idle) =
+                self.lock_unless_starved().and_then(|mut books| Some(pool(&mut books)?.take_idle(block)))
+        {
             idle.release(&self.os);
-            self.lock().records.pool.restore(idle);
-        }
-        while let Some(idle) = { self.lock().policy.trackers().and_then(Pool::take_idle) } {
-            idle.release(&self.os);
-            if let Some(trackers) = self.lock().policy.trackers() {
-                trackers.restore(idle);
-            }
+            next = pool(&mut self.lock()).and_then(|pool| pool.restore(idle));
         }
     }
 }

@@ -5,7 +5,7 @@ use core::ops::Add;
 use super::huge_page::{HugePageAware, Tracker};
 use super::legacy::Legacy;
 use super::records::Records;
-use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::pool::Pool;
 use crate::metadata::span::SpanRef;
 
@@ -17,11 +17,21 @@ pub struct Request {
     pub align: Pages,
     /// The run is likely to grow, so it should have free pages after it.
     pub growing: bool,
+    pub filling: Filling,
+}
+
+/// How much of a run the program will touch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Filling {
+    /// Nearly every page, as with small objects.
+    Dense,
+    /// The run starts with a block of many pages, which may be barely used.
+    Unknown { block_bytes: usize, zeroed: bool },
 }
 
 impl Request {
     pub const fn of(pages: Pages) -> Self {
-        Self { pages, align: Pages::ONE, growing: false }
+        Self { pages, align: Pages::ONE, growing: false, filling: Filling::Dense }
     }
 
     /// The length of a run that holds the request wherever it starts.
@@ -52,38 +62,25 @@ pub enum Grain {
 pub struct FreePages {
     pub resident: Pages,
     pub returned: Pages,
-    /// Returned pages in huge pages that are partly backed. The kernel fills these in again if it
-    /// may use huge pages.
-    pub holes: Pages,
 }
 
 impl Add for FreePages {
     type Output = Self;
     fn add(self, other: Self) -> Self {
-        let (resident, returned) = (self.resident + other.resident, self.returned + other.returned);
-        Self { resident, returned, holes: self.holes + other.holes }
+        Self { resident: self.resident + other.resident, returned: self.returned + other.returned }
     }
 }
 
 /// Decides which free pages serve a request. It makes no system call and takes no lock.
 ///
 /// Spans cross this interface held, with their ends in the page map. A call may create up to
-/// `RECORDS_PER_OPERATION` records, except for the two that take pages in, which must work with none.
+/// `RECORDS_PER_OPERATION` records, except for [`Self::put`], which must work with none.
 pub trait RunAllocator {
-    /// `None` asks for more address space. With `huge`, touching a page backs its whole huge page.
-    fn allocate(&mut self, records: &mut Records, request: Request, huge: bool) -> Option<Run>;
-
-    /// Takes back a span from [`Self::allocate`].
-    fn deallocate(&mut self, records: &mut Records, span: SpanRef);
+    /// `None` asks for more address space.
+    fn allocate(&mut self, records: &mut Records, request: Request) -> Option<Run>;
 
     /// Moves the end of an allocated span. The error is the first page that stands in the way.
-    fn resize(
-        &mut self,
-        records: &mut Records,
-        span: SpanRef,
-        pages: Pages,
-        huge: bool,
-    ) -> Result<(), PageId>;
+    fn resize(&mut self, records: &mut Records, span: SpanRef, pages: Pages) -> Result<(), PageId>;
 
     /// Withholds resident free pages, about `most` at most, so that they can be released.
     fn take_resident(&mut self, records: &mut Records, most: Pages, grain: Grain) -> Option<SpanRef>;
@@ -91,7 +88,10 @@ pub trait RunAllocator {
     /// Withholds a run of at least `fewest` returned pages, if there is one. It may never come back.
     fn take_returned(&mut self, fewest: Pages) -> Option<SpanRef>;
 
-    /// Takes in a withheld span, or new address space, which counts as returned.
+    /// Withholds `range`, which lies within one huge page and follows a run, if all of it is returned.
+    fn take_at(&mut self, records: &mut Records, range: PageRange) -> Option<SpanRef>;
+
+    /// Takes in a span that was in use or withheld, or new address space, which counts as returned.
     fn put(&mut self, records: &mut Records, span: SpanRef, returned: bool);
 
     fn free_pages(&self) -> FreePages;
@@ -110,6 +110,14 @@ impl Policy {
     #[inline(never)]
     pub fn become_huge_page_aware(&mut self) {
         *self = const { Self::HugePage(HugePageAware::new()) };
+    }
+
+    /// Whether a returned run could serve any request for `pages`, which are whole huge pages.
+    pub fn has_returned(&self, pages: Pages) -> bool {
+        match self {
+            Self::Legacy(policy) => policy.has_returned(pages),
+            Self::HugePage(policy) => policy.has_returned(pages),
+        }
     }
 
     /// The pool of the policy's own records, if it has one. An operation needs one spare.
@@ -136,11 +144,11 @@ macro_rules! forward {
 
 impl RunAllocator for Policy {
     forward! {
-        fn allocate(records: &mut Records, request: Request, huge: bool) -> Option<Run>;
-        fn deallocate(records: &mut Records, span: SpanRef) -> ();
-        fn resize(records: &mut Records, span: SpanRef, pages: Pages, huge: bool) -> Result<(), PageId>;
+        fn allocate(records: &mut Records, request: Request) -> Option<Run>;
+        fn resize(records: &mut Records, span: SpanRef, pages: Pages) -> Result<(), PageId>;
         fn take_resident(records: &mut Records, most: Pages, grain: Grain) -> Option<SpanRef>;
         fn take_returned(fewest: Pages) -> Option<SpanRef>;
+        fn take_at(records: &mut Records, range: PageRange) -> Option<SpanRef>;
         fn put(records: &mut Records, span: SpanRef, returned: bool) -> ();
     }
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 
 use super::page_heap::{Limits, PageHeap};
-use super::release::Urgency;
-use super::runs::Request;
+use super::retention::Urgency;
+use super::runs::{Filling, Request};
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::SpanRef;
 use crate::settings::Backend;
@@ -21,12 +21,14 @@ enum Step {
     Resize(usize, Pages),
     Release(Pages, Urgency),
     Trim,
+    Tick(usize),
+    Zeroed(Pages),
     Refuse(Refusals),
     Limit(Limits),
 }
 
 fn lengths() -> impl Strategy<Value = Pages> {
-    let bytes = prop_oneof![30 => 1..300usize << 10, 10 => 1..5usize << 20, 2 => 1..40usize << 20];
+    let bytes = prop_oneof![30 => 1..300usize << 10, 10 => 1..5usize << 20, 2 => 1..60usize << 20];
     bytes.prop_map(Pages::holding)
 }
 
@@ -34,16 +36,18 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     let align = prop_oneof![8 => Just(0u32), 1 => 0..11u32].prop_map(|shift| Pages(1 << shift));
     let request = (lengths(), align, prop::bool::weighted(0.1));
     let urgency = prop::sample::select(vec![Urgency::Routine, Urgency::Pressing]);
-    let refusals = (prop::option::of(0..100usize << 20), [0.3, 0.2, 0.3].map(prop::bool::weighted));
+    let refusals = (prop::option::of(0..100usize << 20), [0.3, 0.2, 0.3, 0.1].map(prop::bool::weighted));
     let limit = || prop_oneof![Just(Limits::NONE), (0..80usize << 20).prop_map(Pages::within)];
     let step = prop_oneof![
-        40 => request.prop_map(|(pages, align, growing)| Step::Allocate(Request { pages, align, growing })),
+        40 => request.prop_map(|(pages, align, growing)| Step::Allocate(Request { align, growing, ..Request::of(pages) })),
         30 => any::<usize>().prop_map(Step::Free),
         10 => (any::<usize>(), lengths()).prop_map(|(which, pages)| Step::Resize(which, pages)),
         6 => (lengths(), urgency).prop_map(|(pages, urgency)| Step::Release(pages, urgency)),
         1 => Just(Step::Trim),
-        2 => refusals.prop_map(|(map_beyond, [hint, unmap, release])| {
-            Step::Refuse(Refusals { map_beyond, hint, unmap, release })
+        2 => (0..3usize).prop_map(Step::Tick),
+        5 => lengths().prop_map(Step::Zeroed),
+        2 => refusals.prop_map(|(map_beyond, [hint, unmap, release, release_silently])| {
+            Step::Refuse(Refusals { map_beyond, hint, unmap, release, release_silently })
         }),
         1 => (limit(), limit()).prop_map(|(soft, hard)| Step::Limit(Limits { soft, hard })),
     ];
@@ -90,6 +94,17 @@ impl Model {
         Some(run.span)
     }
 
+    fn allocate_zeroed(&mut self, pages: Pages) {
+        let filling = Filling::Unknown { block_bytes: pages.bytes(), zeroed: true };
+        let Some(run) = self.heap.allocate(Request { filling, ..Request::of(pages) }) else { return };
+        // SAFETY: the run is this model's.
+        unsafe {
+            self.heap.zero(run, pages.bytes());
+            assert!(samples(run.span, pages).all(|(_, word)| word.read() == 0));
+        }
+        self.admit(run.span, Request::of(pages));
+    }
+
     /// Takes a run out of the model, after checking its stamps.
     fn withdraw(&mut self, which: usize) -> Option<(SpanRef, u64)> {
         let start = *self.live.keys().nth(which.checked_rem(self.live.len())?)?;
@@ -119,7 +134,8 @@ impl Model {
         let resized = unsafe { self.heap.resize(span, pages, Pages::ONE) };
         // SAFETY: as above.
         assert!(samples(span, before).all(|(page, word)| page >= pages || unsafe { word.read() } == stamp));
-        self.admit(span, Request::of(if resized { pages } else { before }));
+        assert!(if resized { span.pages() == pages } else { span.pages() >= before });
+        self.admit(span, Request::of(span.pages()));
     }
 
     fn apply(&mut self, step: Step) {
@@ -132,6 +148,7 @@ impl Model {
                 assert!(
                     !served
                         || refusals.release
+                        || refusals.release_silently
                         || refusals.map_beyond.is_some()
                         || self.heap.backed() <= hard
                 );
@@ -139,21 +156,20 @@ impl Model {
             Step::Free(which) => self.free(which),
             Step::Resize(which, pages) => self.resize(which, pages),
             Step::Release(most, urgency) => {
-                let before = self.heap.usage().resident;
+                let (before, kept) = (self.heap.usage().resident, { self.heap.lock().kept_mappings.pages() });
                 let released = self.heap.release(most, urgency);
                 assert_eq!(self.heap.usage().resident + released, before);
-                assert!(!refusals.release || released == Pages::ZERO);
+                assert!(!(refusals.release || refusals.release_silently) || released <= kept);
             }
+            Step::Tick(periods) => self.heap.tick(periods, Pages::ZERO),
+            Step::Zeroed(pages) => self.allocate_zeroed(pages),
             Step::Trim => self.heap.trim_metadata(),
             Step::Refuse(refusals) => self.heap.os().state().refusals = refusals,
             Step::Limit(limits) => self.heap.change_limits(|current| *current = limits),
         }
-        let (usage, free) = (self.heap.usage(), {
-            use super::runs::RunAllocator;
-            self.heap.lock().policy.free_pages()
-        });
+        let usage = self.heap.usage();
         assert_eq!(usage.in_use, Pages(self.live.values().map(|(_, pages, _)| pages.0).sum()));
-        assert_eq!(usage.mapped, usage.in_use + free.resident + free.returned);
+        assert_eq!(usage.mapped, usage.in_use + self.heap.lock().free() + usage.returned);
         assert_eq!(self.heap.backed(), usage.in_use + usage.resident);
     }
 
@@ -195,6 +211,7 @@ proptest! {
 #[test]
 fn freed_neighbours_merge_into_a_run_that_is_used_again() {
     for mut model in BACKENDS.map(Model::new) {
+        model.heap.set_timed(true);
         let (piece, count) = (Pages::holding(64 << 10), 512);
         (0..count).for_each(|_| _ = model.allocate(Request::of(piece)).unwrap());
         (0..count).for_each(|index| model.free(index * 7));
@@ -219,7 +236,7 @@ fn address_space_that_small_runs_used_up_serves_any_size_once_they_are_free() {
 fn a_request_that_nothing_could_make_room_for_leaves_the_heap_as_it_was() {
     for mut model in BACKENDS.map(Model::new) {
         model.heap.os().state().refusals.map_beyond = Some(1 << 30);
-        model.allocate(Request::of(Pages::HUGE * 16)).unwrap();
+        model.allocate(Request::of(Pages::HUGE * 4)).unwrap();
         model.free_all();
         let before = model.heap.usage();
         assert!(model.allocate(Request::of(Pages::holding(1 << 40))).is_none());
@@ -234,26 +251,11 @@ fn a_request_that_nothing_could_make_room_for_leaves_the_heap_as_it_was() {
 fn a_heap_that_gave_up_its_end_grows_there_again() {
     for mut model in BACKENDS.map(Model::new) {
         // A hint could be taken by another test's heap, so this watches the hint itself.
-        let start = model.allocate(Request::of(Pages::HUGE * 16)).unwrap().address();
+        let start = model.allocate(Request::of(Pages::HUGE * 8)).unwrap().address();
         model.free_all();
-        assert!(model.heap.unmap_free(&mut model.heap.space.lock()));
-        model.allocate(Request::of(Pages::HUGE * 16)).unwrap();
+        assert!(model.heap.unmap_free(&mut model.heap.top.lock()));
+        model.allocate(Request::of(Pages::HUGE * 8)).unwrap();
         assert_eq!(model.heap.os().state().last_hint, start);
-    }
-}
-
-#[test]
-fn advice_keeps_off_address_space_that_was_mapped_in_pieces_and_given_up_in_one() {
-    for mut model in BACKENDS.map(Model::new) {
-        // The kernel then puts each piece just below the one before.
-        model.heap.os().state().refusals = Refusals { hint: true, ..Refusals::default() };
-        (0..12).for_each(|_| _ = model.allocate(Request::of(Pages::HUGE * 4)).unwrap());
-        model.free_all();
-        let mut space = model.heap.space.lock();
-        assert!(model.heap.unmap_free(&mut space));
-        assert_eq!(model.heap.usage().mapped, Pages::ZERO);
-        model.heap.advise(&space, false);
-        assert!(model.heap.os().state().huge, "there was nothing left to advise");
     }
 }
 
@@ -268,27 +270,105 @@ fn a_block_with_its_own_mapping_keeps_its_contents_when_it_grows_and_shrinks() {
 }
 
 #[test]
-fn huge_pages_are_asked_for_in_a_large_heap_and_not_in_a_small_or_sparse_one() {
-    let mut model = Model::new(Backend::Legacy);
-    let piece = Request::of(Pages::holding(256 << 10));
-    model.allocate(piece).unwrap();
-    assert!(!model.heap.os().state().huge);
-    (1..256).for_each(|_| _ = model.allocate(piece).unwrap());
-    assert!(model.heap.os().state().huge);
-    (0..128).for_each(|index| model.free(index));
-    model.heap.release(Pages::MAX, Urgency::Pressing);
-    model.allocate(piece).unwrap();
-    assert!(!model.heap.os().state().huge, "the kernel would fill the holes");
-}
-
-#[test]
 fn routine_release_takes_whole_huge_pages_and_spares_a_few_scattered_ones() {
     let mut model = Model::new(Backend::Legacy);
+    model.heap.set_timed(true);
     let piece = Request::of(Pages::holding(256 << 10));
     (0..256).for_each(|_| _ = model.allocate(piece).unwrap());
     (0..32).for_each(|_| model.free(100));
     [10, 20, 30].into_iter().for_each(|index| model.free(index));
     let released = model.heap.release(Pages::MAX, Urgency::Routine);
     assert!(released >= Pages::HUGE * 3 && released.0.is_multiple_of(Pages::HUGE.0), "{released:?}");
-    assert!(model.heap.os().state().huge);
+    assert_eq!(model.heap.os().state().splits, 0);
+    model.heap.release(Pages::MAX, Urgency::Pressing);
+    assert!(model.heap.os().state().splits >= 3);
+}
+
+/// Allocates `mib` in blocks of `pages` and frees them. Says how many MiB the heap grew by.
+fn job(model: &mut Model, mib: usize, pages: Pages) -> usize {
+    let before = model.heap.backed();
+    (0..(mib << 20) / pages.bytes()).for_each(|_| _ = model.allocate(Request::of(pages)).unwrap());
+    let grown = model.heap.backed() - before;
+    model.free_all();
+    grown.bytes() >> 20
+}
+
+#[test]
+fn a_job_that_recurs_keeps_its_pages_from_its_second_run_until_it_stops() {
+    for pages in [Pages::HUGE / 4, Pages::HUGE * 25] {
+        for mut model in BACKENDS.map(Model::new) {
+            assert_eq!(job(&mut model, 100, pages), 100);
+            assert!(model.heap.backed().bytes() <= 4 << 20);
+            assert!(job(&mut model, 100, pages) >= 96);
+            for _ in 0..3 {
+                model.heap.tick(1, Pages::ZERO);
+                assert!(job(&mut model, 100, pages) <= 4);
+            }
+            let sizes =
+                [(); 3].map(|()| (model.heap.tick(1, Pages::ZERO), model.heap.backed().bytes() >> 20).1);
+            assert!(sizes[1] >= 96 && sizes[2] == 0, "{sizes:?}");
+        }
+    }
+}
+
+#[test]
+fn a_spike_far_beyond_the_rhythm_takes_what_was_kept_with_it() {
+    for mut model in BACKENDS.map(Model::new) {
+        (0..3).for_each(|_| _ = job(&mut model, 30, Pages::HUGE));
+        assert!(model.heap.backed().bytes() >= 30 << 20);
+        job(&mut model, 400, Pages::HUGE);
+        assert!(model.heap.backed().bytes() <= 4 << 20);
+    }
+}
+
+#[test]
+fn a_growing_block_finds_the_rest_of_the_mapping_that_it_had_last_time() {
+    let mut model = Model::new(Backend::Legacy);
+    let sizes = [(); 3].map(|()| {
+        let before = model.heap.backed();
+        model.allocate(Request { growing: true, ..Request::of(Pages::HUGE * 16) }).unwrap();
+        [32, 64].into_iter().for_each(|huge_pages| model.apply(Step::Resize(0, Pages::HUGE * huge_pages)));
+        let grown = model.heap.backed() - before;
+        model.free_all();
+        grown.bytes() >> 20
+    });
+    assert_eq!(sizes, [128, 128, 0]);
+}
+
+#[test]
+fn blocks_of_a_size_get_huge_pages_while_those_before_them_were_filled() {
+    for model in BACKENDS.map(Model::new) {
+        let pages = Pages::HUGE * 2;
+        let request = Request {
+            filling: Filling::Unknown { block_bytes: pages.bytes(), zeroed: false },
+            ..Request::of(pages)
+        };
+        let gets_huge_pages = |filled: u8| {
+            let before = model.heap.os().state().huge_bytes;
+            let run = model.heap.allocate(request).unwrap();
+            // SAFETY: the run is this test's.
+            unsafe {
+                (run.span.address() as *mut u8).write_bytes(1, if filled == 1 { pages.bytes() } else { 2000 })
+            };
+            u8::from(model.heap.os().state().huge_bytes > before)
+        };
+        assert_eq!([0, 0, 1, 1, 0, 1, 1, 1, 1, 1].map(gets_huge_pages), [0, 0, 0, 1, 1, 0, 0, 0, 0, 1]);
+    }
+}
+
+#[test]
+fn a_thread_gets_and_frees_runs_while_the_lock_is_held_for_good() {
+    for mut model in BACKENDS.map(Model::new) {
+        let heap = model.heap;
+        let requests = [Pages::ONE, Pages::HUGE * 3, Pages::HUGE * 20].map(Request::of);
+        requests.into_iter().for_each(|request| _ = model.allocate(request).unwrap());
+        let held = heap.lock();
+        model.free_all();
+        let kept = requests.map(|request| model.allocate(request).unwrap());
+        model.free_runs([kept[1], kept[2]]);
+        drop(held);
+        assert_eq!(heap.usage().in_use, Pages::ONE);
+        model.free_all();
+        assert_eq!(heap.usage().in_use, Pages::ZERO);
+    }
 }

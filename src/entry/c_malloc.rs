@@ -8,7 +8,7 @@ use core::ptr::null_mut;
 
 use crate::heap::blocks;
 use crate::heap::blocks::by_address::{self, MIN_ALIGN};
-use crate::heap::control::out_of_memory;
+use crate::heap::blocks::exhaustion::out_of_memory;
 use crate::system::memory::OS_PAGE;
 use crate::system::syscall::{Errno, set_errno};
 

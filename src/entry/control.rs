@@ -1,10 +1,10 @@
 //! The calls with which a program asks about the heap and steers it. Any thread may make them at
 //! any time, but not from a signal handler.
 
+use crate::heap::control;
 use crate::heap::instance::Mode;
 use crate::heap::start::started;
 use crate::heap::stats::{self, DetailedStats, Stats};
-use crate::heap::{control, upkeep};
 
 /// The front end in force. It is chosen once, at the first allocation.
 pub fn mode() -> Mode {
@@ -80,7 +80,7 @@ pub fn release_free_memory() -> usize {
 /// This is for programs that set `RSEQ_ALLOC_UPKEEP=off`: call it up to four times a second. More
 /// frequent calls return at once.
 pub fn upkeep() -> usize {
-    upkeep::run().released_bytes
+    control::run_upkeep()
 }
 
 /// Bounds the free bytes that each CPU's cache holds, and empties those that may hold more.

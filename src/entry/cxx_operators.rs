@@ -56,7 +56,7 @@ macro_rules! call {
 /// Never null: it throws instead.
 #[inline(always)]
 fn allocate(size: usize, align: usize) -> *mut u8 {
-    let hit = SizeClass::of_common(size, align.max(MIN_ALIGN)).and_then(small::try_pop);
+    let hit = SizeClass::of_common(size, align.max(MIN_ALIGN)).and_then(|class| small::try_pop(class, size));
     hit.map_or_else(|| allocate_or_throw(size, align), |object| object.as_ptr())
 }
 

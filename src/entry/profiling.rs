@@ -19,21 +19,24 @@ use std::path::Path;
 
 use crate::heap::sampling::profiler;
 use crate::heap::sampling::unsampled;
+use crate::heap::start::started;
 use crate::report::{Room, Snapshot, file, flame_graph, pprof};
 
 /// Starts a run, with no samples, unless one is going on. Older blocks are not in its profiles.
 pub fn start() {
+    started();
     profiler::start();
 }
 
 /// Ends the run, and its cost. Its profiles stay as they are now until the next [`start`].
 pub fn stop() {
+    started();
     profiler::stop();
 }
 
 /// Whether a run is going on, begun by [`start`] or by `RSEQ_ALLOC_PROFILE`.
 pub fn is_running() -> bool {
-    crate::heap::start::started();
+    started();
     profiler::mean() != 0
 }
 
@@ -41,16 +44,19 @@ pub fn is_running() -> bool {
 ///
 /// It may change during a run, since each sample is weighted by the mean that it was taken under.
 pub fn set_sample_bytes(bytes: usize) {
+    started();
     profiler::set_sample_bytes(bytes);
 }
 
 /// The blocks that are live now, and all that the run has allocated.
 pub fn heap() -> Profile {
+    started();
     Profile(profiler::snapshot(|totals| totals.live))
 }
 
 /// The blocks that were live when the run's heap was at its largest, and all that it has allocated.
 pub fn peak() -> Profile {
+    started();
     Profile(profiler::snapshot(|totals| totals.peak))
 }
 

@@ -46,6 +46,10 @@ pub mod control {
         0
     }
 
+    pub fn run_upkeep() -> usize {
+        0
+    }
+
     pub fn release_free() -> usize {
         0
     }
@@ -55,16 +59,6 @@ pub mod control {
     pub fn set_thread_budget(_bytes: usize) {}
 
     pub fn set_limits(_soft: Option<usize>, _hard: Option<usize>) {}
-}
-
-pub mod upkeep {
-    pub struct Progress {
-        pub released_bytes: usize,
-    }
-
-    pub fn run() -> Progress {
-        Progress { released_bytes: 0 }
-    }
 }
 
 #[cfg(feature = "profiling")]

@@ -1,16 +1,18 @@
 //! The front end: caches whose hits take no lock and run no atomic instruction.
+//!
+//! Upkeep never interrupts a cache that is in use. Once a round it *suspends* each, which makes its
+//! next use miss. That use *renews* it, and gives back what has gone stale. A cache that stays
+//! suspended is idle, and only then is it taken from its CPU or thread and emptied.
 
 pub mod per_cpu;
 pub mod per_thread;
-mod spread;
+mod trend;
+pub mod tuning;
 
-/// How much a cache keeps when it is drained.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keep {
-    /// No objects, but most of the capacity of the classes that are in use.
-    WarmCapacity,
-    Nothing,
-}
+use crate::metadata::arena_id::ArenaId;
+use crate::metadata::batch::{Batch, Object};
+use crate::metadata::size_class::SizeClass;
+use crate::middle::{Contents, ObjectSource};
 
 /// One class's share of a cache.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,4 +22,22 @@ pub struct CacheUsage {
     pub misses: u64,
     /// How often the class took capacity from another.
     pub steals: u64,
+}
+
+/// How many objects a miss fetches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fetch {
+    Batch,
+    /// For a caller that wants zeroes. A cache would forget that the others hold them.
+    One,
+}
+
+/// An object for the program, and what it holds.
+pub type Taken = (Object, Contents);
+
+/// Takes one object past every cache of this layer.
+pub fn take_uncached(source: &impl ObjectSource, arena: ArenaId, class: SizeClass) -> Option<Taken> {
+    let mut batch = Batch::new();
+    let contents = source.take(arena, class, 1, &mut batch);
+    batch.pop().map(|object| (object, contents))
 }

@@ -5,25 +5,25 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use crate::back::page_heap::PageHeap;
 use crate::front::per_cpu::PerCpuCaches;
-use crate::front::per_cpu::slab::Gate;
 use crate::front::per_thread::PerThreadCaches;
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::page_map::PageMap;
 use crate::middle::Middle;
-use crate::middle::run_cache::RunCache;
 use crate::settings::Settings;
 use crate::system::lock::Lock;
 use crate::system::memory::Linux;
 
 pub(super) static PAGE_MAP: PageMap = PageMap::new();
 pub(super) static PAGE_HEAP: PageHeap<Linux> = PageHeap::new(Linux, &PAGE_MAP);
-pub(super) static RUN_CACHE: RunCache = RunCache::new();
-pub(super) static MIDDLE: Middle<Linux> = Middle::new(&PAGE_HEAP);
+pub(super) static MIDDLE: Middle<Linux> = Middle::new(&PAGE_HEAP, ArenaId::FIRST);
 pub(super) static PER_CPU: PerCpuCaches<Middle<Linux>> = PerCpuCaches::new(&MIDDLE);
 pub(super) static PER_THREAD: PerThreadCaches<Middle<Linux>> = PerThreadCaches::new(&MIDDLE);
 
-/// The way to the slabs for inlined hits. It is closed before start-up, in per-thread mode, and
-/// while blocks are being sampled.
-pub(super) static HITS: Gate = Gate::closed();
+/// A second heap, for the small blocks that the profiler samples.
+#[cfg(feature = "profiling")]
+pub(super) static SAMPLED_PAGES: PageHeap<Linux> = PageHeap::low(Linux, &PAGE_MAP, &PAGE_HEAP);
+#[cfg(feature = "profiling")]
+pub(super) static SAMPLED: Middle<Linux> = Middle::new(&SAMPLED_PAGES, ArenaId::RESERVED);
 
 /// Which front end serves small allocations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -1,7 +1,8 @@
 //! The process's one heap: the layers joined together, and what spans them.
 //!
 //! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `blocks`
-//! (allocating and freeing), `evidence`, `stats`, `start`, `sampling`, `upkeep`, `instance`.
+//! (allocating and freeing), `evidence`, `stats`, `start`, `sampling`, `upkeep`, `threads`,
+//! `instance`.
 
 pub mod blocks;
 pub mod control;
@@ -12,4 +13,5 @@ pub mod process;
 pub mod sampling;
 pub mod start;
 pub mod stats;
+mod threads;
 pub mod upkeep;

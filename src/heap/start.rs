@@ -1,14 +1,25 @@
 //! Start-up, which the first allocation runs. It may come from anywhere, even from inside libc, so
 //! nothing here allocates.
 
-use super::blocks::threads;
-use super::instance::{HITS, Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
-use super::{control, upkeep};
+use super::instance::{Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
+use super::threads;
+use super::upkeep::{limits, schedule};
 use crate::settings::{ModeChoice, Settings};
-use crate::system::cpus::{self, CpuId};
+use crate::system::cpus::CpuId;
+use crate::system::local::{Local, local};
 use crate::system::membarrier::fence_cpu;
 use crate::system::message::warn;
 use crate::system::rseq;
+
+/// The calling thread's storage, once the allocator has started and the thread has been bound.
+#[inline(always)]
+pub(super) fn bound_thread() -> &'static Local {
+    let local = local();
+    if !local.bound.get() {
+        threads::bind(started().mode);
+    }
+    local
+}
 
 /// Starts the allocator if nothing has yet.
 #[inline]
@@ -24,12 +35,18 @@ fn start() -> &'static Started {
     }
     let settings = Settings::from_environment();
     PAGE_HEAP.configure(settings.backend, settings.huge_pages);
-    control::apply_limits(settings.soft_limit, settings.hard_limit);
-    settings.max_per_cpu_cache_bytes.inspect(|&bytes| PER_CPU.set_budget(bytes));
+    PAGE_HEAP.set_learning(!settings.keep_free.is_zero());
+    #[cfg(feature = "profiling")]
+    super::instance::SAMPLED_PAGES
+        .configure(crate::settings::Backend::Legacy, crate::settings::HugePages::Never);
+    limits::set(settings.soft_limit, settings.hard_limit);
+    // Now, since the program may later confine itself.
+    limits::follow_cgroup(settings.soft_limit_percent);
+    schedule::start();
+    settings.max_per_cpu_cache_bytes.inspect(|&bytes| PER_CPU.set_budget(&local().seat, bytes));
     settings.max_total_thread_cache_bytes.inspect(|&bytes| PER_THREAD.set_total(bytes));
     threads::prepare();
-    upkeep::thread::prepare(settings.upkeep != crate::settings::Upkeep::Off);
-    let (mode, reason) = match start_per_cpu(settings.mode) {
+    let (mode, reason) = match check_per_cpu(settings.mode) {
         Ok(()) => (Mode::PerCpu, "restartable sequences and their fence are available"),
         Err(reason) => (Mode::PerThread, reason),
     };
@@ -42,12 +59,9 @@ fn start() -> &'static Started {
     unsafe { decide(Started { settings, mode, reason }) }
 }
 
-fn start_per_cpu(choice: ModeChoice) -> Result<(), &'static str> {
+fn check_per_cpu(choice: ModeChoice) -> Result<(), &'static str> {
     let require = |met: bool, otherwise| if met { Ok(()) } else { Err(otherwise) };
     require(choice != ModeChoice::PerThread, "RSEQ_ALLOC_MODE asks for it")?;
     require(rseq::is_available(), "the rseq system call is not available")?;
-    require(fence_cpu(CpuId(0)), "the membarrier fence for rseq is not available")?;
-    require(PER_CPU.start(cpus::id_bound()), "there is no address space for them")?;
-    HITS.open(PER_CPU.gate().slabs());
-    Ok(())
+    require(fence_cpu(CpuId(0)), "the membarrier fence for rseq is not available")
 }

@@ -1,6 +1,9 @@
-//! The metadata layer: units, size classes, and the records that describe the heap.
+//! The metadata layer: units, size classes, the records that describe the heap, and the rule for
+//! keeping free memory.
 
+pub mod arena_id;
 pub mod batch;
+pub mod demand;
 pub mod page_map;
 pub mod pages;
 pub mod pool;

@@ -1,7 +1,7 @@
 //! The radix map from a page to its span and its size class.
 //!
-//! The first and last page of every span, and all pages of a small span, lead to that span. Other
-//! entries may be stale. The class is exact for every page. Readers take no lock: whoever holds a
+//! The first page of every span leads to it. So do the last page of a span that a placement policy
+//! may merge, and all pages of a small span. Other entries may be stale. The class is exact for every page. Readers take no lock: whoever holds a
 //! block got it after its entries were written.
 
 use core::sync::atomic::{AtomicPtr, Ordering};
@@ -14,9 +14,11 @@ use crate::system::relaxed::{Relaxed, Word};
 
 /// `mmap` gives nothing higher unless it is asked to, even with five-level paging.
 const ADDRESS_BITS: u32 = 47;
-/// A leaf covers 1 GiB.
-const LEAF_SHIFT: u32 = 30;
-const LEAF_PAGES: usize = 1 << (LEAF_SHIFT - PAGE_SHIFT);
+/// A branch covers 2 GiB, and a leaf 64 MiB. At these sizes the map of a small heap is smallest, which
+/// counts in a program that locks all its memory.
+const BRANCH_PAGES: usize = 1 << (31 - PAGE_SHIFT);
+const LEAF_PAGES: usize = 1 << (26 - PAGE_SHIFT);
+const BRANCHES: usize = (1 << (ADDRESS_BITS - PAGE_SHIFT)) / BRANCH_PAGES;
 
 /// A word for each huge page, which the back end keeps under its lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,75 +35,135 @@ impl Tag {
 unsafe impl Word for Tag {}
 
 /// What each page costs in the map.
-pub const BYTES_PER_PAGE: usize = size_of::<Leaf>() / LEAF_PAGES;
+pub const BYTES_PER_PAGE: usize = size_of::<SizeClass>() + size_of::<SpanRef>();
+/// The pages whose spans fill one of the kernel's pages in the map.
+pub const PAGES_PER_MAP_PAGE: Pages = Pages(OS_PAGE / size_of::<SpanRef>());
 
+/// C's `free` reads a class, so those are a level nearer the root than the spans.
 #[repr(C)]
-struct Leaf {
-    classes: [Relaxed<SizeClass>; LEAF_PAGES],
-    spans: [Relaxed<Option<SpanRef>>; LEAF_PAGES],
-    tags: [Relaxed<Tag>; LEAF_PAGES / Pages::HUGE.0],
+struct Branch {
+    classes: [Relaxed<SizeClass>; BRANCH_PAGES],
+    leaves: [AtomicPtr<Leaf>; BRANCH_PAGES / LEAF_PAGES],
+    tags: [Relaxed<Tag>; BRANCH_PAGES / Pages::HUGE.0],
 }
 
-/// Two levels, touched only where the heap has pages. All zeroes is an empty map.
+type Leaf = [Relaxed<Option<SpanRef>>; LEAF_PAGES];
+
+/// A zeroed branch or leaf that no map leads to yet.
+struct Unlinked<'a, O: Os, T> {
+    os: &'a O,
+    node: *mut T,
+}
+
+impl<'a, O: Os, T> Unlinked<'a, O, T> {
+    fn map(os: &'a O) -> Option<Self> {
+        os.map_metadata(size_of::<T>(), OS_PAGE).map(|address| Self { os, node: address as *mut T })
+    }
+
+    /// Puts the node in `slot`, unless that has one.
+    fn link(self, slot: &AtomicPtr<T>) {
+        if slot
+            .compare_exchange(core::ptr::null_mut(), self.node, Ordering::AcqRel, Ordering::Acquire)
+            .is_ok()
+        {
+            core::mem::forget(self);
+        }
+    }
+}
+
+impl<O: Os, T> Drop for Unlinked<'_, O, T> {
+    fn drop(&mut self) {
+        // SAFETY: nothing leads to the node.
+        unsafe { self.os.unmap(self.node.addr(), size_of::<T>().next_multiple_of(OS_PAGE)) };
+    }
+}
+
+/// All that covering any one page can need, for a caller that must not fail later.
+pub struct SpareNodes<'a, O: Os>(Unlinked<'a, O, Branch>, Unlinked<'a, O, Leaf>);
+
+impl<'a, O: Os> SpareNodes<'a, O> {
+    pub fn map(os: &'a O) -> Option<Self> {
+        Some(Self(Unlinked::map(os)?, Unlinked::map(os)?))
+    }
+}
+
+/// Three levels, touched only where the heap has pages. All zeroes is an empty map.
 pub struct PageMap {
-    leaves: [AtomicPtr<Leaf>; 1 << (ADDRESS_BITS - LEAF_SHIFT)],
+    branches: [AtomicPtr<Branch>; BRANCHES],
 }
 
 impl PageMap {
     pub const fn new() -> Self {
-        Self { leaves: [const { AtomicPtr::new(core::ptr::null_mut()) }; 1 << (ADDRESS_BITS - LEAF_SHIFT)] }
+        Self { branches: [const { AtomicPtr::new(core::ptr::null_mut()) }; BRANCHES] }
+    }
+
+    #[inline(always)]
+    fn branch(&self, page: PageId) -> Option<&Branch> {
+        // SAFETY: a branch is valid when zeroed, and is never unmapped.
+        unsafe { self.branches.get(page.0 / BRANCH_PAGES)?.load(Ordering::Acquire).as_ref() }
+    }
+
+    #[inline(always)]
+    fn leaf_slot(&self, page: PageId) -> Option<&AtomicPtr<Leaf>> {
+        Some(&self.branch(page)?.leaves[page.0 % BRANCH_PAGES / LEAF_PAGES])
     }
 
     #[inline(always)]
     fn leaf(&self, page: PageId) -> Option<&Leaf> {
         // SAFETY: a leaf is valid when zeroed, and is never unmapped.
-        unsafe { self.leaves.get(page.0 / LEAF_PAGES)?.load(Ordering::Acquire).as_ref() }
+        unsafe { self.leaf_slot(page)?.load(Ordering::Acquire).as_ref() }
     }
 
     /// Outside a small span this is [`SizeClass::NONE`], or `None` far from the heap.
     #[inline(always)]
     pub fn class_at(&self, address: usize) -> Option<SizeClass> {
         let page = PageId::containing(address);
-        Some(self.leaf(page)?.classes[page.0 % LEAF_PAGES].get())
+        Some(self.branch(page)?.classes[page.0 % BRANCH_PAGES].get())
     }
 
     #[inline(always)]
     pub fn span_at(&self, page: PageId) -> Option<SpanRef> {
-        self.leaf(page)?.spans[page.0 % LEAF_PAGES].get()
+        self.leaf(page)?[page.0 % LEAF_PAGES].get()
     }
 
     /// The tag of the huge page around `page`.
     #[inline]
     pub fn tag_at(&self, page: PageId) -> Tag {
-        self.leaf(page).map_or(Tag::NONE, |leaf| leaf.tags[page.0 % LEAF_PAGES / Pages::HUGE.0].get())
+        self.branch(page).map_or(Tag::NONE, |branch| branch.tags[page.0 % BRANCH_PAGES / Pages::HUGE.0].get())
     }
 
     /// Tags covered, whole huge pages.
     pub fn set_tags(&self, range: PageRange, tag: Tag) {
         for page in (range.start.0..range.end().0).step_by(Pages::HUGE.0) {
-            if let Some(leaf) = self.leaf(PageId(page)) {
-                leaf.tags[page % LEAF_PAGES / Pages::HUGE.0].set(tag);
+            if let Some(branch) = self.branch(PageId(page)) {
+                branch.tags[page % BRANCH_PAGES / Pages::HUGE.0].set(tag);
             }
         }
     }
 
     /// Makes room for the entries of `range`. False if memory ran out.
     pub fn cover(&self, os: &impl Os, range: PageRange) -> bool {
-        let roots = range.start.0 / LEAF_PAGES..range.end().0.div_ceil(LEAF_PAGES);
-        self.leaves.get(roots).is_some_and(|roots| {
-            roots.iter().filter(|root| root.load(Ordering::Acquire).is_null()).all(|root| {
-                let Some(leaf) = os.map_metadata(size_of::<Leaf>(), OS_PAGE) else { return false };
-                let null = core::ptr::null_mut();
-                if root
-                    .compare_exchange(null, leaf as *mut Leaf, Ordering::AcqRel, Ordering::Acquire)
-                    .is_err()
-                {
-                    // SAFETY: another thread's leaf won, so nobody saw this one.
-                    unsafe { os.unmap(leaf, size_of::<Leaf>()) };
-                }
-                true
-            })
-        })
+        let cover = |page: PageId| {
+            if self.branch(page).is_none() {
+                Unlinked::map(os)?.link(self.branches.get(page.0 / BRANCH_PAGES)?);
+            }
+            if self.leaf(page).is_none() {
+                Unlinked::map(os)?.link(self.leaf_slot(page)?);
+            }
+            Some(())
+        };
+        let first = range.start.align_down(Pages(LEAF_PAGES));
+        (first.0..range.end().0).step_by(LEAF_PAGES).all(|page| cover(PageId(page)).is_some())
+    }
+
+    /// Makes room for the entries of one page.
+    pub fn cover_with(&self, SpareNodes(branch, leaf): SpareNodes<'_, impl Os>, page: PageId) {
+        if let Some(slot) = self.branches.get(page.0 / BRANCH_PAGES) {
+            branch.link(slot);
+        }
+        if let Some(slot) = self.leaf_slot(page) {
+            leaf.link(slot);
+        }
     }
 
     /// Points one covered page at a span.
@@ -109,7 +171,7 @@ impl PageMap {
     pub fn set_span(&self, page: PageId, span: SpanRef) {
         debug_assert!(self.leaf(page).is_some());
         if let Some(leaf) = self.leaf(page) {
-            leaf.spans[page.0 % LEAF_PAGES].set(Some(span));
+            leaf[page.0 % LEAF_PAGES].set(Some(span));
         }
     }
 
@@ -120,13 +182,29 @@ impl PageMap {
         self.set_span(span.range().end() - Pages::ONE, span);
     }
 
+    /// The entries of the covered pages of `range`, a leaf's worth at a time.
+    #[inline]
+    fn entries(
+        &self,
+        range: PageRange,
+    ) -> impl Iterator<Item = (&[Relaxed<SizeClass>], &[Relaxed<Option<SpanRef>>])> {
+        let starts = core::iter::successors(Some(range.start), |&page| {
+            Some((page + Pages::ONE).align_up(Pages(LEAF_PAGES)))
+        });
+        starts.take_while(move |&page| page < range.end()).filter_map(move |page| {
+            let count = (range.end() - page).0.min(LEAF_PAGES - page.0 % LEAF_PAGES);
+            let classes = &self.branch(page)?.classes[page.0 % BRANCH_PAGES..][..count];
+            Some((classes, &self.leaf(page)?[page.0 % LEAF_PAGES..][..count]))
+        })
+    }
+
     /// Points all of a span's pages at it, and gives them `class`.
     #[inline]
     pub fn set_class(&self, span: SpanRef, class: SizeClass) {
-        for page in span.start().0..span.range().end().0 {
-            if let Some(leaf) = self.leaf(PageId(page)) {
-                leaf.spans[page % LEAF_PAGES].set(Some(span));
-                leaf.classes[page % LEAF_PAGES].set(class);
+        for (classes, spans) in self.entries(span.range()) {
+            for (class_entry, span_entry) in classes.iter().zip(spans) {
+                span_entry.set(Some(span));
+                class_entry.set(class);
             }
         }
     }
@@ -136,24 +214,18 @@ impl PageMap {
     /// # Safety
     /// The caller holds the run, so that nobody writes its entries meanwhile.
     pub unsafe fn release_interior(&self, os: &impl Os, run: PageRange) {
-        let (mut page, end) = (run.start.0 + 1, run.end().0 - 1);
-        while page < end {
-            let first = page % LEAF_PAGES;
-            let count = (end - page).min(LEAF_PAGES - first);
-            if let Some(leaf) = self.leaf(PageId(page)) {
-                let classes = leaf.classes[first..first + count].as_ptr_range();
-                let spans = leaf.spans[first..first + count].as_ptr_range();
-                for (from, to) in
-                    [(classes.start.addr(), classes.end.addr()), (spans.start.addr(), spans.end.addr())]
-                {
-                    let (from, to) = (from.next_multiple_of(OS_PAGE), to & !(OS_PAGE - 1));
-                    if from < to {
-                        // SAFETY: zero is the right class and a harmless span for these pages.
-                        unsafe { os.release(from, to - from) };
-                    }
+        for (classes, spans) in
+            self.entries(PageRange::between(run.start + Pages::ONE, run.end() - Pages::ONE))
+        {
+            for (start, bytes) in
+                [(classes.as_ptr().addr(), size_of_val(classes)), (spans.as_ptr().addr(), size_of_val(spans))]
+            {
+                let (from, to) = (start.next_multiple_of(OS_PAGE), (start + bytes) & !(OS_PAGE - 1));
+                if from < to {
+                    // SAFETY: zero is the right class and a harmless span for these pages.
+                    unsafe { os.release(from, to - from) };
                 }
             }
-            page += count;
         }
     }
 }

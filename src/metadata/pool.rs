@@ -34,6 +34,10 @@ impl Block {
     }
 }
 
+/// A block that is in a pool.
+#[derive(Clone, Copy)]
+pub struct BlockId(NonNull<Header>);
+
 /// Pages without records, withheld from their pool until [`Pool::restore`].
 pub struct IdlePages {
     block: NonNull<Header>,
@@ -143,26 +147,31 @@ impl<T: 'static> Pool<T> {
         }
     }
 
-    /// Withholds some resident pages that hold no record, if there are any.
-    pub fn take_idle(&mut self) -> Option<IdlePages> {
-        core::iter::successors(self.blocks, |&block| header(block).next).find_map(|block| {
-            let header = header(block);
-            let candidates = bits(header.touched & header.pages_with_room);
-            let idle = candidates.filter(|&page| header.free[page] == Self::ALL_FREE);
-            let pages = idle.fold(0u64, |pages, page| pages | 1 << page);
-            bits(pages).for_each(|page| header.free[page] = 0);
-            header.pages_with_room &= !pages;
-            header.touched &= !pages;
-            self.touched_pages -= pages.count_ones() as usize;
-            self.spare -= pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
-            (pages != 0).then_some(IdlePages { block, pages })
-        })
+    /// Where trimming starts.
+    pub fn first_block(&self) -> Option<BlockId> {
+        self.blocks.map(BlockId)
     }
 
-    pub fn restore(&mut self, IdlePages { block, pages }: IdlePages) {
+    /// Withholds the resident pages that hold no record in one of this pool's blocks.
+    pub fn take_idle(&mut self, BlockId(block): BlockId) -> IdlePages {
+        let header = header(block);
+        let candidates = bits(header.touched & header.pages_with_room);
+        let idle = candidates.filter(|&page| header.free[page] == Self::ALL_FREE);
+        let pages = idle.fold(0u64, |pages, page| pages | 1 << page);
+        bits(pages).for_each(|page| header.free[page] = 0);
+        header.pages_with_room &= !pages;
+        header.touched &= !pages;
+        self.touched_pages -= pages.count_ones() as usize;
+        self.spare -= pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
+        IdlePages { block, pages }
+    }
+
+    /// Takes the pages back, and gives the next block to trim.
+    pub fn restore(&mut self, IdlePages { block, pages }: IdlePages) -> Option<BlockId> {
         bits(pages).for_each(|page| header(block).free[page] = Self::ALL_FREE);
         self.spare += pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
         self.note_room(block, pages);
+        header(block).next.map(BlockId)
     }
 }
 
@@ -198,9 +207,12 @@ mod tests {
         ) {
             let mut pool = Pool::<[usize; 8]>::new();
             let mut live = Vec::new();
-            let trim = |pool: &mut Pool<_>| while let Some(idle) = pool.take_idle() {
-                idle.release(&Linux);
-                pool.restore(idle);
+            let trim = |pool: &mut Pool<_>| {
+                let mut next = pool.first_block();
+                while let Some(idle) = next.map(|block| pool.take_idle(block)) {
+                    idle.release(&Linux);
+                    next = pool.restore(idle);
+                }
             };
             for (step, (kind, count)) in steps.into_iter().enumerate() {
                 match kind {

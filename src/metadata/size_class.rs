@@ -7,6 +7,7 @@
 use core::ops::{Index, IndexMut};
 
 use super::pages::{PAGE_SIZE, Pages};
+use crate::system::memory::OS_PAGE;
 use crate::system::relaxed::Word;
 
 /// The largest size that has a class.
@@ -86,7 +87,7 @@ impl SizeClass {
     }
 
     /// The next real class, round and round.
-    pub fn next(self) -> Self {
+    pub const fn next(self) -> Self {
         Self(self.0 % (CLASS_COUNT as u8 - 1) + 1)
     }
 
@@ -101,6 +102,12 @@ impl SizeClass {
     #[inline]
     pub const fn size(self) -> usize {
         SHAPES.0[self.index()].size as usize
+    }
+
+    /// Whether an object is so long that the program may leave whole pages of it untouched.
+    #[inline]
+    pub const fn has_many_pages(self) -> bool {
+        self.size() > 2 * OS_PAGE
     }
 
     /// Pages in each span.
@@ -224,22 +231,17 @@ pub struct ArrayLayout {
 }
 
 impl ArrayLayout {
-    /// Each class gets room for `bytes` worth of objects, but for `fewest` to `most` of them.
-    /// Small classes may have more, up to `deep_bytes` worth.
-    pub const fn new(bytes: usize, fewest: usize, most: usize, deep_bytes: usize) -> Self {
-        const DEEPEST: usize = 1 << 15;
-        /// A cache line between arrays, so that their starts do not all share one cache set.
-        const GAP: usize = 8;
-        let (mut starts, mut capacities) = ([0; CLASS_COUNT], [0; CLASS_COUNT]);
-        let (mut index, mut slots) = (1, GAP);
+    /// A cache line before each array, so that their starts do not all share one cache set.
+    const GAP: usize = 8;
+
+    pub const fn new(capacities: PerClass<u16>) -> Self {
+        let (mut starts, mut index, mut slots) = ([0; CLASS_COUNT], 1, 0);
         while index < CLASS_COUNT {
-            let size = SizeClass(index as u8).size();
-            let capacity = clamp(deep_bytes / size, clamp(bytes / size, fewest, most), DEEPEST);
-            (starts[index], capacities[index]) = (slots as u32, capacity as u16);
-            slots += capacity + GAP;
+            starts[index] = (slots + Self::GAP) as u32;
+            slots += Self::GAP + capacities.0[index] as usize;
             index += 1;
         }
-        Self { starts: PerClass(starts), capacities: PerClass(capacities), slots }
+        Self { starts: PerClass(starts), capacities, slots }
     }
 
     /// The byte offset of a class's array.
@@ -255,9 +257,23 @@ impl ArrayLayout {
 
     /// The size of the whole block.
     pub const fn bytes(&self) -> usize {
-        (self.slots * size_of::<usize>()).next_multiple_of(crate::system::memory::OS_PAGE)
+        (self.slots * size_of::<usize>()).next_multiple_of(OS_PAGE)
     }
 }
+
+/// A table with `$count`, a constant expression of `$class`, for each real class.
+macro_rules! count_per_class {
+    (|$class:ident| $count:expr) => {{
+        use $crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
+        let (mut counts, mut $class) = ([0; CLASS_COUNT], SizeClass::NONE);
+        while $class.index() + 1 < CLASS_COUNT {
+            $class = $class.next();
+            counts[$class.index()] = $count as u16;
+        }
+        PerClass(counts)
+    }};
+}
+pub(crate) use count_per_class;
 
 #[cfg(test)]
 mod tests {

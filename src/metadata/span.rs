@@ -2,10 +2,10 @@
 
 use core::sync::atomic::{AtomicU8, Ordering};
 
+use super::arena_id::ArenaId;
 use super::pages::{PageId, PageRange, Pages};
 use super::size_class::SizeClass;
-use crate::system::cpus::CpuGroup;
-use crate::system::relaxed::Relaxed;
+use crate::system::relaxed::{Relaxed, Shared};
 
 /// Records are never unmapped, so a stale reference reads some other span or an unused record.
 pub type SpanRef = &'static Span;
@@ -28,21 +28,40 @@ pub enum SpanState {
     Returned,
 }
 
+/// Where a span's pages came from, which says how they go back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// The address space that a placement policy manages.
+    Policy = 0,
+    OwnMapping = 1,
+    /// A mapping that was made without the page heap's locks.
+    Detour = 2,
+}
+
+/// The layout of [`Span::start`]: the first page, above the origin, a flag and an arena's number.
+const PAGE_SHIFT_IN_WORD: u32 = 24;
+const ORIGIN_SHIFT: u32 = 17;
+const IN_SUPPLY: usize = 1 << 16;
+const OWNER_MASK: usize = (1 << ORIGIN_SHIFT) - 1;
+
 /// A run of pages, in one cache line.
 #[repr(C, align(64))]
 pub struct Span {
     /// Neighbours in a list, or children in a tree.
     pub links: [Relaxed<Option<SpanRef>>; 2],
-    /// The first page, above a byte for a small span's group.
+    /// The first page, and whose the span is. One load gives both as they were at one moment.
     start: Relaxed<usize>,
     pages: Relaxed<u32>,
     /// Objects that are out of a small span.
     pub(super) live: Relaxed<u16>,
     pub(super) class: Relaxed<SizeClass>,
     state: AtomicU8,
-    /// A small span's free objects; see `span_objects`. Other spans leave it to their owner.
-    pub words: [Relaxed<u64>; 4],
+    /// A small span's free objects; see `span_objects`. Other spans keep notes here.
+    pub(super) words: [Relaxed<u64>; 4],
 }
+
+// SAFETY: every field is atomic.
+unsafe impl Shared for Span {}
 
 const _: () = assert!(size_of::<Span>() == 64);
 
@@ -50,7 +69,7 @@ impl Span {
     pub const fn new(range: PageRange) -> Self {
         Self {
             links: [const { Relaxed::new(None) }; 2],
-            start: Relaxed::new(range.start.0 << u8::BITS),
+            start: Relaxed::new(range.start.0 << PAGE_SHIFT_IN_WORD),
             pages: Relaxed::new(range.pages.0 as u32),
             live: Relaxed::new(0),
             class: Relaxed::new(SizeClass::NONE),
@@ -61,18 +80,50 @@ impl Span {
 
     #[inline]
     pub fn start(&self) -> PageId {
-        PageId(self.start.get() >> u8::BITS)
+        PageId(self.start.get() >> PAGE_SHIFT_IN_WORD)
     }
 
     /// Whose central free list a small span is in.
     #[inline]
-    pub fn group(&self) -> CpuGroup {
-        CpuGroup::wrapping(usize::from(self.start.get() as u8))
+    pub fn arena(&self) -> ArenaId {
+        ArenaId::wrapping(self.start.get())
     }
 
     #[inline]
-    pub(super) fn set_group(&self, group: CpuGroup) {
-        self.start.set(self.start().0 << u8::BITS | group.index());
+    fn set_owner(&self, owner: usize) {
+        self.start.set(self.start.get() & !OWNER_MASK | owner);
+    }
+
+    /// Makes the span an arena's, and no part of its supply.
+    #[inline]
+    pub fn set_arena(&self, arena: ArenaId) {
+        self.set_owner(arena.index());
+    }
+
+    /// Marks the span as free in an arena's supply. Only the holder of that supply's lock sets or
+    /// clears the mark.
+    #[inline]
+    pub fn set_in_supply(&self, arena: ArenaId) {
+        self.set_owner(IN_SUPPLY | arena.index());
+    }
+
+    #[inline]
+    pub fn is_in_supply(&self, arena: ArenaId) -> bool {
+        self.start.get() & OWNER_MASK == IN_SUPPLY | arena.index()
+    }
+
+    #[inline]
+    pub fn origin(&self) -> Origin {
+        match self.start.get() >> ORIGIN_SHIFT & 3 {
+            0 => Origin::Policy,
+            1 => Origin::OwnMapping,
+            _ => Origin::Detour,
+        }
+    }
+
+    /// Sets the origin of a new record, for as long as it lasts.
+    pub fn set_origin(&self, origin: Origin) {
+        self.start.set(self.start.get() | (origin as usize) << ORIGIN_SHIFT);
     }
 
     #[inline]
@@ -93,7 +144,8 @@ impl Span {
     #[inline]
     pub fn set_range(&self, range: PageRange) {
         debug_assert!(range.pages <= Pages::MAX);
-        self.start.set(range.start.0 << u8::BITS);
+        let whose = self.start.get() % (1 << PAGE_SHIFT_IN_WORD);
+        self.start.set(range.start.0 << PAGE_SHIFT_IN_WORD | whose);
         self.pages.set(range.pages.0 as u32);
     }
 
@@ -108,15 +160,24 @@ impl Span {
         self.state.store(state as u8, Ordering::Relaxed);
     }
 
-    /// Notes that the pages are a mapping of their own, for as long as the record lasts. Such a
-    /// span has no objects, so an impossible count of them is the mark.
-    pub fn set_own_mapping(&self) {
-        self.live.set(u16::MAX);
+    /// A word that a span which is not small keeps for whoever has it now.
+    #[inline]
+    pub fn note(&self) -> usize {
+        self.words[0].get() as usize
     }
 
     #[inline]
-    pub fn has_own_mapping(&self) -> bool {
-        self.live.get() == u16::MAX
+    pub fn set_note(&self, note: usize) {
+        self.words[0].set(note as u64);
+    }
+
+    /// Which mapping a span of [`Origin::OwnMapping`] is a part of.
+    pub fn mapping(&self) -> u64 {
+        self.words[1].get()
+    }
+
+    pub fn set_mapping(&self, number: u64) {
+        self.words[1].set(number);
     }
 
     /// Takes a large block back from the program. Of two threads that free it, one gets false.

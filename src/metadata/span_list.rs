@@ -16,6 +16,13 @@ impl SpanList {
     }
 
     #[inline]
+    pub fn of(span: SpanRef) -> Self {
+        let mut list = Self::new();
+        list.push(span);
+        list
+    }
+
+    #[inline]
     pub fn first(&self) -> Option<SpanRef> {
         self.first
     }

@@ -9,13 +9,17 @@
 
 use core::mem::MaybeUninit;
 
+use super::arena_id::ArenaId;
 use super::batch::{Batch, Object};
+use super::pages::Pages;
 use super::size_class::{BITMAP_OBJECTS, SizeClass};
 use super::span::{Span, SpanState};
-use crate::system::cpus::CpuGroup;
 use crate::system::message::corrupt;
 
 const NO_NODE: u16 = u16::MAX;
+/// A span of objects of many pages has few, so its bitmap leaves this word unused. It counts the
+/// leading objects that may have been written. The others read as zero.
+const WRITTEN: usize = 3;
 
 /// The record's words, for a span that keeps indices.
 ///
@@ -31,17 +35,21 @@ struct IndexList {
 }
 
 impl Span {
-    /// Makes the span a set of free objects of `class`. Its memory is not touched.
-    pub fn cut_into(&self, class: SizeClass, group: CpuGroup) {
+    /// Makes the span a set of free objects of `class`. Its memory is not touched, and all but its
+    /// first `dirty` pages read as zero.
+    pub fn cut_into(&self, class: SizeClass, arena: ArenaId, dirty: Pages) {
         self.class.set(class);
         self.live.set(0);
-        self.set_group(group);
+        self.set_arena(arena);
         self.set_state(SpanState::Small);
         let objects = class.span_objects();
         if objects <= BITMAP_OBJECTS {
             for (index, word) in self.words.iter().enumerate() {
                 let bits = objects.saturating_sub(index * 64);
                 word.set(if bits >= 64 { u64::MAX } else { (1 << bits) - 1 });
+            }
+            if class.has_many_pages() {
+                self.words[WRITTEN].set(dirty.bytes().div_ceil(class.size()) as u64);
             }
         } else {
             let near = [0; 12];
@@ -61,12 +69,12 @@ impl Span {
         self.live.get().into()
     }
 
-    /// Moves up to `most` free objects to `batch`.
+    /// Moves up to `most` free objects to `batch`. True if they are known to read as zero.
     ///
     /// # Safety
     /// The span was cut into `class`, and the caller holds the lock of its central free list.
     #[inline]
-    pub unsafe fn take_objects(&self, class: SizeClass, most: usize, batch: &mut Batch) {
+    pub unsafe fn take_objects(&self, class: SizeClass, most: usize, batch: &mut Batch) -> bool {
         let count = most.min(class.span_objects() - self.live());
         self.live.set((self.live() + count) as u16);
         // SAFETY: at least `count` objects are free, so either form fills every slot.
@@ -80,12 +88,21 @@ impl Span {
                 count
             });
         }
+        let taken = &batch[batch.len() - count..];
+        let (Some(lowest), Some(highest), true) = (taken.first(), taken.last(), class.has_many_pages())
+        else {
+            return false;
+        };
+        let index = |object: &Object| class.object_at(object.addr().get() - self.address()) as u64;
+        let written = self.words[WRITTEN].get();
+        self.words[WRITTEN].set(written.max(index(highest) + 1));
+        index(lowest) >= written
     }
 
     /// Takes back the leading objects that lie in this span, and says how many: at least one.
     ///
     /// # Safety
-    /// The caller holds the central lock of `class` in the span's group, and gives the objects up.
+    /// The caller holds the central lock of `class` in the span's arena, and gives the objects up.
     /// The page map led from the first of them to this span.
     #[inline]
     pub unsafe fn put_objects(&self, class: SizeClass, objects: &[Object]) -> usize {

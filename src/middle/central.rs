@@ -1,150 +1,153 @@
-//! The central free lists: one for each class and each group of CPUs.
+//! The central free lists: one for each class and each arena.
 //!
-//! A span belongs to the group that cut it until it is empty, and its objects go back to that
-//! group's list. A group with none free takes from one that has plenty, or is idle, before it cuts
+//! A span belongs to the arena that cut it until it is empty, and its objects go back to that
+//! arena's list. An arena with none free takes from one that has plenty, or is idle, before it cuts
 //! a new span.
 
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use super::partial_spans::PartialSpans;
-use super::per_group::{PerGroup, Shard};
-use super::span_cache::SpanCache;
-use crate::back::page_heap::PageHeap;
+use super::{Contents, Middle};
+use crate::back::runs::{Filling, Request};
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::pages::PageId;
 use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
-use crate::system::cpus::CpuGroup;
-use crate::system::lock::{Lock, LockCounts, RawLock};
+use crate::system::lock::{Guard, Lock};
 use crate::system::memory::Os;
 use crate::system::message::corrupt;
 
-#[repr(align(64))]
-struct List(Lock<PartialSpans>);
+const ARENAS_PER_WORD: usize = u64::BITS as usize;
 
-type Lists = PerClass<List>;
+/// A bit for each list that offers its objects, changed under that list's lock. Only a hint.
+pub struct Offers([PerClass<AtomicU64>; ArenaId::COUNT / ARENAS_PER_WORD]);
 
-// SAFETY: all zeroes is a free lock around an empty list, for each class.
-unsafe impl Shard for Lists {
-    const BYTES: usize = size_of::<Self>();
-}
-
-/// No two lists are locked at once, and none while the page heap is.
-pub struct CentralLists {
-    /// The first group's lists, which also serve any group whose own cannot be mapped.
-    first: Lists,
-    others: PerGroup<Lists>,
-    /// A bit for each group whose list offers its objects, changed under that list's lock. Only a hint.
-    offers: PerClass<AtomicU64>,
-    pub empty_spans: SpanCache,
-}
-
-const _: () = assert!(CpuGroup::COUNT <= u64::BITS as usize);
-
-impl CentralLists {
+impl Offers {
     pub const fn new() -> Self {
-        Self {
-            first: PerClass([const { List(Lock::new(PartialSpans::new())) }; CLASS_COUNT]),
-            others: PerGroup::new(),
-            offers: PerClass([const { AtomicU64::new(0) }; CLASS_COUNT]),
-            empty_spans: SpanCache::new(),
-        }
+        Self(
+            [const { PerClass([const { AtomicU64::new(0) }; CLASS_COUNT]) };
+                ArenaId::COUNT / ARENAS_PER_WORD],
+        )
     }
 
-    fn all(&self) -> impl Iterator<Item = &Lists> {
-        core::iter::once(&self.first).chain(self.others.iter())
+    fn flip(&self, arena: ArenaId, class: SizeClass) {
+        let (word, bit) = (arena.index() / ARENAS_PER_WORD, arena.index() % ARENAS_PER_WORD);
+        self.0[word][class].fetch_xor(1 << bit, Ordering::Relaxed);
     }
 
-    /// Runs `work` on a group's list, if the group has any.
+    /// The arenas that offer a class, among about the first `bound`.
     #[inline]
-    fn with_list(&self, group: CpuGroup, class: SizeClass, work: impl FnOnce(&mut PartialSpans)) {
-        let lists = if group == CpuGroup::FIRST { Some(&self.first) } else { self.others.get(group) };
-        let Some(mut spans) = lists.map(|lists| lists[class].0.lock()) else { return };
-        work(&mut spans);
+    fn arenas(&self, class: SizeClass, bound: usize) -> impl Iterator<Item = ArenaId> {
+        self.0.iter().take(bound / ARENAS_PER_WORD + 1).enumerate().flat_map(move |(word, classes)| {
+            let bits = Some(classes[class].load(Ordering::Relaxed)).filter(|&bits| bits != 0);
+            core::iter::successors(bits, |bits| Some(bits & (bits - 1)).filter(|&rest| rest != 0))
+                .map(move |bits| ArenaId::wrapping(word * ARENAS_PER_WORD + bits.trailing_zeros() as usize))
+        })
+    }
+}
+
+impl<O: Os> Middle<O> {
+    /// Runs `work` on an arena's list, if the arena exists and `lock` gets it.
+    #[inline]
+    fn with_list<T>(
+        &self,
+        arena: ArenaId,
+        class: SizeClass,
+        lock: impl FnOnce(&Lock<PartialSpans>) -> Option<Guard<'_, PartialSpans>>,
+        work: impl FnOnce(&mut PartialSpans) -> T,
+    ) -> Option<T> {
+        let mut spans = lock(&self.arena(arena)?.central[class].0)?;
+        let result = work(&mut spans);
         if spans.review_offer(class) {
-            self.offers[class].fetch_xor(1 << group.index(), Ordering::Relaxed);
+            self.offers.flip(arena, class);
         }
+        Some(result)
     }
 
     /// Fills an empty batch with up to `most` objects. It stays empty only when memory has run out.
-    pub fn take(
+    pub(super) fn take_from_spans(
         &self,
-        pages: &PageHeap<impl Os>,
-        group: CpuGroup,
+        home: ArenaId,
         class: SizeClass,
         most: usize,
         batch: &mut Batch,
-    ) {
-        let has_lists = group == CpuGroup::FIRST || self.others.get_or_create(pages.os(), group).is_some();
-        let home = if has_lists { group } else { CpuGroup::FIRST };
-        self.with_list(home, class, |spans| {
-            spans.unused_drains = 0;
-            spans.take(class, most, batch);
+    ) -> Contents {
+        let mut contents = self.with_list(home, class, wait, |spans| {
+            spans.is_idle = false;
+            spans.take(class, most, batch)
         });
-        if batch.is_empty() {
-            self.take_from_any(self.offers[class].load(Ordering::Relaxed), class, most, batch);
+        for arena in self.offers.arenas(class, self.others.bound()) {
+            if !batch.is_empty() {
+                break;
+            }
+            // Only tried: a new span is better than waiting for another CPU.
+            contents = self.with_list(arena, class, Lock::try_lock, |spans| spans.take(class, most, batch));
         }
         if batch.is_empty() {
-            match self.empty_spans.allocate(pages, home, class.span_pages()) {
-                Some(span) => {
-                    span.cut_into(class, home);
-                    pages.map().set_class(span, class);
-                    self.with_list(home, class, |spans| spans.take_from_new(class, span, most, batch));
-                }
-                None => self.take_from_any(u64::MAX, class, most, batch),
-            }
+            contents = self.take_from_new_span(home, class, most, batch);
+        }
+        if batch.is_empty() {
+            contents = self.arenas().find_map(|(arena, _)| {
+                self.with_list(arena, class, wait, |spans| spans.take(class, most, batch))
+                    .filter(|_| !batch.is_empty())
+            });
         }
         // A batch is used from its end, and ascending addresses suit the prefetcher.
         batch.reverse();
+        contents.unwrap_or(Contents::Unknown)
     }
 
-    /// Fills an empty batch from the first of the groups with a bit in `groups` that has objects.
-    #[inline]
-    fn take_from_any(&self, mut groups: u64, class: SizeClass, most: usize, batch: &mut Batch) {
-        while groups != 0 && batch.is_empty() {
-            let group = CpuGroup::wrapping(groups.trailing_zeros() as usize);
-            self.with_list(group, class, |spans| spans.take(class, most, batch));
-            groups &= groups - 1;
-        }
+    fn take_from_new_span(
+        &self,
+        home: ArenaId,
+        class: SizeClass,
+        most: usize,
+        batch: &mut Batch,
+    ) -> Option<Contents> {
+        let sparse = Filling::Unknown { block_bytes: class.size(), zeroed: false };
+        let filling = if class.has_many_pages() { sparse } else { Filling::Dense };
+        let request = Request { filling, ..Request::of(class.span_pages()) };
+        let run = match self.supply(home) {
+            Some((supply, setting)) => supply.allocate(&setting, request, true),
+            None => self.pages.allocate(request),
+        }?;
+        run.span.cut_into(class, home, run.dirty);
+        self.pages.map().set_class(run.span, class);
+        self.with_list(home, class, wait, |spans| spans.take_from_new(class, run.span, most, batch))
     }
 
-    /// Takes back at most a full [`Batch`] of objects, locking each group's list once.
+    /// Takes back at most a full [`Batch`] of objects, locking each arena's list once.
     ///
     /// # Safety
-    /// The objects came from [`Self::take`] with this class, and the caller gives them up.
-    pub unsafe fn put(&self, pages: &PageHeap<impl Os>, class: SizeClass, objects: &[Object]) {
+    /// The objects came from [`Self::take_from_spans`] with this class, and the caller gives them up.
+    pub(super) unsafe fn put_in_spans(&self, class: SizeClass, objects: &[Object]) {
         let mut strays = Batch::new();
         // SAFETY: as the caller promises. Each object is either taken back or passed on.
         unsafe {
-            self.put_in_one_group(pages, class, objects, &mut strays);
+            self.put_in_one_arena(class, objects, &mut strays);
             while !strays.is_empty() {
                 let rest = core::mem::replace(&mut strays, Batch::new());
-                self.put_in_one_group(pages, class, &rest, &mut strays);
+                self.put_in_one_arena(class, &rest, &mut strays);
             }
         }
     }
 
-    /// Takes back the objects of the first one's group, and adds the others to `strays`.
+    /// Takes back the objects of the first one's arena, and adds the others to `strays`.
     ///
     /// # Safety
-    /// As for [`Self::put`].
+    /// As for [`Self::put_in_spans`].
     #[inline]
-    unsafe fn put_in_one_group(
-        &self,
-        pages: &PageHeap<impl Os>,
-        class: SizeClass,
-        mut objects: &[Object],
-        strays: &mut Batch,
-    ) {
-        // An object that is out keeps its span in its group, so this needs no lock.
-        let Some(group) = objects.first().map(|&first| span_of(pages, first).group()) else { return };
+    unsafe fn put_in_one_arena(&self, class: SizeClass, mut objects: &[Object], strays: &mut Batch) {
+        // An object that is out keeps its span in its arena, so this needs no lock.
+        let Some(arena) = objects.first().map(|&first| self.span_of(first).arena()) else { return };
         let mut emptied = SpanList::new();
-        self.with_list(group, class, |spans| {
+        self.with_list(arena, class, wait, |spans| {
             while let Some(&first) = objects.first() {
-                let span = span_of(pages, first);
-                let count = if span.group() == group {
-                    // SAFETY: the objects are given up, and the map led to a span of this group.
+                let span = self.span_of(first);
+                let count = if span.arena() == arena {
+                    // SAFETY: the objects are given up, and the map led to a span of this arena.
                     unsafe { spans.put(class, span, objects, &mut emptied) }
                 } else {
                     strays.push(first);
@@ -157,46 +160,28 @@ impl CentralLists {
             corrupt("a block was freed twice or with the wrong size", objects[0].addr().get());
         }
         if emptied.first().is_some() {
-            emptied.iter().for_each(|span| pages.map().set_class(span, SizeClass::NONE));
+            emptied.iter().for_each(|span| self.pages.map().set_class(span, SizeClass::NONE));
             // SAFETY: all of these spans' objects are back.
-            unsafe { self.empty_spans.deallocate(pages, group, emptied) };
+            unsafe { self.deallocate_runs(arena, emptied) };
         }
     }
 
-    /// Counts `drains` against each of a group's lists. One that goes unused offers all it has.
-    pub fn note_disuse(&self, group: CpuGroup, drains: u8) {
+    /// Makes an arena's lists offer all that they have, until it next uses them.
+    pub(super) fn offer_everything(&self, arena: ArenaId) {
         for class in SizeClass::all() {
-            self.with_list(group, class, |spans| {
-                spans.unused_drains = spans.unused_drains.saturating_add(drains)
-            });
+            self.with_list(arena, class, Lock::try_lock, |spans| spans.is_idle = true);
         }
     }
 
-    /// A class's spans, the free objects in them, and the use of its locks.
-    pub fn usage(&self, class: SizeClass) -> (usize, usize, LockCounts) {
-        self.all().map(|lists| &lists[class].0).fold(Default::default(), |(count, free, locks), list| {
-            let spans = list.lock_uncounted();
-            (count + spans.count as usize, free + spans.free_objects, locks + list.raw().counts())
-        })
-    }
-
-    pub fn metadata_bytes(&self) -> usize {
-        self.others.iter().count() * Lists::BYTES
-    }
-
-    pub fn structure_lock(&self) -> &RawLock {
-        self.others.structure_lock()
-    }
-
-    pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
-        self.all().flat_map(|lists| &lists.0).for_each(|list| visit(list.0.raw()));
-        self.empty_spans.for_each_lock(visit);
+    #[inline]
+    pub(super) fn span_of(&self, object: Object) -> SpanRef {
+        let address = object.addr().get();
+        let span = self.pages.map().span_at(PageId::containing(address));
+        span.unwrap_or_else(|| corrupt("free of a pointer that this allocator did not give out", address))
     }
 }
 
 #[inline]
-pub fn span_of(pages: &PageHeap<impl Os>, object: Object) -> SpanRef {
-    let address = object.addr().get();
-    let span = pages.map().span_at(PageId::containing(address));
-    span.unwrap_or_else(|| corrupt("free of a pointer that this allocator did not give out", address))
+fn wait(list: &Lock<PartialSpans>) -> Option<Guard<'_, PartialSpans>> {
+    Some(list.lock())
 }

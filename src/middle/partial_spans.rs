@@ -1,16 +1,13 @@
-//! The spans of one class and one group of CPUs that have both free and live objects.
+//! The spans of one class and one arena that have both free and live objects.
 
+use super::Contents;
+use super::tuning::BYTES_TO_OFFER;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span::{SpanRef, SpanState};
 use crate::metadata::span_list::SpanList;
 
 const BINS: usize = 4;
-/// A list that its own group uses offers its objects to others from this many bytes of them, until a
-/// quarter is left. Sooner would mix the CPUs' objects in cache lines for little memory.
-pub const PLENTY: usize = 256 << 10;
-/// A class that is in use misses soon after every drain.
-const DRAINS_TO_IDLE: u8 = 2;
 
 /// `free_objects` is the sum over the bins' spans. A full span is in no bin, and an empty one has
 /// left. All zeroes is empty.
@@ -19,10 +16,10 @@ pub struct PartialSpans {
     bins: [SpanList; BINS],
     /// The spans, full ones included.
     pub count: u32,
-    /// Whether other groups have been told to take from here.
+    /// Whether other arenas have been told to take from here.
     offered: bool,
-    /// The drains since its own group last took from here.
-    pub unused_drains: u8,
+    /// Its arena was idle, and has not taken from here since.
+    pub is_idle: bool,
     pub free_objects: usize,
 }
 
@@ -40,18 +37,18 @@ impl PartialSpans {
             bins: [const { SpanList::new() }; BINS],
             count: 0,
             offered: false,
-            unused_drains: 0,
+            is_idle: false,
             free_objects: 0,
         }
     }
 
-    /// Decides anew whether other groups should take from here. True if that has changed.
+    /// Decides anew whether other arenas should take from here. True if that has changed.
     #[inline]
     pub fn review_offer(&mut self, class: SizeClass) -> bool {
-        let threshold = match (self.unused_drains, self.offered) {
-            (DRAINS_TO_IDLE.., _) => 1,
-            (_, true) => PLENTY / 4,
-            (_, false) => PLENTY,
+        let threshold = match (self.is_idle, self.offered) {
+            (true, _) => 1,
+            (_, true) => BYTES_TO_OFFER / 4,
+            (_, false) => BYTES_TO_OFFER,
         };
         let offered = self.free_objects * class.size() >= threshold;
         core::mem::replace(&mut self.offered, offered) != offered
@@ -69,36 +66,47 @@ impl PartialSpans {
     }
 
     #[inline]
-    fn take_from(&mut self, class: SizeClass, span: SpanRef, most: usize, batch: &mut Batch) {
+    fn take_from(&mut self, class: SizeClass, span: SpanRef, most: usize, batch: &mut Batch) -> Contents {
         let was_live = span.live();
         // SAFETY: the span is this list's, and `&mut self` shows that its lock is held.
-        unsafe { span.take_objects(class, most - batch.len(), batch) };
+        let zero = unsafe { span.take_objects(class, most - batch.len(), batch) };
         self.refile(class, span, was_live);
+        if zero { Contents::Zero } else { Contents::Unknown }
     }
 
     /// Fills a batch up to `most` objects, from the fullest spans so that others empty.
     #[inline]
-    pub fn take(&mut self, class: SizeClass, most: usize, batch: &mut Batch) {
+    pub fn take(&mut self, class: SizeClass, most: usize, batch: &mut Batch) -> Contents {
+        let mut contents = Contents::Zero;
         while batch.len() < most
             && let Some(span) = self.bins.iter().find_map(SpanList::first)
         {
-            self.take_from(class, span, most, batch);
+            if self.take_from(class, span, most, batch) == Contents::Unknown {
+                contents = Contents::Unknown;
+            }
         }
+        contents
     }
 
     /// Adds a span that was just cut for this list, and fills an empty batch from it.
     #[inline]
-    pub fn take_from_new(&mut self, class: SizeClass, span: SpanRef, most: usize, batch: &mut Batch) {
+    pub fn take_from_new(
+        &mut self,
+        class: SizeClass,
+        span: SpanRef,
+        most: usize,
+        batch: &mut Batch,
+    ) -> Contents {
         self.count += 1;
         self.free_objects += class.span_objects();
-        self.take_from(class, span, most, batch);
+        self.take_from(class, span, most, batch)
     }
 
     /// Takes back the leading objects that lie in `span`, and says how many. If that empties the
     /// span, it moves to `emptied`.
     ///
     /// # Safety
-    /// The caller gives the objects up. The page map led from the first to the span, whose group is
+    /// The caller gives the objects up. The page map led from the first to the span, whose arena is
     /// this list's.
     #[inline]
     pub unsafe fn put(

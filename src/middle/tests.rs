@@ -1,14 +1,14 @@
 //! The middle layer against a model of which objects are out.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use proptest::prelude::*;
 
-use super::partial_spans::PLENTY;
-use super::run_cache::RunCache;
-use super::span_cache::HANDOVERS;
-use super::{Middle, ObjectSource};
-use crate::back::runs::Request;
+use super::tuning::BYTES_TO_OFFER;
+use super::{Contents, Middle, ObjectSource};
+use crate::back::runs::{Request, Run};
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::pages::Pages;
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
@@ -23,8 +23,10 @@ const SIZES: [usize; 7] = [8, 16, 24, 64, 1000, 9000, 200_000];
 enum Step {
     Take { class: usize, cpu: u32, most: usize, times: usize },
     Put { class: usize, count: usize, stride: usize, retire: bool },
-    Drain,
-    Park { cpu: u32 },
+    TakeRun { cpu: u32, pages: Pages },
+    PutRun { cpu: u32, which: usize },
+    Round,
+    Empty { cpu: u32 },
     RefuseMemory(bool),
 }
 
@@ -34,8 +36,10 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         10 => (place(), 1..12usize).prop_map(|((class, cpu, most), times)| Step::Take { class, cpu, most, times }),
         30 => (place(), 1..50usize, any::<bool>())
             .prop_map(|((class, _, count), stride, retire)| Step::Put { class, count, stride, retire }),
-        1 => Just(Step::Drain),
-        1 => (0..4u32).prop_map(|cpu| Step::Park { cpu }),
+        8 => (0..3u32, 1..3usize << 20).prop_map(|(cpu, bytes)| Step::TakeRun { cpu, pages: Pages::holding(bytes) }),
+        8 => (0..3u32, any::<usize>()).prop_map(|(cpu, which)| Step::PutRun { cpu, which }),
+        1 => Just(Step::Round),
+        1 => (0..4u32).prop_map(|cpu| Step::Empty { cpu }),
         1 => any::<bool>().prop_map(Step::RefuseMemory),
     ];
     prop::collection::vec(step, 1..200)
@@ -45,31 +49,34 @@ fn class(index: usize) -> SizeClass {
     crate::testing::class_of(SIZES[index])
 }
 
-fn take(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, most: usize) -> Vec<Object> {
-    let mut batch = Batch::new();
-    middle.take(CpuId(cpu), class, most, &mut batch);
-    assert!(batch.len() <= most);
-    batch.to_vec()
+/// Arenas over a heap of their own, in which each CPU keeps the arena that it gets.
+fn middle(backend: Backend) -> Box<Middle<FakeOs>> {
+    let middle = Box::new(Middle::new(page_heap(backend), ArenaId::FIRST));
+    middle.leases.freeze(ArenaId::FIRST, CpuId(0));
+    middle
 }
 
-/// Has two CPUs want a span in turn. It leaves nothing allocated.
-fn turn_span_cache_on(middle: &Middle<FakeOs>) {
-    for turn in 0..=HANDOVERS {
-        // SAFETY: the object is not used.
-        unsafe { middle.retire(class(3), &take(middle, turn % 2, class(3), 1)) };
-    }
+fn arena(middle: &Middle<FakeOs>, cpu: u32) -> ArenaId {
+    middle.lease(CpuId(cpu), &Cell::default()).arena
+}
+
+fn take(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, most: usize) -> Vec<Object> {
+    let mut batch = Batch::new();
+    let contents = middle.take(arena(middle, cpu), class, most, &mut batch);
+    // SAFETY: the objects are the test's.
+    let is_zero = |object: &Object| unsafe { object.cast::<usize>().read() } == 0;
+    assert!(contents == Contents::Unknown || batch.iter().all(is_zero));
+    assert!(batch.len() <= most);
+    batch.to_vec()
 }
 
 proptest! {
     #![proptest_config(crate::testing::seeded(64))]
 
     #[test]
-    fn no_object_is_lost_doubled_or_written_while_it_is_out(steps in steps()) {
-        let pages = page_heap(Backend::Legacy);
-        let middle = Middle::new(pages);
-        if steps.len() % 2 == 0 {
-            turn_span_cache_on(&middle);
-        }
+    fn no_object_is_lost_doubled_or_written_while_it_is_out(steps in steps(), legacy in any::<bool>()) {
+        let middle = middle(if legacy { Backend::Legacy } else { Backend::HugePage });
+        let (pages, mut runs) = (middle.pages, Vec::new());
         let mut held: [Vec<Object>; SIZES.len()] = Default::default();
         let (mut ends, mut refusing) = (BTreeMap::new(), false);
         for step in steps {
@@ -101,14 +108,35 @@ proptest! {
                         if retire { middle.retire(class(index), &objects) } else { middle.put(class(index), &objects) }
                     }
                 }
-                Step::Drain => _ = middle.drain(),
-                Step::Park { cpu } => _ = middle.park(CpuId(cpu).group()),
+                Step::TakeRun { cpu, pages } => {
+                    let Some(Run { span, dirty }) = middle.allocate_run(arena(&middle, cpu), Request::of(pages)) else {
+                        prop_assert!(refusing);
+                        continue;
+                    };
+                    let std::ops::Range { start, end } = span.range().addresses();
+                    prop_assert_eq!(span.pages(), pages);
+                    prop_assert!(ends.range(..end).next_back().is_none_or(|(_, &before)| before <= start));
+                    for (page, address) in (start..end).step_by(Pages::ONE.bytes()).enumerate() {
+                        // SAFETY: the run is the test's.
+                        let old = unsafe { (address as *mut usize).replace(!address) };
+                        prop_assert!(old == 0 || page < dirty.0);
+                    }
+                    ends.insert(start, end);
+                    runs.push(span);
+                }
+                Step::PutRun { cpu, which } => if let Some(span) = which.checked_rem(runs.len()).map(|at| runs.swap_remove(at)) {
+                    ends.remove(&span.address());
+                    // SAFETY: the run has left the model.
+                    unsafe { middle.deallocate_run(arena(&middle, cpu), span) };
+                },
+                Step::Round => _ = middle.begin_round(),
+                Step::Empty { cpu } => _ = middle.empty(arena(&middle, cpu)),
                 Step::RefuseMemory(refuse) => {
                     refusing = refuse;
                     pages.os().state().refusals.map_beyond = refuse.then_some(0);
                 }
             }
-            let mut in_spans = middle.empty_span_bytes();
+            let mut in_spans = middle.supplied_bytes() + runs.iter().map(|span| span.pages().bytes()).sum::<usize>();
             for (index, held) in held.iter().enumerate() {
                 let usage = middle.usage(class(index));
                 let free = usage.central_objects + usage.transfer_objects;
@@ -119,7 +147,9 @@ proptest! {
         }
         // SAFETY: the model is done with its objects.
         held.iter().enumerate().for_each(|(index, objects)| unsafe { middle.retire(class(index), objects) });
-        middle.drain();
+        // SAFETY: as above.
+        runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(ArenaId::FIRST, span) });
+        middle.empty_all();
         prop_assert_eq!(pages.usage().in_use, Pages::ZERO);
         prop_assert!(ends.keys().all(|&start| pages.map().class_at(start) == Some(SizeClass::NONE)));
         // SAFETY: the heap is this case's alone.
@@ -129,7 +159,7 @@ proptest! {
 
 #[test]
 fn objects_come_from_the_fullest_span() {
-    let (middle, class) = (Middle::new(page_heap(Backend::Legacy)), class(4));
+    let (middle, class) = (middle(Backend::Legacy), class(4));
     let [full, sparse] = [(); 2].map(|()| take_spans(&middle, 0, class, 1));
     // SAFETY: the objects are not used again.
     unsafe {
@@ -146,8 +176,8 @@ fn take_spans(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, spans: usize)
 
 #[test]
 fn a_cpu_cuts_its_own_spans_until_another_has_plenty() {
-    let (middle, class) = (Middle::new(page_heap(Backend::Legacy)), class(4));
-    let spans = 4 * PLENTY.div_ceil(class.span_pages().bytes());
+    let (middle, class) = (middle(Backend::Legacy), class(4));
+    let spans = 4 * BYTES_TO_OFFER.div_ceil(class.span_pages().bytes());
     let every_other: Vec<_> = take_spans(&middle, 1, class, spans).into_iter().step_by(2).collect();
     // SAFETY: the objects are not used again.
     unsafe { middle.retire(class, &every_other[..1]) };
@@ -159,96 +189,77 @@ fn a_cpu_cuts_its_own_spans_until_another_has_plenty() {
 }
 
 #[test]
-fn an_idle_or_parked_cpu_offers_its_last_object() {
-    let idle: fn(&Middle<FakeOs>) = |middle| _ = (middle.drain(), middle.drain());
-    for rest in [idle, |middle| _ = middle.park(CpuId(1).group())] {
-        let (middle, class) = (Middle::new(page_heap(Backend::Legacy)), class(4));
-        let objects = take_spans(&middle, 1, class, 1);
-        // SAFETY: the object is not used again.
-        unsafe { middle.put(class, &objects[..1]) };
-        rest(&middle);
-        assert_eq!(take(&middle, 2, class, 2), objects[..1]);
-    }
+fn an_emptied_arena_offers_its_last_object() {
+    let (middle, class) = (middle(Backend::Legacy), class(4));
+    let objects = take_spans(&middle, 1, class, 1);
+    // SAFETY: the object is not used again.
+    unsafe { middle.put(class, &objects[..1]) };
+    middle.empty(arena(&middle, 1));
+    assert_eq!(take(&middle, 2, class, 2), objects[..1]);
 }
 
 #[test]
-fn a_batch_goes_back_to_the_cpu_that_it_came_from() {
-    let (middle, class) = (Middle::new(page_heap(Backend::Legacy)), class(3));
-    let objects = take(&middle, 5, class, 32);
-    // SAFETY: the objects are not used again.
-    unsafe { middle.put(class, &objects) };
+fn a_batch_waits_for_the_cpu_that_it_came_from_once_that_has_come_back_for_one() {
+    let (middle, class) = (middle(Backend::Legacy), class(3));
+    let swing = || {
+        let objects = take(&middle, 5, class, 32);
+        // SAFETY: the objects are not used.
+        unsafe { middle.put(class, &objects) };
+        (middle.usage(class).transfer_objects, objects)
+    };
+    let [(first, _), (second, objects)] = [swing(), swing()];
+    assert_eq!((first, second), (0, 32));
     assert!(take(&middle, 6, class, 32).iter().all(|one| !objects.contains(one)));
-    assert_eq!(take(&middle, 5, class, 32), objects);
+    assert_eq!(swing().1, objects);
+    (0..3).for_each(|_| _ = middle.begin_round());
+    assert_eq!(middle.usage(class).transfer_objects, 0);
 }
 
 #[test]
-fn another_groups_last_object_is_found_when_memory_runs_out() {
-    let (pages, class) = (page_heap(Backend::Legacy), class(4));
-    let middle = Middle::new(pages);
+fn another_arenas_last_object_is_found_when_memory_runs_out() {
+    let (middle, class) = (middle(Backend::Legacy), class(4));
     let objects = take_spans(&middle, 8, class, 1);
     // SAFETY: the object is not used again.
     unsafe { middle.retire(class, &objects[..1]) };
-    pages.change_limits(|limits| limits.hard = Pages::ZERO);
+    middle.pages.change_limits(|limits| limits.hard = Pages::ZERO);
     assert_eq!(take(&middle, 16, class, 2), objects[..1]);
 }
 
 #[test]
-fn a_cpu_reuses_its_empty_spans_in_address_order_once_several_want_spans() {
-    let (pages, class) = (page_heap(Backend::Legacy), class(3));
-    let middle = Middle::new(pages);
-    let swing = |cpu| {
-        let objects = take_spans(&middle, cpu, class, (512 << 10) / class.span_pages().bytes());
+fn with_several_arenas_each_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
+    let middle = middle(Backend::Legacy);
+    let swing = |cpu, class: SizeClass| {
+        let objects = take_spans(&middle, cpu, class, (2 << 20) / class.span_pages().bytes());
         // SAFETY: the objects are not used.
         unsafe { middle.retire(class, &objects) };
         objects
     };
-    swing(0);
-    assert_eq!(middle.empty_span_bytes(), 0);
-    turn_span_cache_on(&middle);
-    let (first, others) = (swing(0), swing(1));
-    let locks = pages.busiest_lock().counts().acquired;
-    let again = swing(0);
-    assert_eq!(pages.busiest_lock().counts().acquired, locks);
-    assert!(again.is_sorted() && again.len() == first.len() && !again.contains(&others[0]));
-    assert_eq!(middle.empty_span_bytes(), pages.usage().in_use.bytes());
-    assert!(middle.drain() > 0);
-    assert_eq!(pages.usage().in_use, Pages::ZERO);
-}
-
-#[test]
-fn empty_spans_give_way_to_another_length_and_to_another_cpu() {
-    let pages = page_heap(Backend::Legacy);
-    let middle = Middle::new(pages);
-    turn_span_cache_on(&middle);
-    for (cpu, class) in [(0, class(3)), (0, class(6)), (1, class(6))] {
-        let objects = take_spans(&middle, cpu, class, (7 << 20) / class.span_pages().bytes());
-        assert!(pages.usage().in_use.bytes() <= 11 << 20, "{:?}", pages.usage());
-        // SAFETY: the objects are not used.
-        unsafe { middle.retire(class, &objects) };
-    }
-}
-
-#[test]
-fn page_runs_are_cached_only_after_the_page_heaps_lock_was_fought_over() {
-    let (pages, cache) = (page_heap(Backend::Legacy), RunCache::new());
-    let request = Request::of(Pages::holding(512 << 10));
+    (0..3).for_each(|_| _ = swing(0, class(3)));
+    assert_eq!(middle.supplied_bytes(), 0);
+    let others = [1, 0, 1, 0, 1, 0, 0, 1].map(|cpu| swing(cpu, class(3)))[7].clone();
+    let locks = middle.pages.busiest_lock().counts().acquired;
+    assert!(!swing(0, class(3)).contains(&others[0]));
+    let run = middle.allocate_run(ArenaId::FIRST, Request::of(Pages::holding(300 << 10))).unwrap();
     // SAFETY: the run is not used.
-    let cycle = || unsafe { cache.deallocate(pages, cache.allocate(pages, request).unwrap().span) };
-    cycle();
-    assert_eq!(cache.bytes(), 0);
-    while pages.busiest_lock().counts().contended < 32 {
-        pages.busiest_lock().acquire();
-        std::thread::scope(|scope| {
-            scope.spawn(|| pages.usage());
-            std::thread::sleep(std::time::Duration::from_millis(1));
-            // SAFETY: acquired above.
-            unsafe { pages.busiest_lock().release() };
-        });
+    unsafe { middle.deallocate_run(ArenaId::FIRST, run.span) };
+    assert_eq!(middle.pages.busiest_lock().counts().acquired, locks);
+    assert_eq!(middle.supplied_bytes(), middle.pages.usage().in_use.bytes());
+    (0..3).for_each(|_| _ = middle.begin_round());
+    assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
+}
+
+#[test]
+fn objects_of_many_pages_are_known_to_be_zero_until_they_have_been_out() {
+    for backend in [Backend::Legacy, Backend::HugePage] {
+        let (middle, class) = (middle(backend), class(5));
+        let take_one = || {
+            let mut batch = Batch::new();
+            (middle.take(ArenaId::FIRST, class, 1, &mut batch), batch[0])
+        };
+        let [(first, _), (second, object)] = [take_one(), take_one()];
+        // SAFETY: the object is not used again.
+        unsafe { middle.retire(class, &[object]) };
+        assert_eq!([first, second], [Contents::Zero; 2]);
+        assert_eq!((take_one(), take_one().0), ((Contents::Unknown, object), Contents::Zero));
     }
-    let before = pages.busiest_lock().counts().acquired;
-    (0..1000).for_each(|_| cycle());
-    assert!(pages.busiest_lock().counts().acquired - before < 100);
-    assert_eq!(cache.bytes(), pages.usage().in_use.bytes());
-    assert!(cache.drain(pages) > 0);
-    assert_eq!(pages.usage().in_use, Pages::ZERO);
 }

@@ -1,128 +1,176 @@
 //! Transfer caches: arrays of pointers through which batches pass from one cache to another
-//! without their spans being touched.
+//! without their spans being touched. Each keeps as many objects as demand comes back for.
 
-use super::per_group::{self, PerGroup};
+use core::sync::atomic::{AtomicUsize, Ordering};
+
+use super::tuning::{FEWEST_TRANSFER_OBJECTS, MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
 use crate::metadata::batch::{Batch, Object};
-use crate::metadata::size_class::{ArrayLayout, MAX_BATCH, PerClass, SizeClass};
-use crate::system::cpus::CpuGroup;
+use crate::metadata::demand::Demand;
+use crate::metadata::size_class::{
+    ArrayLayout, CLASS_COUNT, MAX_BATCH, PerClass, SizeClass, clamp, count_per_class,
+};
 use crate::system::lock::{Lock, LockCounts, RawLock};
-use crate::system::memory::Os;
+use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
 
-static ARRAYS: ArrayLayout = ArrayLayout::new(256 << 10, 2, 2048, 0);
+static ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| {
+    clamp(TRANSFER_BYTES / class.size(), FEWEST_TRANSFER_OBJECTS, MOST_TRANSFER_OBJECTS)
+}));
 
-/// One class in one shard. All zeroes is empty.
+/// One class. All zeroes is empty.
 #[repr(align(64))]
 struct Cache {
     /// Guards the array, and the writing of the fields below.
-    lock: Lock<()>,
-    length: Relaxed<usize>,
-    longest: Relaxed<usize>,
+    demand: Lock<Demand>,
+    length: Relaxed<u16>,
+    longest: Relaxed<u16>,
+    /// Whether a take or a put could change anything. A stream in one direction so takes no lock here.
+    may_learn: Relaxed<bool>,
+    refuses: Relaxed<bool>,
 }
 
-/// The start of a mapping in which the arrays follow.
-#[repr(transparent)]
-struct Shard(PerClass<Cache>);
-
-// SAFETY: all zeroes is an empty cache with a free lock, for each class.
-unsafe impl per_group::Shard for Shard {
-    const BYTES: usize = size_of::<Self>() + ARRAYS.bytes();
-}
-
-impl Shard {
-    #[inline]
-    fn array(&self, class: SizeClass) -> *mut Object {
-        (core::ptr::from_ref(self).addr() + size_of::<Self>() + ARRAYS.offset(class)) as *mut Object
+impl Cache {
+    fn length(&self) -> usize {
+        self.length.get().into()
     }
 
     #[inline]
-    fn take(&self, class: SizeClass, most: usize, batch: &mut Batch) {
-        let cache = &self.0[class];
-        if cache.length.get() > 0 {
-            let _held = cache.lock.lock();
-            let count = most.min(cache.length.get());
-            let rest = cache.length.get() - count;
-            // SAFETY: the array is filled up to its length, and its lock is held.
-            batch.extend(unsafe { core::slice::from_raw_parts(self.array(class).add(rest), count) });
-            cache.length.set(rest);
-        }
-    }
-
-    #[inline]
-    fn put(&self, class: SizeClass, objects: &[Object]) -> bool {
-        let cache = &self.0[class];
-        let fits = || cache.length.get() + objects.len() <= ARRAYS.capacity(class);
-        if !fits() {
-            return false;
-        }
-        let _held = cache.lock.lock();
-        if !fits() {
-            return false;
-        }
-        let length = cache.length.get();
-        // SAFETY: the array has room, and its lock is held.
-        unsafe { self.array(class).add(length).copy_from_nonoverlapping(objects.as_ptr(), objects.len()) };
-        cache.length.set(length + objects.len());
-        cache.longest.set(cache.longest.get().max(length + objects.len()));
-        true
+    fn publish(&self, class: SizeClass, demand: &mut Demand, length: usize) {
+        demand.note_held(length);
+        self.length.set(length as u16);
+        self.longest.set(self.longest.get().max(length as u16));
+        self.may_learn.set(demand.returned() > 0 && demand.kept() < ARRAYS.capacity(class));
+        self.refuses.set(length >= demand.kept() && demand.returned() >= ARRAYS.capacity(class));
     }
 }
 
-/// A cache for each class and each group of CPUs.
+/// One arena's caches. All zeroes is empty.
 pub struct TransferCaches {
-    shards: PerGroup<Shard>,
+    /// The block of arrays, or zero until some class keeps objects.
+    arrays: AtomicUsize,
+    caches: PerClass<Cache>,
 }
 
 impl TransferCaches {
     pub const fn new() -> Self {
-        Self { shards: PerGroup::new() }
-    }
-
-    #[inline]
-    pub fn take(&self, group: CpuGroup, class: SizeClass, most: usize, batch: &mut Batch) {
-        if let Some(shard) = self.shards.get(group) {
-            shard.take(class, most, batch);
+        const fn empty() -> Cache {
+            let (length, longest) = (Relaxed::new(0), Relaxed::new(0));
+            let (may_learn, refuses) = (Relaxed::new(false), Relaxed::new(false));
+            Cache { demand: Lock::new(Demand::NONE), length, longest, may_learn, refuses }
         }
+        Self { arrays: AtomicUsize::new(0), caches: PerClass([const { empty() }; CLASS_COUNT]) }
     }
 
-    /// Takes all of the objects, or none.
     #[inline]
-    pub fn put(&self, os: &impl Os, group: CpuGroup, class: SizeClass, objects: &[Object]) -> bool {
-        self.shards.get_or_create(os, group).is_some_and(|shard| shard.put(class, objects))
+    fn array(&self, class: SizeClass) -> *mut Object {
+        (self.arrays.load(Ordering::Acquire) + ARRAYS.offset(class)) as *mut Object
     }
 
-    /// Hands what a group's caches hold to `retire`, with no lock held, and says how many bytes.
-    pub fn drain(&self, group: CpuGroup, mut retire: impl FnMut(SizeClass, &[Object])) -> usize {
-        let Some(shard) = self.shards.get(group) else { return 0 };
-        let mut bytes = 0;
-        for class in SizeClass::all() {
-            for _ in 0..shard.0[class].length.get().div_ceil(MAX_BATCH) {
-                let mut batch = Batch::new();
-                shard.take(class, MAX_BATCH, &mut batch);
-                bytes += batch.len() * class.size();
-                retire(class, &batch);
+    #[cold]
+    fn map_arrays(&self, os: &impl Os) -> bool {
+        let Some(arrays) = os.map_metadata(ARRAYS.bytes(), OS_PAGE) else { return false };
+        if self.arrays.compare_exchange(0, arrays, Ordering::AcqRel, Ordering::Acquire).is_err() {
+            // SAFETY: another thread's block won, so nobody saw this one.
+            unsafe { os.unmap(arrays, ARRAYS.bytes()) };
+        }
+        true
+    }
+
+    /// Moves up to `most` objects to a batch. The caller holds the lock.
+    #[inline]
+    fn pop(&self, class: SizeClass, demand: &mut Demand, most: usize, batch: &mut Batch) {
+        let cache = &self.caches[class];
+        let count = most.min(cache.length());
+        let rest = cache.length() - count;
+        if count > 0 {
+            // SAFETY: the array is filled up to its length, and `demand` shows that its lock is held.
+            batch.extend(unsafe { core::slice::from_raw_parts(self.array(class).add(rest), count) });
+        }
+        cache.publish(class, demand, rest);
+    }
+
+    /// Fills an empty batch with up to `most` objects. If it stays empty, the caller fetches them.
+    #[inline]
+    pub fn take(&self, class: SizeClass, most: usize, batch: &mut Batch) {
+        let cache = &self.caches[class];
+        if cache.length() > 0 || cache.may_learn.get() {
+            let demand = &mut *cache.demand.lock();
+            if cache.length() == 0 {
+                demand.note_fetched(most, ARRAYS.capacity(class));
             }
+            self.pop(class, demand, most, batch);
         }
-        bytes
     }
 
-    /// The objects that a class has here, and the use of its locks.
+    /// Takes all of the objects, or none. The caller then returns them to their spans.
+    #[inline]
+    pub fn put(&self, os: &impl Os, class: SizeClass, objects: &[Object]) -> bool {
+        let cache = &self.caches[class];
+        if cache.refuses.get() {
+            return false;
+        }
+        let demand = &mut *cache.demand.lock();
+        let length = cache.length();
+        let fits = length + objects.len() <= demand.kept()
+            && (self.arrays.load(Ordering::Acquire) != 0 || self.map_arrays(os));
+        if fits {
+            // SAFETY: what is kept never exceeds the array, and its lock is held.
+            unsafe {
+                self.array(class).add(length).copy_from_nonoverlapping(objects.as_ptr(), objects.len())
+            };
+        } else {
+            demand.note_returned(objects.len());
+        }
+        cache.publish(class, demand, length + if fits { objects.len() } else { 0 });
+        fits
+    }
+
+    /// Lets `revise` change what a class keeps, and hands `retire` the objects that it then has too
+    /// many, with no lock held. Says how many bytes.
+    pub fn trim(
+        &self,
+        class: SizeClass,
+        revise: impl FnOnce(&mut Demand, usize),
+        mut retire: impl FnMut(&[Object]),
+    ) -> usize {
+        let cache = &self.caches[class];
+        if cache.longest.get() == 0 && !cache.may_learn.get() {
+            return 0;
+        }
+        let mut demand = cache.demand.lock();
+        revise(&mut demand, cache.length());
+        let mut bytes = 0;
+        loop {
+            let mut batch = Batch::new();
+            let surplus = cache.length().saturating_sub(demand.kept());
+            self.pop(class, &mut demand, surplus.min(MAX_BATCH), &mut batch);
+            drop(demand);
+            if batch.is_empty() {
+                return bytes;
+            }
+            bytes += batch.len() * class.size();
+            retire(&batch);
+            demand = cache.demand.lock();
+        }
+    }
+
+    /// Whether a class holds objects.
+    #[inline]
+    pub fn holds(&self, class: SizeClass) -> bool {
+        self.caches[class].length() > 0
+    }
+
+    /// The objects that a class has here, and the use of its lock.
     pub fn usage(&self, class: SizeClass) -> (usize, LockCounts) {
-        self.shards.iter().map(|shard| &shard.0[class]).fold(Default::default(), |(objects, locks), cache| {
-            (objects + cache.length.get(), locks + cache.lock.raw().counts())
-        })
+        (self.caches[class].length(), self.caches[class].demand.raw().counts())
     }
 
-    pub fn metadata_bytes(&self) -> usize {
-        let touched = |shard: &Shard| shard.0.0.iter().map(|cache| cache.longest.get()).sum::<usize>();
-        self.shards.iter().map(|shard| size_of::<Shard>() + touched(shard) * size_of::<Object>()).sum()
-    }
-
-    pub fn structure_lock(&self) -> &RawLock {
-        self.shards.structure_lock()
+    /// The parts of the arrays that have been touched.
+    pub fn array_bytes(&self) -> usize {
+        self.caches.0.iter().map(|cache| usize::from(cache.longest.get()) * size_of::<Object>()).sum()
     }
 
     pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
-        self.shards.iter().flat_map(|shard| &shard.0.0).for_each(|cache| visit(cache.lock.raw()));
+        self.caches.0.iter().for_each(|cache| visit(cache.demand.raw()));
     }
 }

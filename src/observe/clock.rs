@@ -20,9 +20,10 @@ pub struct Tally {
 }
 
 impl Tally {
-    /// What one sampled block stands for: itself, divided by the chance that it was sampled.
-    pub fn of_sample(size: usize, mean: usize) -> Self {
-        let chance = one_minus_exp_of_negative(size as f64 / mean as f64);
+    /// What one sampled block stands for: itself, divided by the chance that a mark fell on the
+    /// `counted` bytes of it.
+    pub fn of_sample(size: usize, counted: usize, mean: usize) -> Self {
+        let chance = one_minus_exp_of_negative(counted as f64 / mean as f64);
         Self { bytes: (size as f64 / chance + 0.5) as i64, milliblocks: (1000.0 / chance + 0.5) as i64 }
     }
 
@@ -107,7 +108,7 @@ mod tests {
         for _ in 0..ROUNDS {
             for (size, total) in sizes.into_iter().zip(&mut totals) {
                 if clock.pass(size, mean, &random) {
-                    *total = *total + Tally::of_sample(size, mean);
+                    *total = *total + Tally::of_sample(size, size, mean);
                 }
             }
         }

@@ -1,18 +1,19 @@
 //! Slots in which a block ends at an inaccessible page, and becomes inaccessible when it is freed.
 //!
 //! A slot's pages have its block's class in the page map, so that C can free it by its address.
+//! The slots lie at low addresses, which is how a free knows to look here.
 
 use core::ops::Range;
 
-use super::filter::Filter;
 use super::mapped::{Mapped, Zeroable};
 use super::unwind::Stack;
+use crate::back::address_space::Zone;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::{PAGE_SIZE, PageId, PageRange, Pages};
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
 use crate::metadata::span::{Span, SpanState};
 use crate::system::fault::set_accessible;
-use crate::system::memory::{Linux, OS_PAGE, Os};
+use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
 
 const SLOTS: usize = 512;
 /// Inaccessible pages, at least this many bytes of them, lie on each side of a block.
@@ -61,8 +62,6 @@ unsafe impl Zeroable for Span {}
 /// The slots, which are mapped on first use and stay for good.
 pub struct GuardedSlots {
     map: &'static PageMap,
-    /// Holds each slot's latest block, even a freed one, so that a second free is noticed.
-    filter: &'static Filter,
     start: usize,
     slots: &'static mut [History],
     /// What the page map leads to. They stay held, so the page heap never merges with them.
@@ -74,8 +73,8 @@ pub struct GuardedSlots {
 impl GuardedSlots {
     pub const BYTES: usize = SLOTS * STRIDE;
 
-    pub const fn new(map: &'static PageMap, filter: &'static Filter) -> Self {
-        Self { map, filter, start: 0, slots: &mut [], spans: &[], live: 0, frees: 0 }
+    pub const fn new(map: &'static PageMap) -> Self {
+        Self { map, start: 0, slots: &mut [], spans: &[], live: 0, frees: 0 }
     }
 
     /// The first slot's address, once a block has been allocated.
@@ -85,11 +84,15 @@ impl GuardedSlots {
 
     fn reserve(&mut self) -> Option<()> {
         let (slots, spans) = (Mapped::zeroed(SLOTS)?, Mapped::zeroed(SLOTS)?);
-        let start = Linux.map_metadata(Self::BYTES, PAGE_SIZE)?;
+        let start = Linux.map(Zone::Low.pick_address(&Linux), Self::BYTES, PAGE_SIZE, Commit::Lazy)?;
+        Linux.advise_huge(start, Self::BYTES, false);
         let range = PageRange { start: PageId::containing(start), pages: Pages::within(Self::BYTES) };
         // SAFETY: the pages were mapped just now.
         unsafe {
-            if !(set_accessible(range.addresses(), false) && self.map.cover(&Linux, range)) {
+            if !(Zone::is_low(start + Self::BYTES)
+                && set_accessible(range.addresses(), false)
+                && self.map.cover(&Linux, range))
+            {
                 Linux.unmap(start, Self::BYTES);
                 return None;
             }
@@ -112,10 +115,6 @@ impl GuardedSlots {
         let address = end - class.size();
         // SAFETY: the pages are the slot's.
         unsafe { set_accessible(address & !(OS_PAGE - 1)..end, true) }.then_some(())?;
-        if history.address != 0 {
-            self.filter.remove(history.address);
-        }
-        self.filter.add(address);
         (history.address, history.size, history.allocated, history.free_number) =
             (address, class.size(), *by, 0);
         span.set_range(PageRange::between(PageId::containing(address), PageId::containing(end)));

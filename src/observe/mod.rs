@@ -9,8 +9,6 @@ mod table;
 #[cfg(feature = "profiling")]
 pub mod clock;
 #[cfg(feature = "profiling")]
-pub mod filter;
-#[cfg(feature = "profiling")]
 pub mod guard;
 #[cfg(feature = "profiling")]
 pub mod recorder;

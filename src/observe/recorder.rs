@@ -114,9 +114,9 @@ impl Recorder {
         Some(())
     }
 
-    /// Stops following the live samples, and shows their addresses. The totals stay as they are.
-    pub fn freeze(&mut self, mut visit: impl FnMut(usize)) {
-        core::mem::replace(&mut self.samples, Table::new()).iter().for_each(|(address, _)| visit(address));
+    /// Stops following the live samples. The totals stay as they are.
+    pub fn freeze(&mut self) {
+        self.samples = Table::new();
     }
 
     /// Every stack, innermost frame first, with its totals.
@@ -148,7 +148,7 @@ mod tests {
                     live[site] -= size;
                     continue;
                 }
-                recorder.add(address, Tally::of_sample(size, 1), &vec![site + 1; site + 1]).unwrap();
+                recorder.add(address, Tally::of_sample(size, size, 1), &vec![site + 1; site + 1]).unwrap();
                 blocks.insert(address, (site, size as i64));
                 live[site] += size as i64;
                 allocated[site] += size as i64;

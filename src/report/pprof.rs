@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use super::pprof_messages::{COLUMNS, Function, Line, Location, Mapping, Profile, Sample, ValueType};
 use super::symbols::{self, Frame, Symbols};
 use super::{Room, Site, Snapshot};
-use crate::system::syscall::now;
+use crate::system::clock::now;
 
 /// Lets pprof remove the allocator's frames where it finds the names itself, as for a stripped program.
 const OWN_FRAMES: &str = "<?rseq_alloc::.*";

@@ -5,8 +5,9 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Release};
 use core::time::Duration;
 
+use super::clock::now;
 use super::relaxed::Relaxed;
-use super::syscall::{futex_wait, futex_wake, now};
+use super::syscall::{futex_wait, futex_wake};
 use super::thread;
 
 const OPEN: u32 = 0;

@@ -4,25 +4,132 @@
 //! it uses the compiler's choice, so that any number of plugins that embed it can be opened.
 
 use core::cell::Cell;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
+use super::cpus::CpuId;
 use super::rseq::Area;
 
-/// Where the sections of a thread point until it has an area of its own. They all miss.
+/// Where the sections of a thread point until it has an area and a slab of its own. They all miss.
 pub static NO_AREA: Area = Area::unregistered();
+pub static NO_SLAB: SlabHead = SlabHead {
+    name: AtomicU32::new(SlabHead::NO_NAME),
+    aborts: [const { AtomicU64::new(0) }; SlabHead::KINDS_OF_SECTION],
+};
+
+/// The start of a slab, which is all that a section touches unless the name is its CPU.
+#[repr(C, align(64))]
+pub struct SlabHead {
+    /// The CPU on which sections may use the slab.
+    pub name: AtomicU32,
+    pub aborts: [AtomicU64; Self::KINDS_OF_SECTION],
+}
+
+impl SlabHead {
+    /// No CPU has this id, and neither has an area that is not registered.
+    pub const NO_NAME: u32 = i32::MAX as u32;
+    pub const KINDS_OF_SECTION: usize = 4;
+
+    /// How often the kernel has aborted each kind of section here.
+    pub fn aborts(&self) -> [u64; Self::KINDS_OF_SECTION] {
+        self.aborts.each_ref().map(|count| count.load(Ordering::Relaxed))
+    }
+}
+
+/// What a thread's sections work with: its own area or one that is not registered, and the slab that it
+/// used last or [`NO_SLAB`]. It cannot leave its thread.
+#[repr(C)]
+pub struct Seat {
+    area: Cell<*const Area>,
+    slab: Cell<*const SlabHead>,
+}
+
+/// A copy of a [`Seat`], for one section.
+#[derive(Clone, Copy)]
+pub struct View(*const Area, *const SlabHead);
+
+impl View {
+    #[inline(always)]
+    pub fn area(self) -> *const Area {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn slab(self) -> *const SlabHead {
+        self.1
+    }
+}
+
+impl Seat {
+    #[cfg(any(test, not(feature = "malloc")))]
+    pub const fn new() -> Self {
+        Self { area: Cell::new(&raw const NO_AREA), slab: Cell::new(&raw const NO_SLAB) }
+    }
+
+    #[inline(always)]
+    pub fn view(&self) -> View {
+        View(self.area.get(), self.slab.get())
+    }
+
+    /// Where the thread ran a moment ago. Above every real id if its area is not registered.
+    #[inline]
+    pub fn cpu(&self) -> CpuId {
+        // SAFETY: as the caller of `set_area` promised.
+        unsafe { &*self.area.get() }.cpu()
+    }
+
+    /// # Safety
+    /// The area is the calling thread's or is not registered, and lasts until it is replaced here.
+    pub unsafe fn set_area(&self, area: &Area) {
+        self.area.set(area);
+    }
+
+    #[inline]
+    pub fn slab(&self) -> *const SlabHead {
+        self.slab.get()
+    }
+
+    pub fn has_slab(&self) -> bool {
+        !core::ptr::eq(self.slab(), &raw const NO_SLAB)
+    }
+
+    /// # Safety
+    /// `slab` is the head of a whole slab, which lasts for good.
+    pub unsafe fn remember(&self, slab: *const SlabHead) {
+        self.slab.set(slab);
+    }
+}
+
+/// The arena that a thread used last, and the CPU that held it then. All zeroes is none.
+#[derive(Clone, Copy, Default)]
+pub struct LastLease {
+    arena_plus_one: u32,
+    cpu: u32,
+}
+
+impl LastLease {
+    #[inline]
+    pub fn new(arena: usize, cpu: CpuId) -> Self {
+        Self { arena_plus_one: arena as u32 + 1, cpu: cpu.0 }
+    }
+
+    pub fn parts(self) -> Option<(usize, CpuId)> {
+        self.arena_plus_one.checked_sub(1).map(|arena| (arena as usize, CpuId(self.cpu)))
+    }
+}
 
 /// What each thread keeps. It has no destructor, so it stays usable until the thread is gone.
 #[repr(C)]
 pub struct Local {
-    /// The area that this thread's sections use: its own, or [`NO_AREA`].
-    pub area: Cell<&'static Area>,
+    pub seat: Seat,
     /// The same as `record` if that holds a cache, else null.
     pub cache: Cell<*const ()>,
     /// The front end's record for this thread, or null.
     pub record: Cell<*const ()>,
+    pub lease: Cell<LastLease>,
     /// Whether the thread has been given its area or record, which happens once.
     pub bound: Cell<bool>,
-    /// Whether the thread may allocate past the hard limit just now.
-    pub ignores_hard_limit: Cell<bool>,
+    /// Whether the hard limit lets the thread through, so that it can explain why memory ran out.
+    pub beyond_hard_limit: Cell<bool>,
     #[cfg(feature = "profiling")]
     pub sampling: Sampling,
 }
@@ -53,20 +160,23 @@ pub fn local() -> &'static Local {
     unsafe { &*model::address() }
 }
 
-pub use model::area;
+#[cfg(feature = "profiling")]
+pub use model::count_down;
+pub use model::view;
 
 #[cfg(not(feature = "malloc"))]
 mod model {
-    use super::{Area, Cell, Local, NO_AREA};
+    use super::{Cell, LastLease, Local, Seat, View};
 
     std::thread_local! {
         static LOCAL: Local = const {
             Local {
-                area: Cell::new(&NO_AREA),
+                seat: Seat::new(),
                 cache: Cell::new(core::ptr::null()),
                 record: Cell::new(core::ptr::null()),
+                lease: Cell::new(LastLease { arena_plus_one: 0, cpu: 0 }),
                 bound: Cell::new(false),
-                ignores_hard_limit: Cell::new(false),
+                beyond_hard_limit: Cell::new(false),
                 #[cfg(feature = "profiling")]
                 // SAFETY: integers and a flag.
                 sampling: unsafe { core::mem::zeroed() },
@@ -79,10 +189,21 @@ mod model {
         LOCAL.with(core::ptr::from_ref)
     }
 
-    /// `local().area`, in the fewest instructions.
+    /// `local().seat.view()`, in the fewest instructions.
     #[inline(always)]
-    pub fn area() -> &'static Area {
-        LOCAL.with(|local| local.area.get())
+    pub fn view() -> View {
+        LOCAL.with(|local| local.seat.view())
+    }
+
+    /// Takes `bytes` from the countdown. True if that wraps it round.
+    #[cfg(feature = "profiling")]
+    #[inline(always)]
+    pub fn count_down(bytes: usize) -> bool {
+        LOCAL.with(|local| {
+            let (left, expired) = local.sampling.countdown.get().overflowing_sub(bytes);
+            local.sampling.countdown.set(left);
+            expired
+        })
     }
 }
 
@@ -90,9 +211,9 @@ mod model {
 mod model {
     use core::arch::{asm, global_asm};
 
-    use super::{Area, Local, NO_AREA};
+    use super::{Local, NO_AREA, NO_SLAB, View};
 
-    // A `Local` that points at `NO_AREA` and is otherwise zero.
+    // A `Local` that points at `NO_AREA` and `NO_SLAB`, and is otherwise zero.
     global_asm!(
         ".pushsection .tdata.rseq_alloc_local, \"awT\", @progbits",
         ".globl rseq_alloc_local",
@@ -100,42 +221,77 @@ mod model {
         ".type rseq_alloc_local, @tls_object",
         ".balign 8",
         "rseq_alloc_local:",
-        ".quad {no_area}",
-        ".zero {size} - 8",
+        ".quad {no_area}, {no_slab}",
+        ".zero {size} - 16",
         ".size rseq_alloc_local, {size}",
         ".popsection",
         no_area = sym NO_AREA,
+        no_slab = sym NO_SLAB,
         size = const size_of::<Local>(),
     );
+
+    /// From the thread pointer to the variable above.
+    #[inline(always)]
+    fn offset() -> usize {
+        let offset;
+        // SAFETY: reads an entry of the global offset table, which the loader has filled.
+        unsafe {
+            asm!(
+                "mov {0}, qword ptr [rip + rseq_alloc_local@GOTTPOFF]",
+                out(reg) offset,
+                options(nostack, pure, nomem, preserves_flags),
+            );
+        }
+        offset
+    }
 
     #[inline(always)]
     pub fn address() -> *const Local {
         let address;
-        // SAFETY: the initial-exec sequence for the address of the variable above.
+        // SAFETY: the first word at the thread pointer is the thread pointer.
         unsafe {
-            asm!(
-                "mov {0}, qword ptr fs:[0]",
-                "add {0}, qword ptr [rip + rseq_alloc_local@GOTTPOFF]",
-                out(reg) address,
-                options(nostack, pure, readonly),
-            );
-        }
+            asm!("add {0}, qword ptr fs:[0]", inout(reg) offset() => address, options(nostack, pure, readonly))
+        };
         address
     }
 
-    /// `local().area`, in the fewest instructions.
+    /// `local().seat.view()`, in the fewest instructions.
     #[inline(always)]
-    pub fn area() -> &'static Area {
-        let area: *const Area;
-        // SAFETY: the initial-exec sequence that loads the first field, which is such a reference.
+    pub fn view() -> View {
+        let (area, slab);
+        // SAFETY: loads the first two words of this thread's `Local`.
         unsafe {
             asm!(
-                "mov {0}, qword ptr [rip + rseq_alloc_local@GOTTPOFF]",
-                "mov {0}, qword ptr fs:[{0}]",
-                out(reg) area,
+                "mov {area}, qword ptr fs:[{offset}]",
+                "mov {slab}, qword ptr fs:[{offset} + 8]",
+                offset = in(reg) offset(),
+                area = out(reg) area,
+                slab = lateout(reg) slab,
                 options(nostack, pure, readonly, preserves_flags),
             );
-            &*area
         }
+        View(area, slab)
+    }
+
+    /// Takes `bytes` from the countdown. True if that wraps it round.
+    #[cfg(feature = "profiling")]
+    #[inline(always)]
+    pub fn count_down(bytes: usize) -> bool {
+        // SAFETY: changes that field of this thread's `Local`.
+        unsafe {
+            asm!(
+                "sub qword ptr fs:[{offset} + {COUNTDOWN}], {bytes}",
+                "jb {expired}",
+                offset = in(reg) offset(),
+                bytes = in(reg) bytes,
+                COUNTDOWN = const core::mem::offset_of!(Local, sampling.countdown),
+                expired = label {
+                    crate::system::hint::cold_path();
+                    return true;
+                },
+                options(nostack),
+            );
+        }
+        false
     }
 }

@@ -5,7 +5,9 @@ use core::cell::UnsafeCell;
 use core::ops::{Add, Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
+use core::time::Duration;
 
+use super::clock::now;
 use super::relaxed::Relaxed;
 use super::syscall::{futex_wait, futex_wake};
 use super::thread;
@@ -64,15 +66,19 @@ impl RawLock {
         taken
     }
 
+    fn spin(&self) -> bool {
+        (0..SPINS).any(|_| {
+            core::hint::spin_loop();
+            self.state.load(Unordered) == FREE && self.try_acquire()
+        })
+    }
+
     #[cold]
     fn wait(&self) -> bool {
         if FORKING_THREAD.load(Unordered) == thread::identity() {
             return false;
         }
-        let spun = (0..SPINS).any(|_| {
-            core::hint::spin_loop();
-            self.state.load(Unordered) == FREE && self.try_acquire()
-        });
+        let spun = self.spin();
         while !spun && self.state.swap(HELD_WITH_SLEEPERS, Acquire) != FREE {
             futex_wait(&self.state, HELD_WITH_SLEEPERS, None);
         }
@@ -133,6 +139,65 @@ impl<T> Lock<T> {
     }
 }
 
+/// A lock that a thread can stop waiting for, once its holder is seen to make no progress.
+#[repr(C)]
+pub struct WatchedLock<T> {
+    /// One more than the count of acquisitions at which the lock was last found stalled.
+    stalled_at: Relaxed<u64>,
+    lock: Lock<T>,
+}
+
+impl<T> WatchedLock<T> {
+    pub const fn new(data: T) -> Self {
+        Self { stalled_at: Relaxed::new(0), lock: Lock::new(data) }
+    }
+
+    /// Whether some thread has given up on the lock's present holder.
+    pub fn is_stalled(&self) -> bool {
+        self.stalled_at.get() == self.lock.raw.acquired.get() + 1
+    }
+
+    /// `None` if the lock has not changed hands for `patience`.
+    #[inline]
+    pub fn lock_unless_stalled(&self, patience: Duration) -> Option<Guard<'_, T>> {
+        let release = if self.lock.raw.try_acquire() { true } else { self.wait(patience)? };
+        self.lock.raw.acquired.count();
+        Some(Guard { lock: &self.lock, release })
+    }
+
+    /// As [`RawLock::acquire`], or `None`.
+    #[cold]
+    fn wait(&self, patience: Duration) -> Option<bool> {
+        let raw = &self.lock.raw;
+        if FORKING_THREAD.load(Unordered) == thread::identity() {
+            return Some(false);
+        }
+        if !raw.spin() {
+            let mut watched = (raw.acquired.get(), now());
+            // Leaving only after this swap passes on any wake-up that was meant for this thread.
+            while raw.state.swap(HELD_WITH_SLEEPERS, Acquire) != FREE {
+                if raw.acquired.get() != watched.0 {
+                    watched = (raw.acquired.get(), now());
+                } else if self.is_stalled() || now().saturating_sub(watched.1) >= patience {
+                    self.stalled_at.set(watched.0 + 1);
+                    return None;
+                }
+                futex_wait(&raw.state, HELD_WITH_SLEEPERS, Some(patience));
+            }
+        }
+        raw.contended.set(raw.contended.get().wrapping_add(1));
+        Some(true)
+    }
+}
+
+impl<T> Deref for WatchedLock<T> {
+    type Target = Lock<T>;
+    #[inline]
+    fn deref(&self) -> &Lock<T> {
+        &self.lock
+    }
+}
+
 /// Access to a lock's data.
 pub struct Guard<'a, T> {
     lock: &'a Lock<T>,
@@ -188,6 +253,16 @@ mod tests {
             }
         });
         assert_eq!(*lock.lock(), 40_000);
+    }
+
+    #[test]
+    fn a_waiter_gives_up_on_a_stalled_holder_and_trusts_the_next() {
+        let (lock, patience) = (WatchedLock::new(()), Duration::from_millis(1));
+        let held = lock.lock();
+        assert!(lock.lock_unless_stalled(patience).is_none() && lock.is_stalled());
+        assert!(lock.lock_unless_stalled(Duration::MAX).is_none());
+        drop(held);
+        assert!(lock.lock_unless_stalled(patience).is_some() && !lock.is_stalled());
     }
 
     #[test]

@@ -1,9 +1,11 @@
 //! Address space and physical memory, from the kernel.
 
 use core::ops::Range;
+use core::sync::atomic::{AtomicU8, Ordering};
 use core::time::Duration;
 
-use super::syscall::{syscall, thread_time, word_holds};
+use super::clock;
+use super::syscall::{Errno, syscall, word_holds};
 
 /// The kernel's page.
 pub const OS_PAGE: usize = 4096;
@@ -36,17 +38,35 @@ pub trait Os: Sync {
     /// The range came from [`Os::map`], and nothing needs its contents.
     unsafe fn release(&self, start: usize, bytes: usize) -> bool;
 
-    /// Replaces the mapping `to` with the pages of the shorter mapping `from`, without copying,
-    /// and unmaps `from`. False leaves `from` as it was, and `to` unmapped.
+    /// False if the kernel, or a sandbox, reports that it released memory and does nothing.
+    fn heeds_releases(&self) -> bool;
+
+    /// Lengthens a mapping to `bytes` and keeps its contents. It stays where it is or moves to a
+    /// multiple of `align`, which is given. `None` leaves it as it was.
     ///
     /// # Safety
-    /// Both came from [`Os::map`], and the caller alone uses them.
-    unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool;
+    /// The range came from [`Os::map`], and the caller alone uses it.
+    unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize>;
+
+    /// Has the kernel split a huge page that the range is a part of.
+    fn split_huge(&self, start: usize, bytes: usize);
+
+    /// Makes a range go to forked children and into core dumps again, as new memory does.
+    fn reset_advice(&self, start: usize, bytes: usize);
+
+    /// Whether the four aligned bytes at `address` can be read and are not zero. It cannot fault.
+    fn holds_data(&self, address: usize) -> bool;
+
+    /// Time on the monotonic clock.
+    fn now(&self) -> Duration;
+
+    /// The CPU time that the process has used.
+    fn process_time(&self) -> Duration;
 
     /// Asks for huge pages in a range, or forbids new ones. Those already there stay.
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool);
 
-    /// Writes a zero byte, and says how much of the thread's CPU time that took.
+    /// Writes a zero byte, and says how long that took.
     ///
     /// # Safety
     /// The caller alone uses the byte.
@@ -73,12 +93,98 @@ fn map_anywhere(hint: usize, bytes: usize, commit: Commit) -> Option<usize> {
     unsafe { syscall(libc::SYS_mmap, [hint, bytes, access, flags, usize::MAX, 0]) }.ok()
 }
 
+/// # Safety
+/// The advice must be sound for the range.
+unsafe fn advise(start: usize, bytes: usize, advice: i32) -> Result<usize, Errno> {
+    // SAFETY: as the caller promises.
+    unsafe { syscall(libc::SYS_madvise, [start, bytes, advice as usize]) }
+}
+
+/// A page that has been in the process from its start, and holds nothing.
+#[repr(align(4096))]
+struct Scratch(AtomicU8);
+
+static SCRATCH: Scratch = Scratch(AtomicU8::new(0));
+
+impl Scratch {
+    fn release(&self) -> bool {
+        // SAFETY: the page holds only an atomic, which may become zero at any time.
+        unsafe { advise(core::ptr::from_ref(self).addr(), OS_PAGE, libc::MADV_DONTNEED) }.is_ok()
+    }
+}
+
+/// Whether the program has locked all the memory that it has, or all that it will get.
+fn locks_all_memory() -> bool {
+    let Some(page) = map_anywhere(0, OS_PAGE, Commit::Lazy) else { return true };
+    // SAFETY: mapped just now and never handed out.
+    unsafe {
+        let is_locked = advise(page, OS_PAGE, libc::MADV_DONTNEED).is_err();
+        Linux.unmap(page, OS_PAGE);
+        is_locked || !SCRATCH.release()
+    }
+}
+
+/// Replaces the mapping `to` with the pages of the shorter mapping `from`, and unmaps `from`. False
+/// leaves `from` as it was, and `to` unmapped.
+///
+/// # Safety
+/// The caller alone uses both.
+unsafe fn relocate(from: Range<usize>, to: Range<usize>) -> bool {
+    let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
+    // A kernel that refuses may have unmapped `to` first, and another thread may have mapped
+    // something there since. A mark that nobody else would write tells which.
+    let mark = (to.start as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) | 0x1_0000_0001;
+    // SAFETY: the caller owns both mappings, and `to` is unmapped only while it still is that one.
+    unsafe {
+        (to.start as *mut u64).write_volatile(mark);
+        let moved = syscall(libc::SYS_mremap, [from.start, from.len(), to.len(), flags, to.start]).is_ok();
+        let holds = |offset, half| word_holds(to.start + offset, half) == Some(true);
+        if !moved && holds(0, mark as u32) && holds(4, (mark >> 32) as u32) {
+            Linux.unmap(to.start, to.len());
+        }
+        moved
+    }
+}
+
+/// Lengthens a mapping where there is not the address space to hold its old and its new place at
+/// once. The kernel then chooses the place, so the contents may have to shift to an aligned one.
+///
+/// # Safety
+/// As for [`Os::lengthen`].
+unsafe fn lengthen_anywhere(mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
+    // Recent kernels align a whole number of huge pages by themselves.
+    let padded = bytes.checked_add(align)?.checked_next_multiple_of(HUGE_PAGE)?;
+    // SAFETY: the caller owns the mapping, and the copy and the trimming stay inside its new place.
+    unsafe {
+        let arguments = [mapping.start, mapping.len(), padded, libc::MREMAP_MAYMOVE as usize];
+        let place = syscall(libc::SYS_mremap, arguments).ok()?;
+        let start = place.next_multiple_of(align);
+        if start != place {
+            (start as *mut u8).copy_from(place as *const u8, mapping.len());
+        }
+        trim(place..place + padded, start..start + bytes);
+        Some(start)
+    }
+}
+
+/// Unmaps the parts of `mapping` on either side of `kept`.
+///
+/// # Safety
+/// Nothing uses those parts.
+unsafe fn trim(mapping: Range<usize>, kept: Range<usize>) {
+    for side in [mapping.start..kept.start, kept.end..mapping.end].into_iter().filter(|side| !side.is_empty())
+    {
+        // SAFETY: as the caller promises.
+        unsafe { Linux.unmap(side.start, side.len()) };
+    }
+}
+
 impl Os for Linux {
     unsafe fn time_touch(&self, address: usize) -> Duration {
-        let before = thread_time();
+        let before = clock::now();
         // SAFETY: as the caller promises.
         unsafe { (address as *mut u8).write_volatile(0) };
-        thread_time().saturating_sub(before)
+        clock::now().saturating_sub(before)
     }
 
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
@@ -92,12 +198,8 @@ impl Os for Linux {
         let slack = align - OS_PAGE;
         let padded = map_anywhere(0, bytes.checked_add(slack)?, commit)?;
         let start = (padded + slack) & !(align - 1);
-        for (from, length) in [(padded, start - padded), (start + bytes, padded + slack - start)] {
-            if length > 0 {
-                // SAFETY: the unused ends of the mapping made just now.
-                unsafe { self.unmap(from, length) };
-            }
-        }
+        // SAFETY: the unused ends of the mapping made just now.
+        unsafe { trim(padded..padded + bytes + slack, start..start + bytes) };
         Some(start)
     }
 
@@ -108,32 +210,64 @@ impl Os for Linux {
 
     unsafe fn release(&self, start: usize, bytes: usize) -> bool {
         // Not `MADV_FREE`: that leaves the resident size as it is, and the contents unknown.
-        // SAFETY: the caller gives the contents up.
-        unsafe { syscall(libc::SYS_madvise, [start, bytes, libc::MADV_DONTNEED as usize]) }.is_ok()
+        // SAFETY: the caller gives the contents up, and with them any lock on this range alone.
+        unsafe {
+            let release = || advise(start, bytes, libc::MADV_DONTNEED);
+            let unlock = || !locks_all_memory() && syscall(libc::SYS_munlock, [start, bytes]).is_ok();
+            release().or_else(
+                |errno| if errno == Errno(libc::EINVAL) && unlock() { release() } else { Err(errno) },
+            )
+        }
+        .is_ok()
     }
 
-    unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool {
-        let flags = (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) as usize;
-        // A kernel that refuses may have unmapped `to` first, and another thread may have mapped
-        // something there since. A mark that nobody else would write tells which.
-        let mark = (to.start as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) | 0x1_0000_0001;
-        // SAFETY: the caller owns both mappings, and `to` is unmapped only while it still is that one.
+    fn heeds_releases(&self) -> bool {
+        // Another thread's mark may be seen here, which only delays a release.
+        SCRATCH.0.store(1, Ordering::Relaxed);
+        !SCRATCH.release() || SCRATCH.0.load(Ordering::Relaxed) == 0
+    }
+
+    unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
+        // SAFETY: the caller owns the mapping, and any other that is used here is new.
         unsafe {
-            (to.start as *mut u64).write_volatile(mark);
-            let moved =
-                syscall(libc::SYS_mremap, [from.start, from.len(), to.len(), flags, to.start]).is_ok();
-            let holds = |offset, half| word_holds(to.start + offset, half) == Some(true);
-            if !moved && holds(0, mark as u32) && holds(4, (mark >> 32) as u32) {
-                self.unmap(to.start, to.len());
+            if syscall(libc::SYS_mremap, [mapping.start, mapping.len(), bytes]).is_ok() {
+                return Some(mapping.start);
             }
-            moved
+            match self.map(0, bytes, align, Commit::Lazy) {
+                Some(start) if relocate(mapping.clone(), start..start + bytes) => Some(start),
+                _ => lengthen_anywhere(mapping, bytes, align),
+            }
         }
     }
 
+    fn split_huge(&self, start: usize, bytes: usize) {
+        // SAFETY: this advice changes no contents.
+        let _ = unsafe { advise(start, bytes, libc::MADV_COLD) };
+    }
+
+    fn reset_advice(&self, start: usize, bytes: usize) {
+        for advice in [libc::MADV_DOFORK, libc::MADV_KEEPONFORK, libc::MADV_DODUMP] {
+            // SAFETY: this advice changes no contents.
+            let _ = unsafe { advise(start, bytes, advice) };
+        }
+    }
+
+    fn holds_data(&self, address: usize) -> bool {
+        word_holds(address, 0) == Some(false)
+    }
+
+    fn now(&self) -> Duration {
+        clock::now()
+    }
+
+    fn process_time(&self) -> Duration {
+        clock::process_time()
+    }
+
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
-        let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
         // SAFETY: this advice changes no contents. A kernel without huge pages refuses it.
-        let _ = unsafe { syscall(libc::SYS_madvise, [start, bytes, advice as usize]) };
+        let _ =
+            unsafe { advise(start, bytes, if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE }) };
     }
 }
 
@@ -151,8 +285,21 @@ mod tests {
         unsafe {
             (from.start as *mut u32).write(7);
             assert_eq!(libc::madvise(from.start as *mut _, OS_PAGE, libc::MADV_DONTDUMP), 0);
-            assert!(!Linux.relocate(from.clone(), to.clone()));
+            assert!(!relocate(from.clone(), to.clone()));
         }
         assert_eq!((word_holds(from.start, 7), word_holds(to.start + OS_PAGE, 0)), (Some(true), None));
+    }
+
+    #[test]
+    fn a_mapping_that_the_kernel_places_keeps_its_contents_and_is_aligned() {
+        let (bytes, align) = (5 * OS_PAGE, 64 << 20);
+        let start = Linux.map(0, bytes, OS_PAGE, Commit::Lazy).unwrap();
+        // SAFETY: the mapping is this test's.
+        unsafe {
+            (start as *mut u8).write_bytes(7, bytes);
+            let start = lengthen_anywhere(start..start + bytes, 2 * bytes, align).unwrap();
+            assert!(start.is_multiple_of(align));
+            assert_eq!(core::slice::from_raw_parts(start as *const u8, bytes), vec![7; bytes]);
+        }
     }
 }

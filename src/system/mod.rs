@@ -1,6 +1,7 @@
 //! The system layer: the kernel and libc, reached without allocating and without touching `errno`.
 
 pub mod cgroup;
+pub mod clock;
 pub mod cpus;
 pub mod exports;
 #[cfg(feature = "profiling")]
@@ -16,6 +17,7 @@ pub mod memory;
 pub mod message;
 #[cfg(feature = "profiling")]
 pub mod objects;
+pub mod own_status;
 pub mod process;
 pub mod relaxed;
 pub mod rseq;
@@ -26,3 +28,4 @@ pub mod signal;
 pub mod stack;
 pub mod syscall;
 pub mod thread;
+mod vdso;

@@ -3,7 +3,6 @@
 use core::ffi::{CStr, c_char};
 
 use super::exports::find_in_objects;
-use super::file::find_in_lines;
 use super::late_symbols::SINGLE_THREADED;
 use super::relaxed::Relaxed;
 use super::syscall::keeping_errno;
@@ -99,11 +98,7 @@ pub fn never_had_threads() -> Option<bool> {
 
 /// Whether the calling thread is surely the only one. A signal handler may call this.
 pub fn is_single_threaded() -> bool {
-    never_had_threads().unwrap_or_else(|| {
-        find_in_lines(format_args!("/proc/self/status"), |line| {
-            Some(line.strip_prefix("Threads:")?.trim() == "1")
-        }) == Some(true)
-    })
+    never_had_threads().unwrap_or_else(|| super::own_status::thread_count() == Some(1))
 }
 
 /// The 36 of glibc 2.36. `None` with another libc.

@@ -7,7 +7,8 @@ use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU32, Ordering};
 /// A value that fits one machine load.
 ///
 /// # Safety
-/// The type has no padding, and its size is 1, 2, 4 or 8 and equal to its alignment.
+/// The type has no padding, and its size is 1, 2, 4 or 8 and equal to its alignment. Any thread may
+/// use a copy of it.
 pub unsafe trait Word: Copy {}
 
 macro_rules! words {
@@ -16,17 +17,22 @@ macro_rules! words {
         unsafe impl Word for $word {}
     )*};
 }
-words!(bool, u8, u16, u32, i32, u64, usize, isize);
-// SAFETY: a thin pointer.
-unsafe impl<T> Word for *mut T {}
-// SAFETY: a thin pointer, with null for `None`.
-unsafe impl<T> Word for Option<&'static T> {}
+words!(bool, u8, i8, u16, u32, i32, u64, usize, isize);
+// SAFETY: a thin pointer, with null for `None`, to what any thread may use.
+unsafe impl<T: Shared> Word for Option<&'static T> {}
+
+/// A record that these cells may point to. It stands in for `Sync`, which the compiler cannot work out
+/// for a record that holds such a cell itself.
+///
+/// # Safety
+/// Any thread may use a reference to it.
+pub unsafe trait Shared {}
 
 /// A cell of relaxed atomic loads and stores: plain moves on x86_64, but never a data race.
 #[repr(transparent)]
 pub struct Relaxed<T: Word>(UnsafeCell<T>);
 
-// SAFETY: every access is atomic, and the references stored in these cells are to `Sync` records.
+// SAFETY: every access is atomic, and by `Word` the values may pass between threads.
 unsafe impl<T: Word> Sync for Relaxed<T> {}
 // SAFETY: as above.
 unsafe impl<T: Word> Send for Relaxed<T> {}

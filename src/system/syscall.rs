@@ -63,24 +63,6 @@ pub fn word_holds(address: usize, value: u32) -> Option<bool> {
     }
 }
 
-/// Time on the monotonic clock.
-pub fn now() -> Duration {
-    time_on(libc::CLOCK_MONOTONIC)
-}
-
-/// The CPU time that the calling thread has used.
-pub fn thread_time() -> Duration {
-    time_on(libc::CLOCK_THREAD_CPUTIME_ID)
-}
-
-fn time_on(clock: libc::clockid_t) -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    let args = [clock as usize, &raw mut time as usize];
-    // SAFETY: the kernel writes one `timespec`.
-    let _ = unsafe { syscall(libc::SYS_clock_gettime, args) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
 /// Runs `call`, which may use libc, and puts `errno` back as it was.
 pub fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {
     // SAFETY: libc gives each thread an `errno` that lives as long as the thread.

@@ -19,13 +19,20 @@ pub struct Refusals {
     pub hint: bool,
     pub unmap: bool,
     pub release: bool,
+    /// Releasing, but with a report of success.
+    pub release_silently: bool,
 }
 
 #[derive(Default)]
 pub struct State {
     pub refusals: Refusals,
-    /// The last advice about huge pages in the heap.
-    pub huge: bool,
+    /// How much address space huge pages have been asked for in, in all.
+    pub huge_bytes: usize,
+    /// The ranges in which the kernel was asked to split one.
+    pub splits: usize,
+    /// The clocks, which only tests move.
+    pub now: Duration,
+    pub process_time: Duration,
     /// How long a first touch is said to take.
     pub fault_time: Duration,
     pub releases: usize,
@@ -108,16 +115,45 @@ impl Os for FakeOs {
         state.holding(start, bytes);
         state.releases += 1;
         // SAFETY: as the caller promises.
-        !state.refusals.release && unsafe { Linux.release(start, bytes) }
+        !state.refusals.release && (state.refusals.release_silently || unsafe { Linux.release(start, bytes) })
     }
 
-    unsafe fn relocate(&self, from: Range<usize>, to: Range<usize>) -> bool {
+    fn heeds_releases(&self) -> bool {
+        !self.state().refusals.release_silently
+    }
+
+    unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
         let mut state = self.state();
-        state.holding(to.start, to.len());
-        state.remove(from.start, from.len());
+        if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes - mapping.len() > most) {
+            return None;
+        }
         // SAFETY: as the caller promises.
-        assert!(unsafe { Linux.relocate(from, to) });
-        true
+        let start = unsafe { Linux.lengthen(mapping.clone(), bytes, align) }?;
+        state.remove(mapping.start, mapping.len());
+        state.add(start, bytes);
+        Some(start)
+    }
+
+    fn split_huge(&self, start: usize, bytes: usize) {
+        let mut state = self.state();
+        state.holding(start, bytes);
+        state.splits += 1;
+    }
+
+    fn reset_advice(&self, start: usize, bytes: usize) {
+        self.state().holding(start, bytes);
+    }
+
+    fn holds_data(&self, address: usize) -> bool {
+        Linux.holds_data(address)
+    }
+
+    fn now(&self) -> Duration {
+        self.state().now
+    }
+
+    fn process_time(&self) -> Duration {
+        self.state().process_time
     }
 
     unsafe fn time_touch(&self, address: usize) -> Duration {
@@ -130,7 +166,7 @@ impl Os for FakeOs {
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
         let mut state = self.state();
         state.holding(start, bytes);
-        state.huge = huge;
+        state.huge_bytes += if huge { bytes } else { 0 };
     }
 
     fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
@@ -141,7 +177,7 @@ impl Os for FakeOs {
 /// A page heap of its own, over a kernel of its own.
 pub fn page_heap(backend: Backend) -> &'static PageHeap<FakeOs> {
     // SAFETY: all zeroes is an empty map. Built in place, it stays untouched and off the stack.
-    let map = Box::leak(unsafe { Box::<PageMap>::new_zeroed().assume_init() });
+    let map = unsafe { &*std::alloc::alloc_zeroed(std::alloc::Layout::new::<PageMap>()).cast::<PageMap>() };
     let heap = super::leak(PageHeap::new(FakeOs::default(), map));
     heap.configure(backend, HugePages::WhileQuick);
     heap

@@ -5,9 +5,10 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::fake_os::FakeOs;
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
-use crate::middle::ObjectSource;
+use crate::middle::{Contents, ObjectSource};
 use crate::system::cpus::CpuId;
 
 /// Its objects are two words long whatever their class: one for a link, and one for a stamp.
@@ -15,6 +16,7 @@ use crate::system::cpus::CpuId;
 pub struct FakeSource {
     os: FakeOs,
     pub exhausted: AtomicBool,
+    pub falling: AtomicBool,
     /// The class of each object that is out.
     out: Mutex<HashMap<usize, SizeClass>>,
     /// Objects are used again, so that one which a cache wrongly kept soon has two holders.
@@ -42,7 +44,7 @@ impl ObjectSource for FakeSource {
         &self.os
     }
 
-    fn take(&self, _: CpuId, class: SizeClass, most: usize, batch: &mut Batch) {
+    fn take(&self, _: ArenaId, class: SizeClass, most: usize, batch: &mut Batch) -> Contents {
         assert!(batch.is_empty() && (1..=MAX_BATCH).contains(&most));
         let (mut out, mut spare) = (self.out.lock().unwrap(), self.spare.lock().unwrap());
         while batch.len() < most && !self.exhausted.load(Ordering::Relaxed) {
@@ -50,6 +52,7 @@ impl ObjectSource for FakeSource {
             out.insert(address, class);
             batch.push(Object::new(address as *mut u8).unwrap());
         }
+        Contents::Unknown
     }
 
     unsafe fn put(&self, class: SizeClass, objects: &[Object]) {
@@ -68,5 +71,13 @@ impl ObjectSource for FakeSource {
 
     fn heap_bytes(&self) -> usize {
         0
+    }
+
+    fn is_falling(&self) -> bool {
+        self.falling.load(Ordering::Relaxed)
+    }
+
+    fn freeze_lease(&self, _: ArenaId, _: CpuId) {
+        panic!("the fence was refused");
     }
 }

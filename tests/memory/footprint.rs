@@ -4,7 +4,6 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::sys::resource::{UsageWho, getrusage};
 use rseq_alloc::{Mode, stats};
 
 use crate::madvise;
@@ -19,7 +18,7 @@ fn the_resident_size_falls_when_a_spike_is_freed_and_the_program_goes_quiet() {
         let spike = [64, 1024, 4096].map(|size| blocks(size.min(1024) * (64 << 10), size));
         assert!(resident_bytes() > before + 128 * MIB);
         drop(spike);
-        eventually("the spike has gone", || resident_bytes() < before + 8 * MIB);
+        eventually("the spike has gone", || resident_bytes() < before + 4 * MIB);
     });
 }
 
@@ -43,7 +42,6 @@ fn steady_churn_makes_almost_no_madvise_calls_or_page_faults() {
     // Huge pages would hide the faults.
     in_every_variant_at_once(&[("RSEQ_ALLOC_HUGE_PAGES", "off")], || {
         let calls = madvise::count_calls();
-        let faults = || getrusage(UsageWho::RUSAGE_SELF).unwrap().minor_page_faults() as usize;
         let mut random = Random::new(1);
         let block = |random: &mut Random| Stamped::new(8 + 8 * random.below(512), 0).unwrap();
         let mut live: Vec<_> = (0..20_000).map(|_| block(&mut random)).collect();
@@ -62,11 +60,11 @@ fn steady_churn_makes_almost_no_madvise_calls_or_page_faults() {
         };
         churn(1);
         assert!(upkeep_thread_runs());
-        let (calls_before, faults_before) = (calls.as_ref().map(|calls| calls()), faults());
+        let (calls_before, faults_before) = (calls.as_ref().map(|calls| calls()), page_faults());
         let (heap_before, seconds) = (heap_bytes(), churn(3));
         // The heap has ten thousand of the kernel's pages, and is still settling by a few of them.
         let new_pages = heap_bytes().saturating_sub(heap_before) / 4096;
-        let repeated = (faults() - faults_before).saturating_sub(new_pages);
+        let repeated = (page_faults() - faults_before).saturating_sub(new_pages);
         assert!(repeated < 250 * seconds && new_pages < 2500, "{repeated} faults, {new_pages} new pages");
         if let Some((calls, before)) = calls.zip(calls_before) {
             assert!(before > 0 && calls() - before < 10 * seconds, "{before}, then {}", calls());
@@ -85,8 +83,9 @@ fn the_caches_of_a_thread_that_visits_every_cpu_are_bounded_and_then_drained() {
             }
         }
         let bound = match rseq_alloc::mode() {
-            Mode::PerCpu => allowed_cpus().len() * 3 * MIB / 2 + 4 * MIB + heap_bytes() / 2,
-            Mode::PerThread => 32 * MIB,
+            // However many CPUs there are.
+            Mode::PerCpu => 3 * MIB / 2 + 4 * MIB + heap_bytes() / 8,
+            Mode::PerThread => 5 * MIB,
         };
         drop(blocks(4096, 64));
         assert!((1..=bound).contains(&cached_bytes()), "{}", stats());
@@ -117,8 +116,7 @@ fn size_phases_that_alternate_reuse_each_others_pages() {
     in_every_variant_at_once(&[], || {
         for size in [512, 4096, 1 << 20, 2048, 64 << 10, 512] {
             let _phase = blocks(64 * MIB, size);
-            // The caches may hold 32 MiB of earlier phases.
-            assert!(heap_bytes() < 104 * MIB, "blocks of {size}: {}", stats());
+            assert!(heap_bytes() < 80 * MIB, "blocks of {size}: {}", stats());
         }
     });
 }
@@ -140,7 +138,7 @@ fn with_sparse_survivors_the_resident_size_agrees_with_the_statistics() {
         let mut spike = blocks(128 * MIB, 4096);
         thin_out(&mut spike, 16);
         eventually("the gaps are released", || heap_bytes() < 20 * MIB);
-        assert!(!stats().huge_pages_requested, "the kernel would fill the gaps");
+        assert!(!stats().huge_pages_requested, "huge pages were broken");
         assert!((resident_bytes() - before).abs_diff(heap_bytes()) < 4 * MIB, "{}", stats());
     });
 }

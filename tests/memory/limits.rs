@@ -9,8 +9,12 @@ use crate::support::stress::Stamped;
 fn heeds_a_soft_limit_of_16_mib() {
     let before = resident_bytes();
     // Allocation goes on above the limit.
-    drop(blocks(64 * MIB, 4096));
-    assert!(heap_bytes() <= 16 * MIB || stats().free_bytes < 2 * MIB, "{}", stats());
+    let mut live = blocks(64 * MIB, 4096);
+    live.truncate(56 * MIB / 4096);
+    // Without the limit this much would stay. With it, only a reserve of a quarter of the limit may.
+    assert!(stats().free_bytes < 6 * MIB, "{}", stats());
+    drop(live);
+    assert!(heap_bytes() <= 16 * MIB, "{}", stats());
     assert!(resident_bytes() < before + heap_bytes() + 4 * MIB);
 }
 
@@ -22,24 +26,80 @@ fn a_soft_limit_from_the_environment_makes_frees_release_at_once() {
 #[test]
 fn a_soft_limit_from_a_call_applies_to_what_is_free_already_and_can_be_lifted() {
     in_every_variant_at_once(&[NO_UPKEEP], || {
-        drop(blocks(30 * MIB, 4096));
+        (0..2).for_each(|_| drop(blocks(30 * MIB, 4096)));
         assert!(heap_bytes() >= 30 * MIB);
         rseq_alloc::set_soft_limit_bytes(16 * MIB);
         assert!(heap_bytes() <= 18 * MIB, "{}", stats());
         heeds_a_soft_limit_of_16_mib();
         rseq_alloc::set_soft_limit_bytes(usize::MAX);
-        drop(blocks(30 * MIB, 4096));
+        (0..2).for_each(|_| drop(blocks(30 * MIB, 4096)));
         assert!(heap_bytes() >= 30 * MIB);
     });
 }
 
+fn alternate_sizes_just_below_66_mib() {
+    for size in [4096, 4096, MIB, 2048, 2048, 64 << 10] {
+        let _phase = blocks(64 * MIB, size);
+        assert!(heap_bytes() <= 70 * MIB, "blocks of {size}: {}", stats());
+    }
+}
+
 #[test]
 fn a_heap_that_grows_past_its_soft_limit_takes_back_what_the_caches_hold() {
+    in_every_variant_at_once(
+        &[NO_UPKEEP, ("RSEQ_ALLOC_SOFT_LIMIT", "66M")],
+        alternate_sizes_just_below_66_mib,
+    );
+}
+
+/// The page faults of 200 requests that each fill and free some buffers, once the heap has settled.
+fn faults_of_requests() -> usize {
+    let serve =
+        |count| (0..count).for_each(|_| drop((RawBlocks::new(4 * MIB, 4 * MIB).touch(), blocks(MIB, 2048))));
+    serve(10);
+    let before = page_faults();
+    serve(200);
+    page_faults() - before
+}
+
+#[test]
+fn a_process_that_lives_above_its_soft_limit_keeps_a_working_reserve() {
+    for upkeep in ["auto", "off"] {
+        let settings = [
+            ("RSEQ_ALLOC_UPKEEP", upkeep),
+            ("RSEQ_ALLOC_SOFT_LIMIT", "48M"),
+            ("RSEQ_ALLOC_HUGE_PAGES", "off"),
+        ];
+        in_every_variant_at_once(&settings, || {
+            let _live = blocks(52 * MIB, 1000);
+            // Without one, each request would have over a thousand.
+            let faults = faults_of_requests();
+            assert!(faults < 200 * 50, "{faults}");
+        });
+    }
+}
+
+#[test]
+fn untouched_memory_is_no_pressure_until_it_is_touched() {
+    in_every_variant_at_once(&[("RSEQ_ALLOC_SOFT_LIMIT", "80M")], || {
+        let table = RawBlocks::new(100 * MIB, 100 * MIB);
+        // More than a reserve under pressure may be.
+        let job = || {
+            drop(blocks(40 * MIB, 4096));
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            heap_bytes() - 100 * MIB
+        };
+        eventually("the job's pages are kept", || job() > 38 * MIB);
+        table.touch();
+        eventually("only a reserve is kept", || job() < 30 * MIB);
+    });
+}
+
+#[test]
+fn the_soft_limit_works_again_after_a_spike_far_above_it() {
     in_every_variant_at_once(&[NO_UPKEEP, ("RSEQ_ALLOC_SOFT_LIMIT", "66M")], || {
-        for size in [4096, 4096, MIB, 2048, 2048, 64 << 10] {
-            let _phase = blocks(64 * MIB, size);
-            assert!(heap_bytes() <= 70 * MIB, "blocks of {size}: {}", stats());
-        }
+        drop(blocks(200 * MIB, 4096));
+        alternate_sizes_just_below_66_mib();
     });
 }
 

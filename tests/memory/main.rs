@@ -10,4 +10,6 @@ mod footprint;
 mod limits;
 mod madvise;
 mod probes;
+mod rhythm;
+mod touched;
 mod upkeep;

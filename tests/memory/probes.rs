@@ -3,8 +3,15 @@
 #![allow(dead_code, reason = "each test program uses a part of this module")]
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, fork};
 use rseq_alloc::RseqAlloc;
 
 use crate::support::stress::Stamped;
@@ -23,6 +30,17 @@ pub fn in_every_variant_at_once(settings: Settings, body: impl Fn()) {
     let runs = commands.map(|mut command| std::thread::spawn(move || run(&mut command)));
     for (outcome, settings) in runs.map(|run| run.join().unwrap()).iter().zip(&variants) {
         outcome.assert_passed(settings);
+    }
+}
+
+/// Requires `body` to pass in a forked copy of the process, which has one thread.
+#[track_caller]
+pub fn in_forked_child(body: impl FnOnce()) {
+    // SAFETY: the other threads hold no lock that the child takes, and it leaves by `_exit`.
+    match unsafe { fork() }.unwrap() {
+        // SAFETY: always callable.
+        ForkResult::Child => unsafe { libc::_exit(catch_unwind(AssertUnwindSafe(body)).is_err().into()) },
+        ForkResult::Parent { child } => assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0))),
     }
 }
 
@@ -95,6 +113,47 @@ pub fn cached_bytes() -> usize {
 
 pub fn upkeep_thread_runs() -> bool {
     rseq_alloc::stats().upkeep_thread_running
+}
+
+/// The directories of the process's threads.
+fn threads() -> impl Iterator<Item = PathBuf> {
+    std::fs::read_dir("/proc/self/task").unwrap().map(|entry| entry.unwrap().path())
+}
+
+pub fn thread_count() -> usize {
+    threads().count()
+}
+
+pub fn upkeep_thread() -> Option<PathBuf> {
+    threads().find(|thread| std::fs::read(thread.join("comm")).is_ok_and(|name| name == b"rseq-alloc\n"))
+}
+
+/// Waits until the upkeep thread has missed six ticks.
+pub fn wait_until_upkeep_sleeps() {
+    eventually("the thread has started", || upkeep_thread().is_some());
+    // Read without allocating, which would wake the thread if this is the C heap too.
+    let status = File::open(upkeep_thread().unwrap().join("status")).unwrap();
+    let sleeps = || {
+        let mut text = [0; 8192];
+        let length = status.read_at(&mut text, 0).unwrap();
+        field(str::from_utf8(&text[..length]).unwrap(), "voluntary_ctxt_switches:")
+    };
+    let mut last_change = (sleeps(), Instant::now());
+    eventually("the thread sleeps", || {
+        if sleeps() != last_change.0 {
+            last_change = (sleeps(), Instant::now());
+        }
+        last_change.1.elapsed() > Duration::from_millis(1500)
+    });
+}
+
+pub fn page_faults() -> usize {
+    getrusage(UsageWho::RUSAGE_SELF).unwrap().minor_page_faults() as usize
+}
+
+/// The kernel's choices for transparent huge pages, with the one in force in brackets.
+pub fn huge_page_setting() -> String {
+    std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled").unwrap_or("[never]".into())
 }
 
 /// The number after `name` at the start of a line of `text`.

@@ -32,8 +32,11 @@ fn a_narrow_cpuset_that_widens_gets_caches_on_its_new_cpus() {
         let _from_before = blocks(MIB, 64);
         group.set("cpuset.cpus", "7,11-15");
         [7, 11, 15].into_iter().for_each(work_on);
-        // The process may no longer run there.
-        assert_eq!(release_cpu_memory(2) > 0, rseq_alloc::mode() == Mode::PerCpu);
+        // The one cache has come along.
+        assert_eq!(
+            (release_cpu_memory(2), release_cpu_memory(15) > 0),
+            (0, rseq_alloc::mode() == Mode::PerCpu)
+        );
     });
 }
 
@@ -46,17 +49,18 @@ fn a_cpu_that_comes_on_line_after_the_start_gets_a_cache_that_can_be_drained_onc
         work_on(0);
         assert!(!move_to(15));
         machine.set_online(15, true);
-        work_on(15);
-        work_on(0);
+        // A cache that goes unused for half a second is emptied by the next miss, so none comes between.
+        std::thread::spawn(|| work_on(15)).join().unwrap();
         machine.set_online(15, false);
         assert_eq!(release_cpu_memory(15) > 0, rseq_alloc::mode() == Mode::PerCpu);
+        work_on(0);
     });
     machine.set_online(15, true);
 }
 
 #[test]
 #[ignore = "runs under tests/vm/run"]
-fn idle_cpus_cost_no_resident_memory() {
+fn cpus_cost_no_resident_memory_whether_idle_or_visited() {
     Machine::claim();
     let outcome = in_child(&[PER_CPU], || {
         let anonymous = || memory_figure("Anonymous:");
@@ -71,10 +75,10 @@ fn idle_cpus_cost_no_resident_memory() {
         let before_visits = anonymous();
         (1..16).for_each(|cpu| drop((move_to(cpu), blocks(64, 64))));
         let each = (anonymous() - before_visits) / 15;
-        println!("start and first CPU: {} B; each further CPU once used: {each} B", with_one - at_start);
+        println!("start and first CPU: {} B; each further CPU once visited: {each} B", with_one - at_start);
         assert_eq!(caches, [0]);
         assert!(after_reading - with_one < 15 * 4096 / 2, "{}", after_reading - with_one);
-        assert!((4096..64 << 10).contains(&each) && with_one - at_start < 256 << 10);
+        assert!(each < 1024 && with_one - at_start < 256 << 10);
     });
     outcome.assert_passed(&[]);
     outcome.stdout.lines().filter(|line| line.starts_with("start")).for_each(|line| println!("{line}"));

@@ -4,7 +4,7 @@ use std::fs::read_to_string;
 
 use crate::machine::Machine;
 use crate::probes::*;
-use crate::support::in_every_variant;
+use crate::support::{VARIANTS, in_child, in_every_variant};
 
 const SETTINGS: &str = "/sys/kernel/mm/transparent_hugepage";
 /// Emulation makes every huge page slow to get.
@@ -50,4 +50,33 @@ fn the_kernel_does_not_fill_the_gaps_between_sparse_survivors() {
         assert!(resident.abs_diff(heap_bytes()) < 6 * MIB, "{resident} resident\n{}", rseq_alloc::stats());
     });
     machine.set(format!("{daemon}/scan_sleep_millisecs"), 10_000);
+}
+
+#[test]
+#[ignore = "runs under tests/vm/run"]
+fn the_groups_charge_falls_with_the_resident_size_when_huge_pages_are_partly_released() {
+    let machine = claim_with_huge_pages_always();
+    for variant in VARIANTS {
+        let settings = [variant, &[HOWEVER_SLOW]].concat();
+        let outcome = in_child(&settings, || {
+            let group = machine.groups().child_with("memory");
+            group.enter();
+            let before = memory_figure("Anonymous:");
+            let mut spike = blocks(400 * MIB, 1024);
+            assert!(memory_figure("AnonHugePages:") >= 300 * MIB);
+            // One stretch of 64 KiB in each huge page.
+            thin_out(&mut spike, 32);
+            eventually("the gaps are released", || heap_bytes() < 16 * MIB);
+            let (resident, charge) =
+                (memory_figure("Anonymous:") - before, field(&group.get("memory.current"), ""));
+            println!("\nsurvivors: {} KiB resident, {} KiB charged", resident >> 10, charge >> 10);
+            assert!(charge < resident + 8 * MIB);
+        });
+        outcome.assert_passed(&settings);
+        outcome
+            .stdout
+            .lines()
+            .filter(|line| line.starts_with("survivors"))
+            .for_each(|line| println!("{line}"));
+    }
 }

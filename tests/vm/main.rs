@@ -9,4 +9,5 @@ mod support;
 mod cgroups;
 mod cpus;
 mod huge_pages;
+mod leases;
 mod machine;

@@ -166,7 +166,8 @@ impl Filler {
         if run.start <= tracker.start() && more.end() == tracker.span.range().end() {
             self.unfile(tracker);
             let span = self.forget(records, tracker);
-            records.destroy(span);
+            // SAFETY: only the tracker led to this record.
+            unsafe { records.destroy(span) };
         } else {
             self.occupy(tracker, more, true);
         }
@@ -198,12 +199,21 @@ impl Filler {
         Some(records.create(range))
     }
 
+    /// Withholds `range`, which lies within one of the filler's huge pages, if all of it is returned.
+    pub fn take_at(&mut self, records: &mut Records, range: PageRange) -> Option<SpanRef> {
+        let tracker = self.tracker_at(records, range.start);
+        (set_of(range) - tracker.contents().returned == PageSet::EMPTY).then(|| {
+            self.occupy(tracker, range, true);
+            records.create(range)
+        })
+    }
+
     /// The free pages behind the tails of long runs that no short run has found a use for.
     pub fn slack(&self) -> Pages {
         self.slack
     }
 
     pub fn free_pages(&self) -> FreePages {
-        FreePages { resident: self.resident, returned: self.returned, holes: self.returned }
+        FreePages { resident: self.resident, returned: self.returned }
     }
 }

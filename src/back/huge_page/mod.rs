@@ -40,16 +40,6 @@ pub struct HugePageAware {
     regions: Regions,
 }
 
-/// The part of `range` before the first boundary of a huge page; maybe none, maybe all.
-fn head(range: PageRange) -> PageRange {
-    PageRange::between(range.start, range.start.align_up(Pages::HUGE).min(range.end()))
-}
-
-/// The part of `range` after its head and its whole huge pages.
-fn tail(range: PageRange) -> PageRange {
-    PageRange::between(range.end().align_down(Pages::HUGE).max(head(range).end()), range.end())
-}
-
 impl HugePageAware {
     pub const fn new() -> Self {
         Self { cache: Legacy::new(), filler: Filler::new(), regions: Regions::new() }
@@ -60,15 +50,19 @@ impl HugePageAware {
         &mut self.filler.trackers
     }
 
-    fn allocate_in_region(&mut self, records: &mut Records, request: Request, huge: bool) -> Option<Run> {
-        self.regions.runs.allocate(records, request, huge).or_else(|| {
+    pub fn has_returned(&self, pages: Pages) -> bool {
+        self.cache.has_returned(pages)
+    }
+
+    fn allocate_in_region(&mut self, records: &mut Records, request: Request) -> Option<Run> {
+        self.regions.runs.allocate(records, request).or_else(|| {
             let grown = self.filler.slack() >= SLACK_FOR_REGIONS
                 && self.regions.grow(records, &mut self.cache, request.pages);
-            grown.then(|| self.regions.runs.allocate(records, request, huge))?
+            grown.then(|| self.regions.runs.allocate(records, request))?
         })
     }
 
-    fn allocate_from_cache(&mut self, records: &mut Records, request: Request, huge: bool) -> Option<Run> {
+    fn allocate_from_cache(&mut self, records: &mut Records, request: Request) -> Option<Run> {
         let pages = request.pages.round_up(Pages::HUGE);
         // What the regions no longer use comes before pages that would have to be faulted in.
         if self.cache.free_pages().resident < pages
@@ -77,9 +71,9 @@ impl HugePageAware {
             self.cache.put(records, spare, false);
         }
         let whole = Request { pages, align: Pages::ONE, ..request };
-        let Run { span, dirty } = self.cache.allocate(records, whole, false)?;
+        let Run { span, dirty } = self.cache.allocate(records, whole)?;
         records.reshape(span, PageRange { start: span.start(), pages: request.pages });
-        self.filler.adopt(records, span.range(), dirty <= request.pages && !huge);
+        self.filler.adopt(records, span.range(), dirty <= request.pages);
         Some(Run { span, dirty: dirty.min(request.pages) })
     }
 
@@ -90,9 +84,10 @@ impl HugePageAware {
             span.set_range(range.huge_interior());
             self.cache.put(records, span, returned);
         } else {
-            records.destroy(span);
+            // SAFETY: the caller gave the span up, and the filler keeps no record of short runs.
+            unsafe { records.destroy(span) };
         }
-        for end in [head(range), tail(range)] {
+        for end in [range.head(), range.tail()] {
             if end.pages > Pages::ZERO
                 && let Some(Emptied { span, returned }) = self.filler.free(records, end, returned)
             {
@@ -107,7 +102,7 @@ impl HugePageAware {
         records.reshape(span, kept);
         if whole.huge_interior().addresses().contains(&kept.end().address()) {
             self.filler.adopt(records, kept, false);
-            rest = PageRange::between(head(rest).end(), rest.end());
+            rest = PageRange::between(rest.head().end(), rest.end());
         }
         if rest.pages > Pages::ZERO {
             let rest = records.create(rest);
@@ -118,14 +113,14 @@ impl HugePageAware {
     /// Grows through the rest of the run's last huge page, and then through the cache.
     fn grow(&mut self, records: &mut Records, span: SpanRef, pages: Pages) -> Result<(), PageId> {
         let (before, after) = (span.range(), PageRange { start: span.start(), pages });
-        let near = head(PageRange::between(before.end(), after.end()));
+        let near = PageRange::between(before.end(), after.end()).head();
         if near.pages > Pages::ZERO {
             self.filler.first_in_use(records, near).map_or(Ok(()), Err)?;
         }
         if near.end() < after.end() {
             span.set_range(PageRange::between(before.start, near.end()));
             let rounded = after.end().align_up(Pages::HUGE) - after.start;
-            self.cache.resize(records, span, rounded, false).inspect_err(|_| span.set_range(before))?;
+            self.cache.resize(records, span, rounded).inspect_err(|_| span.set_range(before))?;
             self.filler.adopt(records, after, false);
         }
         if near.pages > Pages::ZERO {
@@ -141,25 +136,15 @@ impl HugePageAware {
 }
 
 impl RunAllocator for HugePageAware {
-    fn allocate(&mut self, records: &mut Records, request: Request, huge: bool) -> Option<Run> {
+    fn allocate(&mut self, records: &mut Records, request: Request) -> Option<Run> {
         (self.filler.allocate(records, request))
-            .or_else(|| Regions::suit(request).then(|| self.allocate_in_region(records, request, huge))?)
-            .or_else(|| self.allocate_from_cache(records, request, huge))
+            .or_else(|| Regions::suit(request).then(|| self.allocate_in_region(records, request))?)
+            .or_else(|| self.allocate_from_cache(records, request))
     }
 
-    fn deallocate(&mut self, records: &mut Records, span: SpanRef) {
-        self.put(records, span, false);
-    }
-
-    fn resize(
-        &mut self,
-        records: &mut Records,
-        span: SpanRef,
-        pages: Pages,
-        huge: bool,
-    ) -> Result<(), PageId> {
+    fn resize(&mut self, records: &mut Records, span: SpanRef, pages: Pages) -> Result<(), PageId> {
         if Regions::hold(records, span.start()) {
-            self.regions.runs.resize(records, span, pages, huge)
+            self.regions.runs.resize(records, span, pages)
         } else if pages < span.pages() {
             self.shrink(records, span, pages);
             Ok(())
@@ -180,6 +165,14 @@ impl RunAllocator for HugePageAware {
 
     fn take_returned(&mut self, fewest: Pages) -> Option<SpanRef> {
         self.cache.take_returned(fewest).or_else(|| self.regions.runs.take_returned(fewest))
+    }
+
+    fn take_at(&mut self, records: &mut Records, range: PageRange) -> Option<SpanRef> {
+        if Regions::hold(records, range.start) {
+            self.regions.runs.take_at(records, range)
+        } else {
+            self.filler.take_at(records, range)
+        }
     }
 
     fn put(&mut self, records: &mut Records, span: SpanRef, returned: bool) {

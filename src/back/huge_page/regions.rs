@@ -36,13 +36,13 @@ impl Regions {
         let needed = pages.round_up(Pages::HUGE);
         let steps = core::iter::successors(Some(STEP), |&step| Some(step / 2));
         let mut lengths = steps.take_while(|&step| step > needed).chain([needed]);
-        let Some(Run { span, dirty }) =
-            lengths.find_map(|step| cache.allocate(records, Request::of(step), false))
+        let Some(Run { span, dirty }) = lengths.find_map(|step| cache.allocate(records, Request::of(step)))
         else {
             return false;
         };
         let whole = span.range();
-        records.destroy(span);
+        // SAFETY: the record was given out just now, and its pages get others below.
+        unsafe { records.destroy(span) };
         records.map.set_tags(whole, Tag::APART);
         let resident = PageRange { start: whole.start, pages: dirty };
         for (part, returned) in [(resident, false), (PageRange::between(resident.end(), whole.end()), true)] {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::back::release::Urgency;
+use crate::back::retention::Urgency;
 use crate::back::runs::Request;
 use crate::back::tests::Model;
 use crate::metadata::pages::{PageId, Pages};
@@ -15,7 +15,7 @@ const AWKWARD: Pages = Pages::holding(2150 << 10);
 
 fn heap_of(count: usize, pages: Pages) -> (Model, Vec<SpanRef>) {
     let mut model = Model::new(Backend::HugePage);
-    model.heap.set_release_on_free(false);
+    model.heap.set_timed(true);
     let runs = (0..count).map(|_| model.allocate(Request::of(pages)).unwrap()).collect();
     (model, runs)
 }
@@ -98,7 +98,7 @@ fn routine_release_breaks_no_huge_page_of_a_dense_heap_and_pressure_does() {
     let (mut model, pages) = full_huge_pages(32);
     model.free_runs(pages[..8].iter().map(|runs| runs[1]).chain(pages[20].iter().copied()));
     assert_eq!(model.heap.release(Pages::MAX, Urgency::Routine), Pages::HUGE);
-    assert!(model.heap.os().state().huge);
+    assert_eq!(model.heap.os().state().splits, 0);
     assert_eq!(model.heap.release(Pages::MAX, Urgency::Pressing), EIGHTH * 8);
 }
 

@@ -3,7 +3,7 @@
 use super::page_set::{PageSet, WORDS};
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::SpanRef;
-use crate::system::relaxed::Relaxed;
+use crate::system::relaxed::{Relaxed, Shared};
 
 pub type TrackerRef = &'static Tracker;
 
@@ -42,6 +42,9 @@ pub struct Tracker {
     donated: Relaxed<bool>,
     places: [Place; 2],
 }
+
+// SAFETY: every field is atomic, or refers to a span.
+unsafe impl Shared for Tracker {}
 
 impl Tracker {
     /// A huge page with nothing free.

@@ -1,50 +1,45 @@
-//! How one CPU shares its byte budget among the size classes. This is bookkeeping only.
+//! How one slab shares its byte budget among the size classes. This is bookkeeping only.
 
-use super::slab::ARRAYS;
-use crate::front::Keep;
+use crate::front::trend::{Miss, Trend};
+use crate::front::tuning::{CREDIT_PER_MISS, SMALLEST_THEFT};
 use crate::metadata::size_class::{PerClass, SizeClass};
-
-/// Each miss that the budget leaves unanswered earns its class the right to steal this many bytes.
-/// Capacity so flows to where there are the most misses for each byte.
-const CREDIT_PER_MISS: usize = 2 << 10;
-/// Stealing less than this is not worth the search.
-const SMALLEST_THEFT: usize = 16 << 10;
-
-/// The objects that a class gets room for at its first miss. Half are fetched: enough to spread.
-#[inline]
-pub fn first_capacity(class: SizeClass) -> usize {
-    class.objects_in(8 << 10).max(16).min(class.batch())
-}
-
-/// Which way a class ran out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub enum Miss {
-    Empty = 0,
-    Full,
-}
 
 #[derive(Clone, Copy)]
 pub struct ClassState {
     pub misses: u64,
     pub steals: u32,
     pub capacity: u16,
-    /// The largest capacity since the arrays were last released.
+    /// The largest capacity since the long array was last released.
     pub largest: u16,
     credit: u16,
-    last_miss: Miss,
-    /// It missed since the last drain.
-    warm: bool,
-    /// It missed since a thief last passed it.
-    spared: bool,
-    /// It missed since stale classes were last looked for.
-    fresh: bool,
+    pub trend: Trend,
+    /// How often the class has been looked at for giving way since it last missed.
+    idleness: u8,
+}
+
+impl ClassState {
+    /// Whether the class has missed since it was last looked at.
+    pub fn is_in_use(&self) -> bool {
+        self.idleness == 0
+    }
+
+    /// Looks at the class, and says how often that has happened before since it missed.
+    pub fn age(&mut self) -> u8 {
+        let idleness = self.idleness;
+        self.idleness = idleness.saturating_add(1);
+        idleness
+    }
+
+    /// Whether all its objects came lately, since it has just run empty.
+    pub fn is_fresh(&self) -> bool {
+        self.is_in_use() && self.trend == Trend::RanEmpty
+    }
 }
 
 /// `charged` is the sum of capacity times size over the classes. All zeroes is the starting state.
 pub struct Capacities {
     charged: usize,
-    /// Budget that this CPU has from the shared pool, beyond its own.
+    /// Budget that this slab has from the shared pool, beyond its own.
     pub borrowed: usize,
     /// The class that a thief looked at last.
     hand: SizeClass,
@@ -70,16 +65,13 @@ impl Capacities {
         state.largest = state.largest.max(state.capacity);
     }
 
-    /// Notes a miss, and says how many more slots the class should get. Misses in one direction are
-    /// a stream, which needs room for two batches. Misses in both are a swing that more would absorb.
+    /// Notes a miss, and says how many more slots the class should get.
     #[inline]
     pub fn note_miss(&mut self, class: SizeClass, miss: Miss) -> usize {
         let (capacity, state) = (self.of(class), &mut self.classes[class]);
-        let turned = core::mem::replace(&mut state.last_miss, miss) != miss;
         state.misses += 1;
-        (state.warm, state.spared, state.fresh) = (true, true, true);
-        let ceiling = if turned { ARRAYS.capacity(class) } else { 2 * class.batch() };
-        (2 * capacity).max(first_capacity(class)).min(ceiling).saturating_sub(capacity)
+        state.idleness = 0;
+        state.trend.note(class, capacity, miss) - capacity
     }
 
     /// Notes that the budget kept a class `short` of bytes, and says how many it may steal now.
@@ -95,26 +87,12 @@ impl Capacities {
         earned.min(short)
     }
 
-    /// The next class, other than the thief, that has capacity and has not missed since the hand
-    /// last passed it.
+    /// The next class, other than the thief, that has capacity and is not in use.
     pub fn next_victim(&mut self, thief: SizeClass) -> Option<SizeClass> {
         SizeClass::all().find_map(|_| {
             self.hand = self.hand.next();
             let state = &mut self.classes[self.hand];
-            (self.hand != thief && state.capacity > 0 && !core::mem::take(&mut state.spared))
-                .then_some(self.hand)
+            (self.hand != thief && state.capacity > 0 && state.age() > 0).then_some(self.hand)
         })
-    }
-
-    /// Which classes have not missed since the last call.
-    pub fn take_stale(&mut self) -> PerClass<bool> {
-        PerClass(self.classes.0.each_mut().map(|state| !core::mem::take(&mut state.fresh)))
-    }
-
-    /// Shrinks a class that has just been emptied. A class in use misses soon after every drain, so
-    /// one that has not missed since the last is cold.
-    pub fn decay(&mut self, class: SizeClass, keep: Keep) {
-        let warm = core::mem::take(&mut self.classes[class].warm) && keep == Keep::WarmCapacity;
-        self.set(class, if warm { self.of(class) - self.of(class) / 4 } else { 0 });
     }
 }

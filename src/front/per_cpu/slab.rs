@@ -1,184 +1,208 @@
-//! The memory that the critical sections work on.
+//! The memory that the critical sections work on, and how a thread gets it to itself.
 //!
-//! Each class of a slab is a stack of pointers: `start <= current <= end`. Who writes what:
+//! Each class of a slab is a stack of pointers: `floor <= current <= end`. The slab's *name* is the
+//! one CPU on which sections may use it. They write only `current` and the slots above it.
 //!
-//! - `current`: a section on the slab's CPU; or the holder of the slab's lock while the class is
-//!   closed and the CPU has been fenced since.
-//! - `floor` and `end`: the holder of the slab's lock. It raises `end` from any CPU, but lowers it
-//!   only in a section, since `current` may be rising to meet it.
+//! The holder of the slab's lock may raise an `end` at any time. For anything else it *closes* the
+//! slab: it clears the name, and then makes sure that no section which saw the old name is still
+//! running. The kernel aborts a section whose thread loses its CPU, so that is already so if the
+//! closing thread runs on that CPU. Otherwise it takes a fence. The name is stored last when the slab
+//! opens and sections load it first, so they see all that was done while it was closed.
 //!
-//! Zero in `floor` and `end` closes a class, so an untouched slab is both empty and full. Sections
-//! load the limit before `current` and x86 keeps loads in order, so one that sees a limit reopened
-//! also sees the `current` that was stored before it.
+//! `model.rs` checks this protocol in every interleaving.
 
 use core::mem::offset_of;
-use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release};
-use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release, SeqCst};
+use core::sync::atomic::{AtomicUsize, compiler_fence};
 
 use super::capacity::Capacities;
 use crate::metadata::batch::Object;
-use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass};
+use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass, count_per_class};
+use crate::middle::per_arena::Mapped;
 use crate::system::cpus::CpuId;
+use crate::system::local::SlabHead;
 use crate::system::lock::Lock;
 
-pub const SLAB_SHIFT: u32 = 13;
+pub const NAME: usize = offset_of!(Slab, head.name);
+pub const ABORTS: usize = offset_of!(Slab, head.aborts);
 pub const CURRENT: usize = offset_of!(Slab, current);
 pub const FLOOR: usize = offset_of!(Slab, floor);
 pub const END: usize = offset_of!(Slab, end);
-pub const BOUND: usize = offset_of!(Gate, bound);
-pub const SLABS: usize = offset_of!(Gate, slabs);
-pub const ABORTS: usize = offset_of!(Gate, aborts);
 
-/// The largest capacity of each class.
-pub static ARRAYS: ArrayLayout = ArrayLayout::new(8 << 20, 32, 2048, 1 << 20);
+/// The arrays that follow a slab in its mapping, which are enough for a stream. A class that needs
+/// more moves to a *long* array in a mapping of its own.
+pub static SHORT_ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| 2 * class.batch()));
 
 const SLOT: usize = size_of::<Object>();
 
-/// One CPU's cache. All zeroes is a slab that was never used.
-#[repr(C, align(8192))]
+/// What the slab's lock guards. All zeroes is the starting state.
+pub struct Ledger {
+    /// One more than the CPU on which sections may be running, or zero. The name is that or none.
+    holder: u32,
+    /// The name was cleared without closing the slab, so that its next use misses.
+    pub suspended: bool,
+    pub capacities: Capacities,
+    /// Each class's long array, or zero. One stays mapped once it is made.
+    pub long_arrays: PerClass<usize>,
+}
+
+impl Ledger {
+    pub fn holder(&self) -> Option<CpuId> {
+        self.holder.checked_sub(1).map(CpuId)
+    }
+}
+
+/// One arena's cache.
+#[repr(C, align(64))]
 pub struct Slab {
-    /// Just above each class's top pointer.
+    head: SlabHead,
+    /// Just above each class's top pointer. All three are zero for [`SizeClass::NONE`].
     current: PerClass<AtomicUsize>,
-    /// The complement of the address of each class's array.
+    /// Each class's array. The word before it is zero.
     floor: PerClass<AtomicUsize>,
     /// Just above the last slot that each class may use.
     end: PerClass<AtomicUsize>,
-    /// The block of pointer arrays, or zero. Until it is set, the lock is not used.
-    arrays: AtomicUsize,
-    pub capacities: Lock<Capacities>,
+    pub ledger: Lock<Ledger>,
 }
 
-const _: () = assert!(size_of::<Slab>() == 1 << SLAB_SHIFT);
+// SAFETY: atomics, and a free lock around integers and flags.
+unsafe impl Mapped for Slab {
+    const BYTES: usize = size_of::<Self>() + SHORT_ARRAYS.bytes();
+
+    fn prepare(&self) {
+        self.head.name.store(SlabHead::NO_NAME, Unordered);
+        SizeClass::all().for_each(|class| self.set_stack(class, self.short_array(class), 0, 0));
+    }
+}
 
 impl Slab {
+    /// What a thread remembers, and sections take.
     #[inline]
-    pub fn is_populated(&self) -> bool {
-        self.arrays.load(Acquire) != 0
-    }
-
-    pub fn arrays(&self) -> usize {
-        self.arrays.load(Acquire)
-    }
-
-    /// Gives an unused slab its pointer arrays. Every class stays closed.
-    ///
-    /// # Safety
-    /// `arrays` is a mapping of `ARRAYS.bytes()` for this slab alone, and nobody else populates it.
-    pub unsafe fn populate(&self, arrays: usize) {
-        for class in SizeClass::all() {
-            self.current[class].store(arrays + ARRAYS.offset(class), Unordered);
-        }
-        self.arrays.store(arrays, Release);
+    pub fn head(&self) -> *const SlabHead {
+        core::ptr::from_ref(self).cast()
     }
 
     #[inline]
-    fn start(&self, class: SizeClass) -> usize {
-        self.arrays.load(Unordered) + ARRAYS.offset(class)
+    pub fn is_named(&self, cpu: CpuId) -> bool {
+        self.head.name.load(Acquire) == cpu.0
     }
 
-    /// The objects that a class of a populated slab held a moment ago.
+    pub fn aborts(&self) -> [u64; SlabHead::KINDS_OF_SECTION] {
+        self.head.aborts()
+    }
+
+    pub fn short_array(&self, class: SizeClass) -> usize {
+        self.head().addr() + size_of::<Self>() + SHORT_ARRAYS.offset(class)
+    }
+
+    #[inline]
+    pub fn array(&self, class: SizeClass) -> usize {
+        self.floor[class].load(Unordered)
+    }
+
+    fn set_stack(&self, class: SizeClass, array: usize, length: usize, capacity: usize) {
+        self.floor[class].store(array, Unordered);
+        self.end[class].store(array + capacity * SLOT, Unordered);
+        self.current[class].store(array + length * SLOT, Release);
+    }
+
+    /// The objects that a class held a moment ago. Without the lock it is only a hint.
     #[inline]
     pub fn length(&self, class: SizeClass) -> usize {
-        (self.current[class].load(Unordered) - self.start(class)) / SLOT
+        self.current[class].load(Unordered).saturating_sub(self.array(class)) / SLOT
     }
 
-    /// The capacity that a class of a populated slab had a moment ago; zero while it is closed.
+    /// The capacity that a class had a moment ago. Without the lock it is only a hint.
     #[inline]
     pub fn capacity(&self, class: SizeClass) -> usize {
-        self.end[class].load(Unordered).saturating_sub(self.start(class)) / SLOT
+        self.end[class].load(Unordered).saturating_sub(self.array(class)) / SLOT
     }
 
-    /// Opens a class, or raises its capacity.
-    ///
-    /// # Safety
-    /// The caller holds the lock. `capacity` fits the array and is at least the class's length,
-    /// which means at least the old capacity unless the class is closed and fenced.
+    /// Whether an object that the caller is freeing lies on top of a real class already.
     #[inline]
-    pub unsafe fn open(&self, class: SizeClass, capacity: usize) {
-        debug_assert!(capacity <= ARRAYS.capacity(class));
-        self.floor[class].store(!self.start(class), Release);
-        self.end[class].store(self.start(class) + capacity * SLOT, Release);
+    pub fn has_on_top(&self, class: SizeClass, object: Object) -> bool {
+        let top = (self.current[class].load(Acquire) - SLOT) as *mut usize;
+        // SAFETY: the word is a slot or the one before an array, and those stay mapped. Since `current`
+        // was read it has held only zero or objects that were free, so a match is never false.
+        unsafe { AtomicUsize::from_ptr(top) }.load(Unordered) == object.addr().get()
     }
 
-    /// Makes sections that start from now on miss. The caller holds the lock.
-    pub fn close(&self, class: SizeClass) {
-        self.floor[class].store(0, Release);
-        self.end[class].store(0, Release);
-    }
-
-    /// Empties a class. The objects stay readable until the class is opened again.
-    ///
     /// # Safety
-    /// The caller holds the lock, closed the class, and then fenced the slab's CPU.
-    pub unsafe fn take_all(&self, class: SizeClass) -> &[Object] {
-        let length = self.length(class);
-        self.current[class].store(self.start(class), Unordered);
-        // SAFETY: the slots below `current` hold objects, and no section can reach them.
-        unsafe { core::slice::from_raw_parts(self.start(class) as *const Object, length) }
-    }
-}
-
-/// The kinds of section.
-#[derive(Clone, Copy, Debug)]
-pub enum Section {
-    Pop,
-    Push,
-    PopBatch,
-    PushBatch,
-    Shrink,
-}
-
-#[repr(align(64))]
-struct AbortCounts([AtomicU64; Section::Shrink as usize + 1]);
-
-/// How sections find the slabs. While its bound is zero, they all miss.
-#[repr(C)]
-pub struct Gate {
-    slabs: AtomicUsize,
-    bound: AtomicU32,
-    aborts: AbortCounts,
-}
-
-impl Gate {
-    pub const fn closed() -> Self {
-        let aborts = AbortCounts([const { AtomicU64::new(0) }; Section::Shrink as usize + 1]);
-        Self { slabs: AtomicUsize::new(0), bound: AtomicU32::new(0), aborts }
+    /// The caller holds the lock. `capacity` fits the class's array, and is at least what it was.
+    #[inline]
+    pub unsafe fn raise(&self, class: SizeClass, capacity: usize) {
+        self.end[class].store(self.array(class) + capacity * SLOT, Release);
     }
 
-    /// Lets sections in. A gate only ever leads to one set of slabs.
-    pub fn open(&self, slabs: &'static [Slab]) {
-        debug_assert!([0, slabs.as_ptr().addr()].contains(&self.slabs.load(Unordered)) || slabs.is_empty());
-        if !slabs.is_empty() {
-            self.slabs.store(slabs.as_ptr().addr(), Unordered);
-            self.bound.store(slabs.len() as u32, Release);
+    /// Makes sections that start from now on miss, until the slab is next handed to a CPU. Those under
+    /// way may still commit. `ledger` is this slab's.
+    pub fn suspend(&self, ledger: &mut Ledger) {
+        if ledger.holder().is_some() {
+            ledger.suspended = true;
+            self.head.name.store(SlabHead::NO_NAME, Release);
         }
     }
 
-    /// Makes sections that start from now on miss. Those under way stay valid.
-    #[cfg(feature = "profiling")]
-    pub fn close(&self) {
-        self.bound.store(0, Release);
+    /// Closes the slab, unless `quiet` fails for its holder.
+    ///
+    /// # Safety
+    /// `ledger` is this slab's. `quiet` gives true only if every section that started on that CPU
+    /// before the call has committed, or will be aborted.
+    pub unsafe fn close<'a>(
+        &'a self,
+        ledger: &'a mut Ledger,
+        quiet: impl FnOnce(CpuId) -> bool,
+    ) -> Option<Closed<'a>> {
+        self.head.name.store(SlabHead::NO_NAME, Unordered);
+        compiler_fence(SeqCst);
+        let is_quiet = ledger.holder().is_none_or(quiet);
+        compiler_fence(SeqCst);
+        // Dropping it puts the name back.
+        Some(Closed { slab: self, ledger }).filter(|_| is_quiet)
+    }
+}
+
+/// A slab that no section can reach. It opens again when this is dropped.
+pub struct Closed<'a> {
+    pub slab: &'a Slab,
+    pub ledger: &'a mut Ledger,
+}
+
+impl Closed<'_> {
+    /// Says which CPU the slab opens for, if any.
+    pub fn hand_to(&mut self, cpu: Option<CpuId>) {
+        (self.ledger.holder, self.ledger.suspended) = (cpu.map_or(0, |cpu| cpu.0 + 1), false);
     }
 
-    #[inline]
-    pub fn slabs(&self) -> &'static [Slab] {
-        match self.bound.load(Acquire) {
-            0 => &[],
-            // SAFETY: these are the parts of the slice that `open` was given.
-            bound => unsafe {
-                core::slice::from_raw_parts(self.slabs.load(Unordered) as *const Slab, bound as usize)
-            },
+    /// Lowers a class to at most `length` objects and `capacity` slots, and gives the objects that it
+    /// had beyond those.
+    pub fn lower(&mut self, class: SizeClass, length: usize, capacity: usize) -> &[Object] {
+        let (array, before) = (self.slab.array(class), self.slab.length(class));
+        let capacity = capacity.min(self.ledger.capacities.of(class));
+        let length = length.min(capacity).min(before);
+        self.ledger.capacities.set(class, capacity);
+        self.slab.set_stack(class, array, length, capacity);
+        // SAFETY: these slots hold objects, and no section can reach them while `self` is borrowed.
+        unsafe { core::slice::from_raw_parts((array as *const Object).add(length), before - length) }
+    }
+
+    /// Moves a class to another array.
+    ///
+    /// # Safety
+    /// The array is this class's alone, holds its capacity, follows a zero word, and stays mapped.
+    pub unsafe fn move_to(&mut self, class: SizeClass, array: usize) {
+        let length = self.slab.length(class);
+        // SAFETY: as the caller promises, and no section can reach either array.
+        unsafe { (array as *mut Object).copy_from(self.slab.array(class) as *const Object, length) };
+        self.slab.set_stack(class, array, length, self.ledger.capacities.of(class));
+    }
+}
+
+impl Drop for Closed<'_> {
+    fn drop(&mut self) {
+        if let Some(cpu) = self.ledger.holder().filter(|_| !self.ledger.suspended) {
+            self.slab.head.name.store(cpu.0, Release);
         }
-    }
-
-    #[inline]
-    pub fn slab(&self, cpu: CpuId) -> Option<&'static Slab> {
-        self.slabs().get(cpu.index())
-    }
-
-    /// How often the kernel aborted a kind of section that came through this gate.
-    pub fn aborts(&self, section: Section) -> u64 {
-        self.aborts.0[section as usize].load(Unordered)
     }
 }
 
@@ -189,12 +213,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_assembly_sees_three_arrays_of_words_and_a_gate() {
+    fn the_assembly_sees_a_head_and_three_arrays_of_words() {
+        assert_eq!((offset_of!(Slab, head), NAME), (0, 0));
         assert_eq!(span_of!(Slab, current), CURRENT..CURRENT + 808);
         assert_eq!(span_of!(Slab, floor), FLOOR..FLOOR + 808);
         assert_eq!(span_of!(Slab, end), END..END + 808);
-        assert_eq!(span_of!(Gate, slabs), SLABS..SLABS + 8);
-        assert_eq!(span_of!(Gate, bound), BOUND..BOUND + 4);
-        assert_eq!(span_of!(Gate, aborts).start, 64, "aborts must not write the line that hits read");
     }
 }

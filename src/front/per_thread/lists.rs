@@ -1,28 +1,21 @@
 //! One thread's free lists, and how long each may be. This is plain `&mut self` code.
 
-use crate::system::hint::cold_path;
-
-use crate::front::Keep;
-use crate::front::spread::spread;
+use crate::front::trend::{Miss, Trend, batch_for, capacity_while_falling};
+use crate::front::{Fetch, Taken};
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
 use crate::middle::ObjectSource;
-use crate::system::cpus::CpuId;
+use crate::system::hint::cold_path;
 use crate::system::message::fatal;
 use crate::system::relaxed::Relaxed;
-
-const LONGEST: usize = 8192;
-/// What a list has room for at its first refill. Half is fetched: enough to spread.
-const FIRST_BYTES: usize = 2 << 10;
-/// Overflows in a row after which a list is taken to be a stream of frees, and shortened.
-const OVERFLOWS_TO_SHRINK: u8 = 3;
 
 /// `length` objects, linked through their first words. `low_water <= length`.
 struct List {
     head: Option<Object>,
     /// Wider than the others, since each hit waits for the last one's store to it.
     length: u32,
-    longest: u16,
+    capacity: u16,
     /// The shortest that the list has been since the last collection.
     low_water: u16,
 }
@@ -30,27 +23,27 @@ struct List {
 /// A list for each class.
 pub struct ListArray {
     lists: PerClass<List>,
-    overflows: PerClass<u8>,
+    trends: PerClass<Trend>,
 }
 
 impl ListArray {
     pub const fn new() -> Self {
-        let lists = [const { List { head: None, length: 0, longest: 0, low_water: 0 } }; CLASS_COUNT];
-        Self { lists: PerClass(lists), overflows: PerClass([0; CLASS_COUNT]) }
+        let lists = [const { List { head: None, length: 0, capacity: 0, low_water: 0 } }; CLASS_COUNT];
+        Self { lists: PerClass(lists), trends: PerClass([Trend::RanEmpty; CLASS_COUNT]) }
     }
 }
 
 /// The use of a thread's lists. `bytes` is the sum of length times size, and others may read it.
 pub struct Lists<'a> {
     lists: &'a mut PerClass<List>,
-    overflows: &'a mut PerClass<u8>,
+    trends: &'a mut PerClass<Trend>,
     bytes: &'a Relaxed<usize>,
 }
 
 impl<'a> Lists<'a> {
     #[inline(always)]
-    pub fn new(ListArray { lists, overflows }: &'a mut ListArray, bytes: &'a Relaxed<usize>) -> Self {
-        Self { lists, overflows, bytes }
+    pub fn new(ListArray { lists, trends }: &'a mut ListArray, bytes: &'a Relaxed<usize>) -> Self {
+        Self { lists, trends, bytes }
     }
 
     #[inline(always)]
@@ -76,9 +69,15 @@ impl<'a> Lists<'a> {
         Some(object)
     }
 
+    /// Whether an object that is being freed heads its list already.
+    #[inline(always)]
+    pub fn has_on_top(&self, class: SizeClass, object: Object) -> bool {
+        self.lists[class].head == Some(object)
+    }
+
     #[inline(always)]
     pub fn has_room(&self, class: SizeClass) -> bool {
-        self.lists[class].length < self.lists[class].longest.into()
+        self.lists[class].length < self.lists[class].capacity.into()
     }
 
     /// # Safety
@@ -103,41 +102,52 @@ impl<'a> Lists<'a> {
         self.bytes.set(bytes + objects.len() * class.size());
     }
 
-    /// Fills an empty list and takes one object. Slow start: the list's bound doubles up to a batch,
-    /// and then grows by a batch.
-    pub fn refill(&mut self, source: &impl ObjectSource, class: SizeClass) -> Option<Object> {
-        let list = &mut self.lists[class];
-        let longest = usize::from(list.longest);
-        let first = class.objects_in(FIRST_BYTES).clamp(2, class.batch());
-        let longest = (longest + longest.min(class.batch())).clamp(first, LONGEST);
-        (list.longest, self.overflows[class]) = (longest as u16, 0);
+    /// Adjusts a list's capacity to a miss, and gives it.
+    fn adapt(&mut self, class: SizeClass, miss: Miss) -> usize {
+        let capacity = self.trends[class].note(class, self.lists[class].capacity.into(), miss);
+        self.lists[class].capacity = capacity as u16;
+        capacity
+    }
+
+    /// Fills an empty list and takes one object.
+    pub fn refill(
+        &mut self,
+        source: &impl ObjectSource,
+        arena: ArenaId,
+        class: SizeClass,
+        fetch: Fetch,
+    ) -> Option<Taken> {
+        let capacity = self.adapt(class, Miss::Empty);
         let mut batch = Batch::new();
-        source.take(CpuId::current(), class, (longest / 2).min(class.batch()), &mut batch);
-        if longest == first {
-            spread(class, &mut batch);
-        }
+        let contents = source.take(
+            arena,
+            class,
+            if fetch == Fetch::One { 1 } else { batch_for(class, capacity) },
+            &mut batch,
+        );
         let object = batch.pop()?;
         // SAFETY: the source gave these up.
         unsafe { self.push_all(class, &batch) };
-        Some(object)
+        Some((object, contents))
     }
 
     /// Makes room in a full list.
     pub fn overflow(&mut self, source: &impl ObjectSource, class: SizeClass) {
-        let list = &mut self.lists[class];
-        let longest = usize::from(list.longest);
-        if longest < class.batch() {
-            list.longest = (2 * longest).clamp(2, class.batch()) as u16;
+        let capacity = self.adapt(class, Miss::Full);
+        if self.has_room(class) {
             return;
         }
-        self.overflows[class] += 1;
-        if self.overflows[class] > OVERFLOWS_TO_SHRINK {
-            (list.longest, self.overflows[class]) = ((longest - class.batch()).max(class.batch()) as u16, 0);
-        }
         let mut batch = Batch::new();
-        self.pop_batch(class, class.batch(), &mut batch);
+        self.pop_batch(class, batch_for(class, capacity), &mut batch);
         // SAFETY: the objects have left the list.
         unsafe { source.put(class, &batch) };
+        if source.is_falling()
+            && let few = capacity_while_falling(class, &batch)
+            && few < capacity
+        {
+            self.retire(source, class, self.lists[class].length as usize);
+            (self.lists[class].capacity, self.trends[class]) = (few as u16, Trend::HeldDown);
+        }
     }
 
     /// Fills an empty batch with up to `most` objects.
@@ -176,20 +186,31 @@ impl<'a> Lists<'a> {
                 self.retire(source, class, unneeded.div_ceil(2));
             }
             let list = &mut self.lists[class];
-            if unneeded > 0 && usize::from(list.longest) >= 2 * class.batch() {
-                list.longest -= class.batch() as u16;
+            if unneeded > 0 && usize::from(list.capacity) >= 2 * class.batch() {
+                list.capacity -= class.batch() as u16;
             }
             list.low_water = list.length as u16;
         }
     }
 
+    /// Empties the lists that have not run empty since this was last called, since one old object pins
+    /// a whole span. They lose a quarter of their room.
+    pub fn give_up_stale(&mut self, source: &impl ObjectSource) {
+        for class in SizeClass::all() {
+            if self.lists[class].low_water > 0 {
+                self.retire(source, class, self.lists[class].length as usize);
+                self.lists[class].capacity -= self.lists[class].capacity / 4;
+            }
+            self.lists[class].low_water = self.lists[class].length as u16;
+        }
+    }
+
     /// Returns every object, and says how many bytes.
-    pub fn drain(&mut self, source: &impl ObjectSource, keep: Keep) -> usize {
+    pub fn empty(&mut self, source: &impl ObjectSource) -> usize {
         let bytes = self.bytes();
         for class in SizeClass::all() {
             self.retire(source, class, self.lists[class].length as usize);
-            let longest = &mut self.lists[class].longest;
-            *longest = if keep == Keep::WarmCapacity { *longest - longest.div_ceil(4) } else { 0 };
+            (self.lists[class].capacity, self.trends[class]) = (0, Trend::RanEmpty);
         }
         bytes
     }

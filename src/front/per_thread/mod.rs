@@ -3,28 +3,26 @@
 mod lists;
 pub mod record;
 mod registry;
+mod visits;
 
 #[cfg(test)]
 mod tests;
 
+use core::sync::atomic::{AtomicU64, Ordering};
+
 use self::lists::Lists;
 use self::record::Record;
-use self::registry::{FLOOR, Registry};
-use super::Keep;
-use crate::metadata::batch::{Batch, Object};
+use self::registry::Registry;
+use super::tuning::{DEFAULT_THREADS_BUDGET, RECORDS_REAPED_AT_ONCE, SMALLEST_THREAD_BUDGET};
+use super::{Fetch, Taken, take_uncached};
+use crate::metadata::arena_id::ArenaId;
+use crate::metadata::batch::Object;
 use crate::metadata::pool::Block;
 use crate::metadata::size_class::SizeClass;
-use crate::middle::ObjectSource;
-use crate::system::cpus::CpuId;
+use crate::middle::{Contents, ObjectSource};
 use crate::system::lock::{Lock, RawLock};
-use crate::system::membarrier::fence_threads;
+use crate::system::message::corrupt;
 use crate::system::thread::ThreadId;
-
-/// What all threads share, unless the program says otherwise.
-pub const DEFAULT_TOTAL: usize = 32 << 20;
-/// The records that each new thread checks for an owner that ended unnoticed. More than one, so
-/// that such records go faster than they come.
-const REAPED_PER_THREAD: usize = 2;
 
 impl Record {
     /// # Safety
@@ -35,16 +33,19 @@ impl Record {
         unsafe { self.with_lists(|lists| lists.pop(class)) }?
     }
 
-    /// Keeps an object if its list and the budget have room.
+    /// Keeps an object if its list and the budget have room. A `WARY` push also misses if the object
+    /// heads its list already.
     ///
     /// # Safety
     /// The caller is the record's owner, and gives up `object`, which is of this class.
     #[inline(always)]
-    pub unsafe fn push(&self, class: SizeClass, object: Object) -> bool {
+    pub unsafe fn push<const WARY: bool>(&self, class: SizeClass, object: Object) -> bool {
         // SAFETY: as the caller promises.
         unsafe {
             self.with_lists(|lists| {
-                let fits = lists.has_room(class) && lists.bytes() <= self.budget.get();
+                let fits = lists.has_room(class)
+                    && lists.bytes() <= self.budget.get()
+                    && !(WARY && lists.has_on_top(class, object));
                 if fits {
                     lists.push(class, object)
                 } else {
@@ -60,19 +61,23 @@ impl Record {
 /// The threads' records, over a source of objects.
 pub struct PerThreadCaches<S: 'static> {
     source: &'static S,
+    /// Held by whoever visits all records, which lets go of the registry now and then.
+    visit: Lock<()>,
     registry: Lock<Registry>,
+    fences: AtomicU64,
 }
 
 impl<S: ObjectSource> PerThreadCaches<S> {
     pub const fn new(source: &'static S) -> Self {
-        Self { source, registry: Lock::new(Registry::new(DEFAULT_TOTAL)) }
+        let registry = Lock::new(Registry::new(DEFAULT_THREADS_BUDGET));
+        Self { source, visit: Lock::new(()), registry, fences: AtomicU64::new(0) }
     }
 
     /// A record that the calling thread owns from now on.
     pub fn create(&self) -> Option<&'static Record> {
         let owner = ThreadId::current();
         let mut registry = self.registry.lock();
-        self.reap(&mut registry, REAPED_PER_THREAD);
+        self.reap(&mut registry, RECORDS_REAPED_AT_ONCE);
         if registry.pool.spare() == 0 {
             registry.pool.add(Block::map(self.source.os())?);
         }
@@ -84,9 +89,9 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     /// # Safety
     /// The caller is the record's owner and will not use it again. Its area is not registered.
     pub unsafe fn destroy(&self, record: &'static Record) {
-        // SAFETY: as the caller promises. Draining first keeps most of the work outside the lock.
+        // SAFETY: as the caller promises. Emptying first keeps most of the work outside the lock.
         unsafe {
-            self.drain_own(record);
+            self.empty_own(record);
             self.remove(&mut self.registry.lock(), record);
         }
     }
@@ -96,7 +101,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     unsafe fn remove(&self, registry: &mut Registry, record: &'static Record) {
         // SAFETY: as the caller promises. Lists that a fork caught half changed are left alone.
         unsafe {
-            record.borrow_lists(|lists| lists.drain(self.source, Keep::Nothing));
+            record.borrow_lists(|lists| lists.empty(self.source));
             registry.remove(record);
         }
     }
@@ -113,18 +118,42 @@ impl<S: ObjectSource> PerThreadCaches<S> {
         }
     }
 
+    /// Runs `work` on the lists, which it first renews if they are suspended. `None` if they are taken.
+    ///
+    /// # Safety
+    /// The caller is the record's owner.
+    #[inline]
+    unsafe fn with_renewed<T>(&self, record: &Record, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
+        let renewed = record.renew();
+        // SAFETY: as the caller promises.
+        unsafe {
+            record.with_lists(|lists| {
+                if renewed {
+                    lists.give_up_stale(self.source);
+                }
+                work(lists)
+            })
+        }
+    }
+
     /// Gets an object after a pop missed. `None` means that memory has run out.
     ///
     /// # Safety
     /// The caller is the record's owner.
-    pub unsafe fn refill(&self, record: &Record, class: SizeClass) -> Option<Object> {
-        let refill = |lists: &mut Lists| lists.pop(class).or_else(|| lists.refill(self.source, class));
+    pub unsafe fn refill(
+        &self,
+        record: &Record,
+        arena: ArenaId,
+        class: SizeClass,
+        fetch: Fetch,
+    ) -> Option<Taken> {
+        let refill = |lists: &mut Lists| match lists.pop(class) {
+            Some(object) => Some((object, Contents::Unknown)),
+            None => lists.refill(self.source, arena, class, fetch),
+        };
         // SAFETY: as the caller promises.
-        unsafe { record.with_lists(refill) }.unwrap_or_else(|| {
-            let mut batch = Batch::new();
-            self.source.take(CpuId::current(), class, 1, &mut batch);
-            batch.pop()
-        })
+        unsafe { self.with_renewed(record, refill) }
+            .unwrap_or_else(|| take_uncached(self.source, arena, class))
     }
 
     /// Takes an object after a push missed.
@@ -133,6 +162,9 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     /// The caller is the record's owner, and gives up `object`, which is of this class.
     pub unsafe fn overflow(&self, record: &Record, class: SizeClass, object: Object) {
         let keep = |lists: &mut Lists| {
+            if lists.has_on_top(class, object) {
+                corrupt("double free", object.addr().get());
+            }
             if !lists.has_room(class) {
                 lists.overflow(self.source, class);
             }
@@ -143,15 +175,19 @@ impl<S: ObjectSource> PerThreadCaches<S> {
             }
         };
         // SAFETY: as the caller promises.
-        unsafe { record.with_lists(keep).unwrap_or_else(|| self.source.put(class, &[object])) }
+        unsafe { self.with_renewed(record, keep).unwrap_or_else(|| self.source.put(class, &[object])) }
     }
 
     /// Collects, and asks for more budget so that the next collection comes later.
     fn fit_budget(&self, record: &Record, lists: &mut Lists) {
+        if self.source.is_falling() {
+            lists.empty(self.source);
+            return;
+        }
         lists.collect(self.source);
-        // Only tried: its holder may be draining every thread, and this one can ask again.
+        // Only tried: its holder may be emptying every thread, and this one can ask again.
         if let Some(mut registry) = self.registry.try_lock() {
-            registry.raise_budget(record, FLOOR.max(record.budget.get() / 2));
+            registry.raise_budget(record, SMALLEST_THREAD_BUDGET.max(record.budget.get() / 2));
         }
         while lists.bytes() > record.budget.get() {
             lists.collect(self.source);
@@ -162,37 +198,19 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     ///
     /// # Safety
     /// The caller is the record's owner.
-    pub unsafe fn drain_own(&self, record: &Record) -> usize {
+    pub unsafe fn empty_own(&self, record: &Record) -> usize {
+        record.renew();
         // SAFETY: as the caller promises.
-        unsafe { record.with_lists(|lists| lists.drain(self.source, Keep::Nothing)) }.unwrap_or(0)
+        unsafe { record.with_lists(|lists| lists.empty(self.source)) }.unwrap_or(0)
     }
 
-    /// Empties the cache of every thread that is not using it this instant, and says how many bytes.
-    /// Without the fence it can only cut their budgets, which they heed at their next free.
-    pub fn drain_all(&self, keep: Keep) -> usize {
-        let registry = &mut *self.registry.lock();
-        self.reap(registry, usize::MAX);
-        let mut held = 0;
-        registry.for_each(|_, record| {
-            held += record.bytes();
-            record.set_claimed(true);
-        });
-        let (fenced, mut bytes) = (held > 0 && fence_threads(), 0);
-        registry.for_each(|registry, record| {
-            let in_use = record.bytes() > 0 && keep == Keep::WarmCapacity && fenced;
-            if fenced && record.bytes() > 0 {
-                // SAFETY: the lock is held, and the record was claimed before the fence.
-                bytes += unsafe { record.borrow_lists(|lists| lists.drain(self.source, keep)) }.unwrap_or(0);
-            }
-            record.set_claimed(false);
-            let budget = record.budget.get();
-            registry.set_budget(record, FLOOR.max(if in_use { budget - budget / 4 } else { 0 }));
-        });
-        while let Some(idle) = registry.pool.take_idle() {
-            idle.release(self.source.os());
-            registry.pool.restore(idle);
-        }
-        bytes
+    /// Gives up what the calling thread's cache has not needed since it last did so.
+    ///
+    /// # Safety
+    /// The caller is the record's owner.
+    pub unsafe fn shed_stale(&self, record: &Record) {
+        // SAFETY: as the caller promises.
+        unsafe { record.with_lists(|lists| lists.give_up_stale(self.source)) };
     }
 
     /// In a forked child, notes that only the calling thread came along.
@@ -218,8 +236,15 @@ impl<S: ObjectSource> PerThreadCaches<S> {
         usage
     }
 
-    pub fn raw_lock(&self) -> &RawLock {
-        self.registry.raw()
+    /// How often all threads have been fenced.
+    pub fn fences(&self) -> u64 {
+        self.fences.load(Ordering::Relaxed)
+    }
+
+    /// Visits the locks in the order in which they are taken.
+    pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
+        visit(self.visit.raw());
+        visit(self.registry.raw());
     }
 }
 

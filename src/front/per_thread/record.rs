@@ -1,17 +1,24 @@
 //! What the allocator keeps for one thread, and how another thread may borrow it.
 //!
-//! The owner raises `busy`, then looks at `claimed`. A borrower raises `claimed`, makes every thread
-//! run a memory barrier, then looks at `busy`. At least one of the two sees the other's flag and
-//! stays out, so the owner needs no atomic instruction and no barrier of its own.
+//! The owner raises `busy`, then looks whether `access` is open. A borrower sets `access` to taken,
+//! makes every thread run a memory barrier, then looks at `busy`. At least one of the two sees the
+//! other's mark and stays out, so the owner needs no atomic instruction and no barrier of its own.
 
 use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, compiler_fence};
+use core::sync::atomic::{AtomicBool, AtomicU8, compiler_fence};
 
 use super::lists::{ListArray, Lists};
 use crate::system::relaxed::Relaxed;
 use crate::system::rseq::Area;
 use crate::system::thread::ThreadId;
+
+/// The owner may use its lists.
+const OPEN: u8 = 0;
+/// The owner may open them again.
+const SUSPENDED: u8 = 1;
+/// A borrower has them, and leaves them suspended.
+const TAKEN: u8 = 2;
 
 /// A record's place among the others. The registry's lock guards it.
 pub struct Membership {
@@ -27,7 +34,7 @@ pub struct Record {
     /// Sections write here even while it is not registered, so no two threads share it.
     pub area: Area,
     busy: AtomicBool,
-    claimed: AtomicBool,
+    access: AtomicU8,
     /// The bytes that the lists may hold. Written under the registry's lock.
     pub budget: Relaxed<usize>,
     /// The bytes that the lists hold. Written by whoever may use them.
@@ -44,7 +51,7 @@ impl Record {
         Self {
             area: Area::unregistered(),
             busy: AtomicBool::new(false),
-            claimed: AtomicBool::new(false),
+            access: AtomicU8::new(OPEN),
             budget: Relaxed::new(0),
             bytes: Relaxed::new(0),
             lists: UnsafeCell::new(ListArray::new()),
@@ -56,7 +63,7 @@ impl Record {
         self.bytes.get()
     }
 
-    /// Runs `work` on the lists, unless another thread has claimed them.
+    /// Runs `work` on the lists, unless they are suspended or taken.
     ///
     /// # Safety
     /// The caller is the record's owner, and is not already in here.
@@ -64,28 +71,41 @@ impl Record {
     pub unsafe fn with_lists<T>(&self, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
         self.busy.store(true, Unordered);
         compiler_fence(SeqCst);
-        let result = if self.claimed.load(Acquire) {
+        let result = if self.access.load(Acquire) != OPEN {
             crate::system::hint::cold_path();
             None
         } else {
-            // SAFETY: a borrower that raises its flag after that load will see `busy`.
+            // SAFETY: a borrower that takes them after that load will see `busy`.
             Some(unsafe { self.work_on_lists(work) })
         };
         self.busy.store(false, Release);
         result
     }
 
-    pub(super) fn set_claimed(&self, claimed: bool) {
-        self.claimed.store(claimed, Release);
+    /// Makes the owner's next use miss. The caller holds the registry's lock.
+    pub(super) fn suspend(&self) {
+        self.access.store(SUSPENDED, Release);
+    }
+
+    /// Opens suspended lists, for their owner. False if they were not suspended.
+    #[inline]
+    pub(super) fn renew(&self) -> bool {
+        self.access.load(Unordered) == SUSPENDED
+            && self.access.compare_exchange(SUSPENDED, OPEN, Acquire, Unordered).is_ok()
+    }
+
+    /// Takes suspended lists, until [`Self::suspend`]. The caller holds the registry's lock.
+    pub(super) fn take(&self) -> bool {
+        self.access.compare_exchange(SUSPENDED, TAKEN, SeqCst, Unordered).is_ok()
     }
 
     /// Runs `work` on the lists, unless the owner is, or for ever was, in the middle of using them.
     ///
     /// # Safety
-    /// The caller holds the registry's lock, and has claimed the record and then fenced all threads;
+    /// The caller holds the registry's lock, and has taken the record and then fenced all threads;
     /// or the owner is gone, or is the caller.
     pub(super) unsafe fn borrow_lists<T>(&self, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
-        // SAFETY: an owner that raises its flag after the fence will see the claim.
+        // SAFETY: an owner that raises its flag after the fence will see that they are taken.
         (!self.busy.load(Acquire)).then(|| unsafe { self.work_on_lists(work) })
     }
 

@@ -1,19 +1,17 @@
 //! The ring of thread records, and the budget that they share.
 
 use super::record::{Membership, Record};
+use crate::front::tuning::{BUDGET_VICTIMS, SMALLEST_THREAD_BUDGET};
 use crate::metadata::pool::Pool;
 use crate::system::thread::ThreadId;
-
-/// What a thread may hold however many threads there are.
-pub const FLOOR: usize = 128 << 10;
-/// The threads that one which needs more budget tries to take it from.
-const VICTIMS: usize = 8;
 
 /// `granted` is the sum of the budgets. It passes `total` only through floors.
 pub struct Registry {
     pub pool: Pool<Record>,
     /// Moves on at every use, so that stealing and reaping visit all threads in turn.
     cursor: Option<&'static Record>,
+    /// Where the visit to all records that is under way goes on.
+    bookmark: Option<&'static Record>,
     count: usize,
     granted: usize,
     total: usize,
@@ -21,7 +19,7 @@ pub struct Registry {
 
 impl Registry {
     pub const fn new(total: usize) -> Self {
-        Self { pool: Pool::new(), cursor: None, count: 0, granted: 0, total }
+        Self { pool: Pool::new(), cursor: None, bookmark: None, count: 0, granted: 0, total }
     }
 
     pub fn count(&self) -> usize {
@@ -45,12 +43,14 @@ impl Registry {
     /// Adds a record for the calling thread; `None` if the pool needs another block.
     pub fn add(&mut self, owner: ThreadId) -> Option<&'static Record> {
         let record = self.pool.insert(Record::new())?;
-        let next = *self.cursor.get_or_insert(record);
+        self.cursor.get_or_insert(record);
+        // Behind the bookmark, so that a visit under way still reaches every older record.
+        let next = *self.bookmark.get_or_insert(record);
         let previous = core::mem::replace(&mut self.membership(next).previous, record);
         self.membership(previous).next = record;
         *self.membership(record) = Membership { previous, next, owner: Some(owner) };
         self.count += 1;
-        self.set_budget(record, FLOOR);
+        self.set_budget(record, SMALLEST_THREAD_BUDGET);
         Some(record)
     }
 
@@ -61,8 +61,10 @@ impl Registry {
         self.membership(previous).next = next;
         self.membership(next).previous = previous;
         self.count -= 1;
-        if self.cursor.is_some_and(|cursor| core::ptr::eq(cursor, record)) {
-            self.cursor = (self.count > 0).then_some(next);
+        for place in [&mut self.cursor, &mut self.bookmark] {
+            if place.is_some_and(|place| core::ptr::eq(place, record)) {
+                *place = (self.count > 0).then_some(next);
+            }
         }
         self.set_budget(record, 0);
         // SAFETY: the record is this pool's, and nothing leads to it any more.
@@ -73,6 +75,13 @@ impl Registry {
     pub fn advance(&mut self) -> Option<&'static Record> {
         let record = self.cursor?;
         self.cursor = Some(self.membership(record).next);
+        Some(record)
+    }
+
+    /// The next record of a visit that lets go of the lock now and then.
+    pub fn read_on(&mut self) -> Option<&'static Record> {
+        let record = self.bookmark?;
+        self.bookmark = Some(self.membership(record).next);
         Some(record)
     }
 
@@ -91,12 +100,12 @@ impl Registry {
     /// Raises a thread's budget by up to `wanted`: from what nobody has, or from a thread with more.
     pub fn raise_budget(&mut self, record: &Record, wanted: usize) {
         let mut found = wanted.min(self.total.saturating_sub(self.granted));
-        for _ in 0..VICTIMS.min(self.count) {
+        for _ in 0..BUDGET_VICTIMS.min(self.count) {
             if found == 0
                 && let Some(victim) = self.advance().filter(|&victim| !core::ptr::eq(victim, record))
             {
                 let (theirs, ours) = (victim.budget.get(), record.budget.get());
-                let unused = theirs.saturating_sub(victim.bytes().max(FLOOR)) / 2;
+                let unused = theirs.saturating_sub(victim.bytes().max(SMALLEST_THREAD_BUDGET)) / 2;
                 found = wanted.min(unused.max(theirs.saturating_sub(ours) / 2));
                 self.set_budget(victim, theirs - found);
             }
@@ -108,7 +117,7 @@ impl Registry {
     pub fn set_total(&mut self, total: usize) {
         self.total = total;
         if self.granted > total {
-            self.for_each(|registry, record| registry.set_budget(record, FLOOR));
+            self.for_each(|registry, record| registry.set_budget(record, SMALLEST_THREAD_BUDGET));
         }
     }
 }

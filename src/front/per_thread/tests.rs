@@ -7,8 +7,9 @@ use proptest::prelude::*;
 
 use super::PerThreadCaches;
 use super::record::Record;
-use super::registry::FLOOR;
-use crate::front::Keep;
+use crate::front::Fetch;
+use crate::front::tuning::SMALLEST_THREAD_BUDGET;
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::ObjectSource;
@@ -32,13 +33,15 @@ impl Owner {
 
     fn allocate(self, class: SizeClass) -> Option<Object> {
         // SAFETY: the record is this thread's.
-        unsafe { self.1.pop(class).or_else(|| self.0.refill(self.1, class)) }
+        unsafe {
+            self.1.pop(class).or_else(|| Some(self.0.refill(self.1, ArenaId::FIRST, class, Fetch::Batch)?.0))
+        }
     }
 
     fn free(self, class: SizeClass, object: Object) {
         // SAFETY: the record is this thread's, and the tests give up objects of that class.
         unsafe {
-            if !self.1.push(class, object) {
+            if !self.1.push::<true>(class, object) {
                 self.0.overflow(self.1, class, object);
             }
         }
@@ -61,7 +64,10 @@ enum Step {
     Free { count: usize },
     Start,
     Exit,
-    Drain(Keep),
+    EmptyAll,
+    Suspend,
+    EmptySuspended,
+    Fall(bool),
     Total(usize),
     Exhaust(bool),
 }
@@ -73,7 +79,8 @@ fn steps() -> impl Strategy<Value = Vec<(usize, Step)>> {
         12 => (1..400usize).prop_map(|count| Step::Free { count }),
         2 => Just(Step::Start),
         1 => Just(Step::Exit),
-        1 => prop_oneof![Just(Keep::WarmCapacity), Just(Keep::Nothing)].prop_map(Step::Drain),
+        3 => prop_oneof![Just(Step::EmptyAll), Just(Step::Suspend), Just(Step::EmptySuspended)],
+        1 => any::<bool>().prop_map(Step::Fall),
         1 => (0..4usize << 20).prop_map(Step::Total),
         1 => prop::bool::weighted(0.3).prop_map(Step::Exhaust),
     ];
@@ -103,13 +110,16 @@ proptest! {
                 Step::Start => owners.push(Owner::of(caches)),
                 Step::Exit if owners.len() > 1 => owners.swap_remove(which).exit(),
                 Step::Exit => {}
-                Step::Drain(keep) => prop_assert_eq!(caches.usage().bytes, caches.drain_all(keep)),
+                Step::EmptyAll => prop_assert_eq!(caches.usage().bytes, caches.empty_all(None)),
+                Step::Suspend => caches.suspend_all(),
+                Step::EmptySuspended => _ = caches.empty_suspended(Some(owner.1)),
+                Step::Fall(falling) => caches.source.falling.store(falling, Ordering::Relaxed),
                 Step::Total(bytes) => caches.set_total(bytes),
                 Step::Exhaust(exhausted) => caches.source.exhausted.store(exhausted, Ordering::Relaxed),
             }
             let (usage, held_bytes) = (caches.usage(), held.iter().map(|(class, _)| class.size()).sum::<usize>());
             prop_assert_eq!((usage.threads, usage.bytes + held_bytes), (owners.len(), caches.source.bytes_out()));
-            let above_floors = owners.iter().map(|owner| owner.1.budget.get() - FLOOR).sum::<usize>();
+            let above_floors = owners.iter().map(|owner| owner.1.budget.get() - SMALLEST_THREAD_BUDGET).sum::<usize>();
             prop_assert!(above_floors <= usage.total_budget);
         }
         held.into_iter().for_each(|(class, object)| owners[0].free(class, object));
@@ -122,7 +132,7 @@ proptest! {
 fn a_list_starts_slowly_and_grows_to_what_is_used() {
     let (owner, class) = (Owner::of(caches()), class_of(64));
     owner.swing(class, 1);
-    assert_eq!(owner.0.source.objects_out() * class.size(), 1 << 10);
+    assert_eq!(owner.0.source.objects_out() * class.size(), 4 << 10);
     (0..10).for_each(|_| owner.swing(class, 1000));
     assert!(owner.1.bytes() >= 1000 * class.size());
 }
@@ -144,7 +154,7 @@ fn a_thread_that_needs_more_takes_budget_from_another() {
     caches.set_total(2 << 20);
     let [first, second] = [(); 2].map(|()| Owner::of(caches));
     (0..20).for_each(|_| first.swing(class, 3000));
-    assert_eq!(first.1.budget.get(), (2 << 20) - FLOOR);
+    assert_eq!(first.1.budget.get(), (2 << 20) - SMALLEST_THREAD_BUDGET);
     (0..20).for_each(|_| second.swing(class, 3000));
     assert!(second.1.budget.get() >= 900 << 10);
     assert_eq!(first.1.budget.get() + second.1.budget.get(), 2 << 20);
@@ -160,6 +170,22 @@ fn the_cache_of_a_thread_that_ended_unnoticed_is_reaped() {
         Owner::of(caches).exit();
     }
     assert_eq!(caches.source.objects_out(), 0);
+}
+
+#[test]
+fn a_round_empties_every_idle_cache_and_fences_only_if_one_holds_objects() {
+    let (caches, class) = (caches(), class_of(64));
+    let owners: Vec<_> = (0..100).map(|_| Owner::of(caches)).collect();
+    let round = |busy: &[Owner]| {
+        caches.suspend_all();
+        busy.iter().for_each(|owner| owner.swing(class, 3));
+        caches.empty_suspended(None);
+        owners.iter().filter(|owner| owner.1.bytes() > 0).count()
+    };
+    assert_eq!((round(&owners), round(&owners), caches.fences()), (100, 100, 0));
+    assert_eq!(round(&owners[..7]), 7);
+    let fences = caches.fences();
+    assert_eq!((round(&owners[..7]), caches.fences()), (7, fences));
 }
 
 #[test]
@@ -184,7 +210,7 @@ fn a_cache_can_be_drained_while_its_thread_uses_it() {
         while !worker.is_finished()
             && (drains < 20 || (drains < 20_000 && start.elapsed() < Duration::from_secs(3)))
         {
-            drains += usize::from(caches.drain_all(Keep::WarmCapacity) > 0);
+            drains += usize::from(caches.empty_all(None) > 0);
             (0..200).for_each(|_| std::hint::spin_loop());
         }
         stop.store(true, Ordering::Relaxed);

@@ -28,13 +28,13 @@ pub unsafe fn free(block: *mut u8) {
     // SAFETY: as the caller promises. A push of anything but a small object misses.
     unsafe {
         let class = PAGE_MAP.class_at(block.addr());
-        if class.is_some_and(|class| small::try_push(block, class)) {
+        if class.is_some_and(|class| small::try_push::<true>(block, class)) {
             return;
         }
         crate::system::hint::cold_path();
         match class {
             Some(class) if class != SizeClass::NONE => {
-                small::free_second_tier(Object::new_unchecked(block), class, local());
+                small::free_second_tier::<true>(Object::new_unchecked(block), class, local());
             }
             _ => free_large_or_null(block),
         }

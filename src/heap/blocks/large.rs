@@ -1,54 +1,68 @@
 //! Blocks that are whole runs of pages.
 
-use crate::back::release::Urgency;
-use crate::back::runs::Request;
-use crate::heap::control;
-use crate::heap::instance::{PAGE_HEAP, PAGE_MAP, RUN_CACHE};
-use crate::heap::start::started;
-use crate::heap::upkeep::thread as upkeep_thread;
+use super::exhaustion::{or_after_reclaiming, out_of_memory};
+use crate::back::runs::{Filling, Request};
+use crate::back::tuning::OWN_MAPPING_FROM;
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
+use crate::heap::start::bound_thread;
+use crate::heap::{evidence, threads, upkeep};
 use crate::metadata::pages::{PageId, Pages};
-use crate::metadata::span::{SpanRef, SpanState};
+use crate::metadata::span::{Origin, SpanRef, SpanState};
+use crate::system::memory::OS_PAGE;
 use crate::system::message::corrupt;
+
+/// Bits of a large block's note: the program may have given the kernel advice about it, and it is
+/// one of the profiler's samples.
+const MAY_HAVE_ADVICE: usize = 1;
+#[cfg(feature = "profiling")]
+const SAMPLED: usize = 2;
 
 /// What the caller wants of a new block, beyond its size and alignment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
     Plain,
     Zeroed,
-    /// It replaces a block that could not grow in place.
-    Growing,
+    /// It replaces a block that could not grow in place, and which the program had or had not `filled`.
+    Growing {
+        filled: bool,
+    },
 }
 
 fn alignment(align: usize) -> Pages {
     Pages::within(align).max(Pages::ONE)
 }
 
-/// Null when memory has run out.
-#[inline(always)]
-pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
-    allocate_with_room(size, size, align, purpose)
+fn request(size: usize, room: usize, align: usize, purpose: Purpose) -> Request {
+    let filling = match purpose {
+        Purpose::Growing { filled: true } => Filling::Dense,
+        _ => Filling::Unknown { block_bytes: size, zeroed: purpose == Purpose::Zeroed },
+    };
+    let growing = matches!(purpose, Purpose::Growing { .. });
+    Request { pages: Pages::holding(room).max(Pages::ONE), align: alignment(align), growing, filling }
 }
 
-/// As [`allocate`], for a block that can grow to `room` bytes where it is.
+/// Null when memory has run out.
 #[inline(never)]
-pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpose) -> *mut u8 {
-    started();
-    let pages = Pages::holding(room).max(Pages::ONE);
-    let request = Request { pages, align: alignment(align), growing: purpose == Purpose::Growing };
-    if request.pages.max(request.align) > Pages::MAX {
-        return control::out_of_memory();
+pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
+    let (local, exact) = (bound_thread(), request(size, size, align, purpose));
+    if exact.pages.max(exact.align) > Pages::MAX {
+        return out_of_memory();
     }
-    let Some(run) = control::or_after_reclaiming(room, || RUN_CACHE.allocate(&PAGE_HEAP, request)) else {
+    let attempt = |request| MIDDLE.allocate_run(threads::lease(local).arena, request);
+    // Moving to a quarter more keeps growth by small steps linear.
+    let roomy = exact.growing.then(|| attempt(request(size, size + size / 4, align, purpose))).flatten();
+    let Some(run) = roomy.or_else(|| or_after_reclaiming(size, exact.pages, || attempt(exact))) else {
         return core::ptr::null_mut();
     };
     run.span.set_state(SpanState::Large);
+    // glibc maps such a block by itself until it has reused memory for one, so programs count on
+    // `free` to end their advice. Only one that asks for whole pages is likely to give any later.
+    run.span.set_note(if run.dirty < run.span.pages() || align >= OS_PAGE { MAY_HAVE_ADVICE } else { 0 });
     if purpose == Purpose::Zeroed {
         // SAFETY: the run is new, and holds `size` bytes.
         unsafe { PAGE_HEAP.zero(run, size) };
-    } else {
-        PAGE_HEAP.expect_dense(run.span);
     }
-    upkeep_thread::note_allocation(room);
+    upkeep::after_allocation(size);
     hand_out(run.span, size)
 }
 
@@ -57,21 +71,26 @@ pub fn allocate_with_room(size: usize, room: usize, align: usize, purpose: Purpo
 fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
     let block = span.address() as *mut u8;
     #[cfg(feature = "checked")]
-    crate::heap::blocks::checked::enter(block, span.pages().bytes());
+    super::checked::enter(block, span.pages().bytes());
     #[cfg(feature = "profiling")]
-    crate::heap::sampling::note_large(block, _size);
+    if crate::heap::sampling::sample_large(block, _size) {
+        span.set_note(span.note() | SAMPLED);
+    }
     // After the sample, so that a profile written here shows this block.
-    crate::heap::evidence::note_size(PAGE_HEAP.backed().bytes());
+    evidence::note_size(PAGE_HEAP.backed().bytes());
     block
 }
 
 /// Undoes [`hand_out`], before any other thread can be given the address.
 #[inline(always)]
-fn take_back(_block: *mut u8) {
+fn take_back(_span: SpanRef) {
     #[cfg(feature = "checked")]
-    crate::heap::blocks::checked::strike(_block, None);
+    super::checked::strike(_span.address() as *mut u8, None);
     #[cfg(feature = "profiling")]
-    crate::heap::sampling::forget(_block);
+    if _span.note() & SAMPLED != 0 {
+        _span.set_note(_span.note() & !SAMPLED);
+        crate::heap::sampling::profiler::forget(_span.address());
+    }
 }
 
 /// The span of a large block that the program holds. Aborts if there is none.
@@ -105,19 +124,21 @@ pub unsafe fn free(block: *mut u8) {
     if !span.reclaim_large() {
         corrupt("double free of a large block", block.addr());
     }
-    take_back(block);
+    take_back(span);
+    if span.note() & MAY_HAVE_ADVICE != 0 {
+        PAGE_HEAP.reset_advice(span);
+    }
     // SAFETY: the span is held, and the caller gives up its pages.
-    unsafe { RUN_CACHE.deallocate(&PAGE_HEAP, span) };
-    upkeep_thread::note_free();
+    unsafe { MIDDLE.deallocate_run(threads::lease(bound_thread()).arena, span) };
+    upkeep::after_free();
 }
 
-/// Called once resizing has moved a block of `size` bytes. A block that keeps growing never fits the
-/// runs that it left, and they add up to five times its size long before upkeep sees them unused.
-pub fn release_outgrown(size: usize) {
-    const WORTH_FAULTING_AGAIN: usize = 32 << 20;
-    if size > WORTH_FAULTING_AGAIN {
-        PAGE_HEAP.release(Pages::within(size), Urgency::Routine);
-    }
+/// What a large block of `size` bytes needs of the one that replaces it to hold `new_size`.
+pub fn purpose_of_successor(block: *mut u8, size: usize, new_size: usize) -> Purpose {
+    // A mapping of its own only takes advice, so room that is never used costs nothing there. The
+    // block that leaves is then the best sign of how it will be used.
+    let gets_mapping = Pages::holding(new_size) >= OWN_MAPPING_FROM && size >= new_size / 4;
+    Purpose::Growing { filled: gets_mapping && PAGE_HEAP.looks_filled(span_of(block), size) }
 }
 
 /// Makes a block hold `size` bytes without copying, and gives its address; `None` if it cannot.
@@ -128,19 +149,25 @@ pub fn release_outgrown(size: usize) {
 pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
     let (span, pages) = (span_of(block), Pages::holding(size).max(Pages::ONE));
     let before = span.pages();
-    take_back(block);
+    take_back(span);
     // Spare pages up to a quarter are kept: they may be there for the block to grow into.
     if pages > before || pages + pages / 4 + Pages::ONE < before {
         // SAFETY: as the caller promises.
-        let resized = pages <= Pages::MAX && unsafe { PAGE_HEAP.resize(span, pages, alignment(align)) };
+        let resize =
+            |pages| pages <= Pages::MAX && unsafe { PAGE_HEAP.resize(span, pages, alignment(align)) };
+        // Each step of a mapping's growth is a system call, so it takes long ones.
+        let stride = before + before / 8;
+        let resized =
+            (span.origin() == Origin::OwnMapping && (before..stride).contains(&pages) && resize(stride))
+                || resize(pages);
         if pages < before {
-            upkeep_thread::note_free();
+            upkeep::after_free();
         } else if resized {
-            upkeep_thread::note_allocation((pages - before).bytes());
+            upkeep::after_allocation((pages - before).bytes());
         } else {
             // Any sample stays ended, since the caller is about to move the block.
             #[cfg(feature = "checked")]
-            crate::heap::blocks::checked::enter(block, before.bytes());
+            super::checked::enter(block, span.pages().bytes());
             return None;
         }
     }

@@ -7,19 +7,20 @@
 pub mod by_address;
 #[cfg(feature = "checked")]
 pub mod checked;
+pub mod exhaustion;
 mod large;
+#[cfg(feature = "profiling")]
+mod sampled;
 pub mod small;
-pub mod threads;
 
 use self::large::Purpose;
 use crate::metadata::size_class::SizeClass;
-use crate::system::syscall::keeping_errno;
 
 /// Null, with `errno` set, when memory has run out. `align` is a power of two, here and below.
 #[inline(always)]
 pub fn allocate(size: usize, align: usize) -> *mut u8 {
     match SizeClass::of_common(size, align) {
-        Some(class) => small::allocate(class),
+        Some(class) => small::allocate(class, size),
         None => allocate_uncommon(size, align),
     }
 }
@@ -27,22 +28,17 @@ pub fn allocate(size: usize, align: usize) -> *mut u8 {
 #[inline(never)]
 extern "C" fn allocate_uncommon(size: usize, align: usize) -> *mut u8 {
     match SizeClass::of(size, align) {
-        Some(class) => small::allocate(class),
+        Some(class) => small::allocate(class, size.max(1)),
         None => large::allocate(size, align, Purpose::Plain),
     }
 }
 
 #[inline]
 pub fn allocate_zeroed(size: usize, align: usize) -> *mut u8 {
-    let Some(class) = SizeClass::of(size, align) else {
-        return large::allocate(size, align, Purpose::Zeroed);
-    };
-    let block = small::allocate(class);
-    if !block.is_null() {
-        // SAFETY: the block is new, and holds `size` bytes.
-        unsafe { block.write_bytes(0, size) };
+    match SizeClass::of(size, align) {
+        Some(class) => small::allocate_zeroed(class, size.max(1)),
+        None => large::allocate(size, align, Purpose::Zeroed),
     }
-    block
 }
 
 /// # Safety
@@ -80,7 +76,7 @@ pub unsafe fn reallocate(block: *mut u8, size: usize, align: usize, new_size: us
     // SAFETY: as the caller promises.
     unsafe {
         match (SizeClass::of_common(size, align), SizeClass::of_common(new_size, align)) {
-            (Some(class), Some(new_class)) => reallocate_small(block, class, new_class, size.min(new_size)),
+            (Some(class), Some(new_class)) => reallocate_small(block, (class, size), (new_class, new_size)),
             _ => reallocate_uncommon(block, size, align, new_size),
         }
     }
@@ -98,24 +94,30 @@ unsafe extern "C" fn reallocate_uncommon(
     // SAFETY: as the caller promises.
     unsafe {
         match (SizeClass::of(size, align), SizeClass::of(new_size, align)) {
-            (Some(class), Some(new_class)) => reallocate_small(block, class, new_class, size.min(new_size)),
+            (Some(class), Some(new_class)) => {
+                reallocate_small(block, (class, size), (new_class, new_size.max(1)))
+            }
             _ => reallocate_large(block, size, align, new_size),
         }
     }
 }
 
 /// # Safety
-/// As for [`reallocate`]. `block` is of `class`, and both classes hold `kept` bytes.
+/// As for [`reallocate`]. `block` is of `class`, and each class holds its size.
 #[inline(always)]
-unsafe fn reallocate_small(block: *mut u8, class: SizeClass, new_class: SizeClass, kept: usize) -> *mut u8 {
+unsafe fn reallocate_small(
+    block: *mut u8,
+    (class, size): (SizeClass, usize),
+    (new_class, new_size): (SizeClass, usize),
+) -> *mut u8 {
     if class == new_class {
         return block;
     }
-    let new = small::allocate(new_class);
+    let new = small::allocate(new_class, new_size);
     if !new.is_null() {
         // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
         unsafe {
-            new.copy_from_nonoverlapping(block, kept);
+            new.copy_from_nonoverlapping(block, size.min(new_size));
             small::free(block, class);
         }
     }
@@ -128,17 +130,13 @@ unsafe fn reallocate_small(block: *mut u8, class: SizeClass, new_class: SizeClas
 unsafe extern "C" fn reallocate_large(block: *mut u8, size: usize, align: usize, new_size: usize) -> *mut u8 {
     let new = if SizeClass::of(new_size, align).is_some() {
         allocate(new_size, align)
-    } else if SizeClass::of(size, align).is_none()
-        // SAFETY: as the caller promises, and the block is large.
-        && let Some(resized) = unsafe { large::resize(block, new_size, align) }
-    {
-        return resized;
+    } else if SizeClass::of(size, align).is_some() {
+        large::allocate(new_size, align, Purpose::Growing { filled: false })
     } else {
-        // Moving to at least a quarter more keeps growth by small steps linear.
-        let roomy = new_size.max(size + size / 4);
-        match keeping_errno(|| large::allocate_with_room(new_size, roomy, align, Purpose::Growing)) {
-            new if new.is_null() => large::allocate(new_size, align, Purpose::Growing),
-            new => new,
+        // SAFETY: as the caller promises, and the block is large.
+        match unsafe { large::resize(block, new_size, align) } {
+            Some(resized) => return resized,
+            None => large::allocate(new_size, align, large::purpose_of_successor(block, size, new_size)),
         }
     };
     if !new.is_null() {
@@ -147,7 +145,6 @@ unsafe extern "C" fn reallocate_large(block: *mut u8, size: usize, align: usize,
             new.copy_from_nonoverlapping(block, size.min(new_size));
             free(block, size, align);
         }
-        large::release_outgrown(size);
     }
     new
 }

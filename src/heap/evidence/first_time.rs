@@ -3,7 +3,8 @@
 use core::sync::atomic::{AtomicU32, Ordering};
 use core::time::Duration;
 
-use crate::system::syscall::{futex_wait, now};
+use crate::system::clock::now;
+use crate::system::syscall::futex_wait;
 
 /// Unlike `std::sync::Once`, this starts afresh in a forked child, and nobody waits for ever.
 pub struct FirstTime {

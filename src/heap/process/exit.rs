@@ -33,6 +33,7 @@ static AT_EXIT: extern "C" fn() = {
         };
         #[cfg(feature = "profiling")]
         crate::heap::sampling::files::write_at_exit();
+        crate::heap::upkeep::thread::stop_at_exit();
     }
     at_exit
 };

@@ -7,36 +7,40 @@
 //! | glibc's stream list | `fork` takes it after the handlers, and its holder may wait for one who allocates |
 //! | start | start-up |
 //! | schedule | upkeep's clock and history |
-//! | population, then shard creation | the making of the per-CPU, transfer and central locks; only ever tried |
-//! | each CPU's | that slab's limits and capacities |
-//! | registry | the thread records and their budgets |
-//! | each transfer cache's, central list's, span cache's and run cache's | that cache or list; never two at once |
-//! | space | what is mapped and backed |
-//! | core | the page heap's free runs and span records |
+//! | the making of slabs, then of arenas | the set of the other locks; only ever tried |
+//! | each slab's | that slab's name, limits and capacities; never two at once |
+//! | visit, then registry | a visit to all thread records; the records and their budgets |
+//! | leases | which CPU holds which arena |
+//! | each transfer cache's, central list's and supply's | that cache, list or supply; never two at once |
+//! | top, then refused | what is mapped; what is being released |
+//! | books, detours | the page heap's free runs and span records; the records of detours |
 //! | profiler, guarded slots, and each of the ledger's | those records; never two at once |
 //!
-//! The forking thread takes them all, so the child gets consistent lists. Slabs are consistent at
-//! every instruction. Objects in other threads' hands at that moment are lost to the child, like the
+//! The forking thread takes them all, so the child gets consistent lists. A slab whose lock is free
+//! is consistent at every instruction. Objects in other threads' hands at that moment are lost to the child, like the
 //! rest of what those threads held. Fork handlers that run while the locks are held may allocate:
 //! the forking thread passes through them.
 
-use crate::heap::blocks::threads;
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE, START_LOCK};
-use crate::heap::upkeep::{self, SCHEDULE};
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK};
+use crate::heap::upkeep::schedule::SCHEDULE;
+use crate::heap::{threads, upkeep};
 use crate::system::lock::{RawLock, set_passing_for_fork};
 
 /// The locks that keep the set of the others fixed.
-fn structure_locks() -> [&'static RawLock; 5] {
-    let [transfer, central] = MIDDLE.structure_locks();
-    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), transfer, central]
+fn structure_locks() -> [&'static RawLock; 4] {
+    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), MIDDLE.structure_lock()]
 }
 
 fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
     PER_CPU.for_each_lock(&mut visit);
-    visit(PER_THREAD.raw_lock());
+    PER_THREAD.for_each_lock(&mut visit);
     MIDDLE.for_each_lock(&mut visit);
-    RUN_CACHE.for_each_lock(&mut visit);
     PAGE_HEAP.for_each_lock(&mut visit);
+    #[cfg(feature = "profiling")]
+    {
+        crate::heap::instance::SAMPLED.for_each_lock(&mut visit);
+        crate::heap::instance::SAMPLED_PAGES.for_each_lock(&mut visit);
+    }
     #[cfg(feature = "profiling")]
     [crate::heap::sampling::profiler::PROFILER.raw(), crate::heap::sampling::guarded::SLOTS.raw()]
         .into_iter()
@@ -68,7 +72,7 @@ pub unsafe fn unlock_all() {
 /// [`lock_all`], there was no other thread, and this one may be in the middle of an allocation.
 pub fn reset_in_child(locked: bool) {
     if locked {
-        PER_THREAD.adopt_after_fork(threads::record());
+        threads::adopt_after_fork();
         upkeep::thread::forget_after_fork();
     }
 }

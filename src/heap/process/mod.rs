@@ -5,8 +5,8 @@ mod exit;
 pub mod fork;
 mod locks;
 
-use crate::heap::blocks::threads;
 use crate::heap::instance::START_LOCK;
+use crate::heap::threads;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::system::process::pin_library;
 use crate::system::{late_symbols, scheduling, thread};

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicU32, Ordering};
 
 use crate::heap::instance::PAGE_MAP;
 use crate::heap::instance::START_LOCK;
-use crate::heap::sampling::{self, WATCHED};
+use crate::heap::sampling;
 use crate::metadata::size_class::SizeClass;
 use crate::observe::guard::{Event, GuardedSlots, History};
 use crate::observe::unwind::{Registers, Stack};
@@ -18,7 +18,7 @@ use crate::system::relaxed::Relaxed;
 use crate::system::stack::on_large_stack;
 use crate::system::syscall::{futex_wait, syscall};
 
-pub(crate) static SLOTS: Lock<GuardedSlots> = Lock::new(GuardedSlots::new(&PAGE_MAP, &WATCHED));
+pub(crate) static SLOTS: Lock<GuardedSlots> = Lock::new(GuardedSlots::new(&PAGE_MAP));
 /// The mean bytes between guarded blocks, or zero. It is set once, at start-up.
 static MEAN: Relaxed<usize> = Relaxed::new(0);
 /// The address of the slots, or zero, for those who must not wait for their lock.
@@ -59,7 +59,7 @@ pub(crate) fn allocate(class: SizeClass) -> Option<*mut u8> {
     slots.allocate(class, &event).inspect(|_| FIRST_SLOT.set(slots.start()))
 }
 
-fn is_in_slots(address: usize) -> bool {
+pub(crate) fn is_in_slots(address: usize) -> bool {
     FIRST_SLOT.get() != 0 && address.wrapping_sub(FIRST_SLOT.get()) < GuardedSlots::BYTES
 }
 

@@ -1,18 +1,17 @@
-//! The heap profiler: starting and stopping it, its samples, and copies of them.
+//! The heap profiler: starting and stopping it, its samples, and copies of them. The allocator has
+//! started before any of this is called.
 
 use core::sync::atomic::{AtomicUsize, Ordering};
 use core::time::Duration;
 
-use crate::heap::sampling::guarded;
-use crate::heap::sampling::{self, WATCHED};
-use crate::heap::start::started;
+use crate::heap::sampling;
 use crate::observe::clock::Tally;
 use crate::observe::recorder::{Recorder, Totals};
 use crate::observe::unwind::Stack;
 use crate::report::{Site, Snapshot};
 use crate::settings::Settings;
+use crate::system::clock::now;
 use crate::system::lock::Lock;
-use crate::system::syscall::now;
 
 pub(crate) struct Profiler {
     recorder: Recorder,
@@ -31,8 +30,7 @@ pub(crate) static PROFILER: Lock<Profiler> = Lock::new(Profiler {
     ended: Some(Duration::ZERO),
 });
 
-/// The mean bytes between samples, or zero while stopped. It is written under the lock, and set
-/// only after hits are diverted, so that the free of every sampled block is seen.
+/// The mean bytes between samples, or zero while stopped. It is written under the lock.
 static MEAN: AtomicUsize = AtomicUsize::new(0);
 
 pub(crate) fn prepare(settings: &Settings) {
@@ -40,15 +38,12 @@ pub(crate) fn prepare(settings: &Settings) {
     profiler.sample_bytes = settings.sample_bytes;
     if settings.profile.is_some() {
         profiler.begin();
-    } else if guarded::mean() != 0 {
-        sampling::set_diverted(true);
     }
 }
 
 impl Profiler {
     fn begin(&mut self) {
         (self.recorder, self.began, self.ended) = (Recorder::new(), now(), None);
-        sampling::set_diverted(true);
         MEAN.store(self.sample_bytes, Ordering::Release);
     }
 }
@@ -59,7 +54,6 @@ pub fn mean() -> usize {
 }
 
 pub fn start() {
-    started();
     let mut profiler = PROFILER.lock();
     if mean() == 0 {
         profiler.begin();
@@ -68,17 +62,14 @@ pub fn start() {
 }
 
 pub fn stop() {
-    started();
     let mut profiler = PROFILER.lock();
     if MEAN.swap(0, Ordering::Release) != 0 {
         profiler.ended = Some(now());
-        profiler.recorder.freeze(|address| WATCHED.remove(address));
-        sampling::set_diverted(guarded::mean() != 0);
+        profiler.recorder.freeze();
     }
 }
 
 pub fn set_sample_bytes(bytes: usize) {
-    started();
     let mut profiler = PROFILER.lock();
     profiler.sample_bytes = bytes.max(1);
     if mean() != 0 {
@@ -87,27 +78,25 @@ pub fn set_sample_bytes(bytes: usize) {
     }
 }
 
-/// Notes a block that was sampled under `sampled_mean`, with the calling thread's stack.
+/// Notes a block of `size` bytes, with the calling thread's stack. It was sampled for the `counted` bytes
+/// that the program asked for, under `sampled_mean`.
 #[inline(never)]
-pub(crate) fn record(address: usize, size: usize, sampled_mean: usize) {
-    let (mut stack, weight) = (Stack::EMPTY, Tally::of_sample(size.max(1), sampled_mean));
+pub(crate) fn record(address: usize, size: usize, counted: usize, sampled_mean: usize) {
+    let (mut stack, weight) = (Stack::EMPTY, Tally::of_sample(size.max(1), counted.max(1), sampled_mean));
     stack.capture();
     let mut profiler = PROFILER.lock();
-    if mean() != 0 && profiler.recorder.add(address, weight, stack.frames()).is_some() {
-        WATCHED.add(address);
+    if mean() != 0 {
+        profiler.recorder.add(address, weight, stack.frames());
     }
 }
 
 #[inline(never)]
 pub(crate) fn forget(address: usize) {
-    if PROFILER.lock().recorder.remove(address).is_some() {
-        WATCHED.remove(address);
-    }
+    PROFILER.lock().recorder.remove(address);
 }
 
 /// A copy of the totals, in which `live` says which of them counts as the heap.
 pub fn snapshot(live: fn(&Totals) -> Tally) -> Snapshot {
-    started();
     sampling::unsampled(|| {
         let (mut sites, mut frames) = (Vec::new(), Vec::new());
         // Nothing is allocated under the lock, so the room is made first.

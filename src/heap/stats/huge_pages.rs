@@ -2,9 +2,9 @@
 
 use core::time::Duration;
 
+use crate::system::clock::now;
 use crate::system::file::find_in_lines;
 use crate::system::relaxed::Relaxed;
-use crate::system::syscall::now;
 
 /// The kernel walks the page tables to answer. A walk longer than this is not repeated at once.
 const SLOW_WALK: Duration = Duration::from_millis(2);

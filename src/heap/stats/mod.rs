@@ -33,7 +33,7 @@ pub struct Stats {
     pub per_cpu_cache_bytes: usize,
     /// Free in the threads' caches.
     pub thread_cache_bytes: usize,
-    /// Free in the transfer caches, and in the caches of page runs and empty spans.
+    /// Free in the transfer caches, and in the arenas' supplies of pages.
     pub transfer_cache_bytes: usize,
     /// Free in spans that also hold live objects, or too short a tail of a span to use.
     pub central_cache_bytes: usize,
@@ -53,6 +53,12 @@ pub struct Stats {
     pub huge_pages_requested: bool,
     /// How often the kernel interrupted a restartable sequence.
     pub rseq_aborts: u64,
+    /// The arenas that CPUs hold now. Each has its own caches.
+    pub arenas: usize,
+    /// How often an arena has passed from one CPU to another.
+    pub lease_moves: u64,
+    /// How often the allocator has interrupted another CPU to take its cache.
+    pub fences: u64,
     /// The locks of the transfer caches.
     pub transfer_locks: LockStats,
     /// The locks of the central free lists.
@@ -115,7 +121,7 @@ pub struct DetailedStats {
     pub huge_page_bytes: Option<usize>,
     /// Every size class, smallest first.
     pub size_classes: Vec<SizeClassStats>,
-    /// Every CPU that has used its cache, by rising id. Empty in per-thread mode.
+    /// Every CPU that holds a cache, by rising id. Empty in per-thread mode.
     pub cpus: Vec<CpuStats>,
 }
 

@@ -1,17 +1,16 @@
 //! Reading the figures from the layers, one short lock at a time.
 
 use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats, huge_pages};
-use crate::back::page_heap::Limits;
+use crate::back::page_heap::{Limits, Usage};
 use crate::front::CacheUsage;
-use crate::front::per_cpu::slab::Section;
-use crate::heap::instance::{HITS, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, RUN_CACHE};
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use crate::heap::start::started;
 use crate::heap::upkeep::thread as upkeep_thread;
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::middle::ClassUsage;
 use crate::settings::{Backend, HugePages, Upkeep};
-use crate::system::cpus::CpuId;
 use crate::system::lock::LockCounts;
 
 fn lock_stats(counts: LockCounts) -> LockStats {
@@ -23,10 +22,19 @@ fn central_bytes(class: SizeClass, usage: &ClassUsage) -> usize {
     usage.central_objects * class.size() + usage.spans * tail
 }
 
-fn rseq_aborts() -> u64 {
-    use Section::{Pop, PopBatch, Push, PushBatch, Shrink};
-    let aborts = |section| HITS.aborts(section) + PER_CPU.gate().aborts(section);
-    [Pop, Push, PopBatch, PushBatch, Shrink].into_iter().map(aborts).sum()
+/// Sampled blocks have a heap of their own, which the figures include.
+fn class_usage(class: SizeClass) -> ClassUsage {
+    let usage = MIDDLE.usage(class);
+    #[cfg(feature = "profiling")]
+    let usage = usage + crate::heap::instance::SAMPLED.usage(class);
+    usage
+}
+
+fn page_usage() -> Usage {
+    let usage = PAGE_HEAP.usage();
+    #[cfg(feature = "profiling")]
+    let usage = usage + crate::heap::instance::SAMPLED_PAGES.usage();
+    usage
 }
 
 fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInForce {
@@ -60,27 +68,27 @@ pub fn read() -> Stats {
 
 /// Reads the totals, and shows their parts to the visitors, which must not allocate.
 fn read_visiting(
-    mut visit_cache: impl FnMut(CpuId, SizeClass, CacheUsage),
+    mut visit_cache: impl FnMut(ArenaId, SizeClass, CacheUsage),
     mut visit_class: impl FnMut(SizeClass, &ClassUsage),
 ) -> Stats {
     let started = started();
     let mut per_cpu = 0;
-    PER_CPU.for_each_usage(|cpu, class, usage| {
+    PER_CPU.for_each_usage(|arena, class, usage| {
         per_cpu += usage.objects * class.size();
-        visit_cache(cpu, class, usage);
+        visit_cache(arena, class, usage);
     });
     let threads = PER_THREAD.usage();
-    let (mut transfer, mut central) = (RUN_CACHE.bytes() + MIDDLE.empty_span_bytes(), 0);
+    let (mut transfer, mut central) = (MIDDLE.supplied_bytes(), 0);
     let (mut transfer_locks, mut central_locks) = (LockCounts::default(), LockCounts::default());
     for class in SizeClass::all() {
-        let usage = MIDDLE.usage(class);
+        let usage = class_usage(class);
         transfer += usage.transfer_objects * class.size();
         central += central_bytes(class, &usage);
         transfer_locks = transfer_locks + usage.transfer_locks;
         central_locks = central_locks + usage.central_locks;
         visit_class(class, &usage);
     }
-    let (pages, limits) = (PAGE_HEAP.usage(), PAGE_HEAP.limits());
+    let (pages, limits) = (page_usage(), PAGE_HEAP.limits());
     // What the page heap has handed out is shared among the tiers, so that the sum always holds.
     let mut rest = pages.in_use.bytes();
     let mut share = |bytes: usize| {
@@ -106,7 +114,10 @@ fn read_visiting(
         threads: threads.threads,
         upkeep_thread_running: upkeep_thread::is_running(),
         huge_pages_requested: pages.huge_pages,
-        rseq_aborts: rseq_aborts(),
+        rseq_aborts: PER_CPU.aborts(),
+        arenas: MIDDLE.leases.count(),
+        lease_moves: MIDDLE.leases.moves(),
+        fences: PER_CPU.fences() + PER_THREAD.fences(),
         transfer_locks: lock_stats(transfer_locks),
         central_locks: lock_stats(central_locks),
         page_heap_locks: lock_stats(PAGE_HEAP.busiest_lock().counts()),
@@ -117,19 +128,21 @@ fn read_visiting(
 /// The totals and their parts. The two lists are all that this allocates.
 pub fn read_detailed() -> DetailedStats {
     started();
+    let with_slabs = MIDDLE.arena_ids().filter(|&arena| PER_CPU.has_slab(arena));
+    let row = |cpu: usize| CpuStats { cpu, ..CpuStats::default() };
     let mut cpus: Vec<_> =
-        PER_CPU.populated().map(|(cpu, _)| CpuStats { cpu: cpu.index(), ..CpuStats::default() }).collect();
+        with_slabs.filter_map(|arena| Some((arena, row(MIDDLE.leases.holder(arena)?.index())))).collect();
     let mut size_classes = Vec::with_capacity(CLASS_COUNT);
     let mut cached = PerClass([CacheUsage::default(); CLASS_COUNT]);
     let summary = read_visiting(
-        |cpu, class, usage| {
+        |arena, class, usage| {
             let sum = &mut cached[class];
             sum.objects += usage.objects;
             sum.capacity += usage.capacity;
             sum.misses += usage.misses;
             sum.steals += usage.steals;
-            if let Ok(index) = cpus.binary_search_by_key(&cpu.index(), |row| row.cpu) {
-                let row = &mut cpus[index];
+            if let Ok(index) = cpus.binary_search_by_key(&arena.index(), |(arena, _)| arena.index()) {
+                let row = &mut cpus[index].1;
                 row.cache_bytes += usage.objects * class.size();
                 row.capacity_bytes += usage.capacity * class.size();
                 row.misses += usage.misses;
@@ -153,6 +166,10 @@ pub fn read_detailed() -> DetailedStats {
         let free = row.per_cpu_cache_bytes + row.transfer_cache_bytes + row.central_cache_bytes;
         row.in_use_bytes = row.span_bytes.saturating_sub(free);
     }
+    let mut cpus: Vec<_> = cpus.into_iter().map(|(_, row)| row).collect();
+    cpus.sort_unstable_by_key(|row| row.cpu);
+    // A lease may have moved while the holders were read.
+    cpus.dedup_by_key(|row| row.cpu);
     let (anonymous_bytes, huge_page_bytes) = huge_pages::coverage().unzip();
     DetailedStats { summary, anonymous_bytes, huge_page_bytes, size_classes, cpus }
 }

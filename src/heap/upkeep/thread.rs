@@ -1,26 +1,33 @@
 //! The life of the thread that runs upkeep.
 //!
 //! An allocation starts it once the heap is large; a free never does, since glibc frees with its
-//! thread lock held. With nothing to do it sleeps until the next miss, or ends if the heap is small
-//! again. It also ends rather than sleep once the *anchor*, the thread that loaded the allocator,
-//! has exited, so it never keeps a process alive.
+//! thread lock held. By default it is never a process's second thread, because a program with one may
+//! count on that: to enter a namespace, to drop privileges, or to confine itself.
+//!
+//! With nothing to do it sleeps until the next miss. It ends instead if the heap is small again, or the
+//! program's other threads have ended. It also ends once the *anchor*, the thread that loaded the
+//! allocator, has exited, so it never keeps a process alive.
 
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::{Relaxed as Unordered, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32};
+use core::time::Duration;
 
-use crate::back::release::Urgency;
-use crate::front::Keep;
-use crate::heap::control;
-use crate::heap::instance::PAGE_HEAP;
-use crate::heap::instance::START_LOCK;
-use crate::heap::upkeep::{self, TICK};
+use super::tuning::{BYTES_BEFORE_RETRY, LARGE_HEAP, LONGEST_WAIT_AT_EXIT, SMALL_HEAP, TICK, TICKS_TO_REST};
+use super::{caches, limits, schedule};
+use crate::back::retention::Urgency;
+use crate::heap::instance::{PAGE_HEAP, START_LOCK, decided};
+use crate::heap::threads;
 use crate::metadata::pages::Pages;
+use crate::settings::Upkeep;
+use crate::system::clock::{now, roughly_now};
+use crate::system::lock::Lock;
+use crate::system::own_status::thread_count;
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{futex_wait, futex_wake};
 use crate::system::thread::{self, ExitHook, ThreadId};
 
-/// There is no thread, and the next allocation that finds the heap large starts one.
+/// There is no thread, and the next allocation that finds the heap large may start one.
 const ABSENT: u32 = 0;
 /// It has seen a miss since its last tick. Misses have nothing to do.
 const AWAKE: u32 = 1;
@@ -29,23 +36,19 @@ const DROWSY: u32 = 2;
 /// It sleeps until a miss wakes it.
 const ASLEEP: u32 = 3;
 
-const LARGE_HEAP: Pages = Pages::within(16 << 20);
-const SMALL_HEAP: Pages = Pages::within(8 << 20);
-/// Ticks without a miss or any progress before it rests: long enough for two drains and a release.
-const TICKS_TO_REST: u32 = 10;
-
 static STATE: AtomicU32 = AtomicU32::new(ABSENT);
-static ALLOWED: Relaxed<bool> = Relaxed::new(true);
+/// One once the process is exiting.
+static EXITING: AtomicU32 = AtomicU32::new(0);
+/// The latest thread. The lock is only ever tried.
+static ID: Lock<Option<ThreadId>> = Lock::new(None);
 /// Bytes to be allocated before the next try at starting, so that a child on its way to `exec`
 /// stays single-threaded, and a refusal is not met again at every miss.
-static PATIENCE: Relaxed<usize> = Relaxed::new(0);
+static BYTES_BEFORE_START: Relaxed<usize> = Relaxed::new(0);
+/// The second in which a start was last considered in vain, since that opens files.
+static CONSIDERED_AT: Relaxed<u64> = Relaxed::new(u64::MAX);
 static ANCHORED: AtomicBool = AtomicBool::new(false);
 static MAIN_HAS_ENDED: AtomicBool = AtomicBool::new(false);
 static ANCHOR_EXIT: ExitHook = ExitHook::new();
-
-pub(crate) fn prepare(allowed: bool) {
-    ALLOWED.set(allowed);
-}
 
 /// Makes the calling thread the anchor. libc may allocate here.
 pub(crate) fn anchor_here(first: bool) {
@@ -64,8 +67,24 @@ pub(crate) fn anchor_here(first: bool) {
 /// In a forked child, where the thread is gone.
 pub(crate) fn forget_after_fork() {
     STATE.store(ABSENT, Unordered);
-    PATIENCE.set(LARGE_HEAP.bytes());
-    PAGE_HEAP.set_release_on_free(true);
+    BYTES_BEFORE_START.set(LARGE_HEAP.bytes());
+    CONSIDERED_AT.set(u64::MAX);
+    PAGE_HEAP.set_timed(false);
+}
+
+/// Ends the thread, so that a leak checker finds none of libc's memory for it.
+pub(crate) fn stop_at_exit() {
+    EXITING.store(1, SeqCst);
+    if !is_running() {
+        return;
+    }
+    futex_wake(&EXITING);
+    rouse();
+    let (never, deadline) = (AtomicU32::new(0), now() + LONGEST_WAIT_AT_EXIT);
+    let has_ended = || ID.try_lock().and_then(|id| *id).is_some_and(ThreadId::has_ended);
+    while (is_running() || !has_ended()) && now() < deadline {
+        futex_wait(&never, 0, Some(Duration::from_micros(50)));
+    }
 }
 
 /// Whether the anchor is still there, so that a thread of ours cannot be the last.
@@ -77,31 +96,31 @@ pub(crate) fn is_anchored() -> bool {
 /// Once `main` has called `pthread_exit`, libc has the last thread to end call `exit`. One that an
 /// exit handler's allocation started would call it again, and cut that handler short.
 pub(crate) fn may_start_threads() -> bool {
-    !MAIN_HAS_ENDED.load(SeqCst)
+    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting())
+}
+
+fn is_exiting() -> bool {
+    EXITING.load(SeqCst) != 0
 }
 
 pub fn is_running() -> bool {
     STATE.load(Unordered) != ABSENT
 }
 
-/// Called at the end of every allocation that missed, with no lock held.
+/// Notes an allocation that missed. False if there is no thread to run upkeep.
 #[inline(always)]
-pub(crate) fn note_allocation(bytes: usize) {
-    control::relieve_pressure();
-    match STATE.load(Unordered) {
-        AWAKE => {}
-        ABSENT if PAGE_HEAP.backed() < LARGE_HEAP => {}
-        ABSENT => start(bytes),
-        _ => rouse(),
-    }
+pub(super) fn note_allocation(bytes: usize) -> bool {
+    note_free() || (PAGE_HEAP.backed() >= LARGE_HEAP && start(bytes))
 }
 
-/// Called at the end of every free that missed.
+/// Notes a free that missed. False if there is no thread to run upkeep.
 #[inline(always)]
-pub(crate) fn note_free() {
-    if STATE.load(Unordered) > AWAKE {
+pub(crate) fn note_free() -> bool {
+    let state = STATE.load(Unordered);
+    if state > AWAKE {
         rouse();
     }
+    state != ABSENT
 }
 
 #[cold]
@@ -111,48 +130,62 @@ fn rouse() {
     }
 }
 
-#[cold]
-fn start(bytes: usize) {
-    /// With the thread turned off, the control group's limit is read once, and this stands for that.
-    const NEVER: usize = usize::MAX;
-    let patience = PATIENCE.get();
-    if patience > bytes {
-        if patience != NEVER {
-            PATIENCE.set(patience - bytes);
-        }
-        return;
+/// Whether the thread is wanted in a process that has `ours` threads of the allocator's.
+fn is_wanted(ours: usize) -> bool {
+    match decided().map(|started| started.settings.upkeep) {
+        Some(Upkeep::On) => true,
+        Some(Upkeep::Auto) => thread_count().map_or(threads::bound() > 1 + ours, |count| count > 1 + ours),
+        _ => false,
+    }
+}
+
+#[inline(never)]
+fn start(bytes: usize) -> bool {
+    let Some(settings) = decided().map(|started| &started.settings) else { return false };
+    if let Some(rest) = BYTES_BEFORE_START.get().checked_sub(bytes + 1) {
+        BYTES_BEFORE_START.set(rest);
+        return false;
+    }
+    if settings.upkeep != Upkeep::On && !threads::may_be_several() {
+        return false;
     }
     // A fork holds this lock, and its handlers must not start threads.
-    if START_LOCK.try_lock().is_none() {
-        return;
+    let second = roughly_now().as_secs();
+    if CONSIDERED_AT.get() == second || START_LOCK.try_lock().is_none() {
+        return false;
     }
-    if !(ALLOWED.get() && may_start_threads()) {
-        PATIENCE.set(NEVER);
-        return control::follow_cgroup();
+    if !(may_start_threads() && is_wanted(0)) {
+        CONSIDERED_AT.set(second);
+    } else if STATE.compare_exchange(ABSENT, AWAKE, SeqCst, SeqCst).is_err() {
+        return true;
+    } else if !thread::spawn(run) {
+        BYTES_BEFORE_START.set(BYTES_BEFORE_RETRY);
+        STATE.store(ABSENT, SeqCst);
     }
-    if STATE.compare_exchange(ABSENT, AWAKE, SeqCst, SeqCst).is_ok() {
-        PATIENCE.set(0);
-        if !thread::spawn(run) {
-            PATIENCE.set(16 * LARGE_HEAP.bytes());
-            STATE.store(ABSENT, SeqCst);
-            control::follow_cgroup();
-        }
-    }
+    // The process may have been moved to another group since it started.
+    limits::follow_cgroup(settings.soft_limit_percent);
+    is_running()
 }
 
 extern "C" fn run(_: *mut c_void) -> *mut c_void {
     thread::set_name(c"rseq-alloc");
-    control::follow_cgroup();
+    if let Some(mut id) = ID.try_lock() {
+        *id = Some(ThreadId::current());
+    }
     loop {
-        PAGE_HEAP.set_release_on_free(false);
+        PAGE_HEAP.set_timed(true);
         tick_until_idle();
-        if PAGE_HEAP.backed() < SMALL_HEAP || !ANCHORED.load(SeqCst) {
-            PAGE_HEAP.set_release_on_free(true);
+        if is_exiting() {
+            STATE.store(ABSENT, SeqCst);
+            return core::ptr::null_mut();
+        } else if PAGE_HEAP.backed() < SMALL_HEAP || !ANCHORED.load(SeqCst) || !is_wanted(1) {
+            PAGE_HEAP.set_timed(false);
             if STATE.compare_exchange(DROWSY, ABSENT, SeqCst, SeqCst).is_ok() {
                 return core::ptr::null_mut();
             }
         } else if STATE.compare_exchange(DROWSY, ASLEEP, SeqCst, SeqCst).is_ok() {
-            // An anchor that exits from here on finds the state above `AWAKE`, and changes it.
+            // An anchor or a process that exits from here on finds the state above `AWAKE`, and
+            // changes it. Every cache is suspended, so any use of the heap does too.
             while STATE.load(SeqCst) == ASLEEP {
                 futex_wait(&STATE, ASLEEP, None);
             }
@@ -160,20 +193,23 @@ extern "C" fn run(_: *mut c_void) -> *mut c_void {
     }
 }
 
-/// Returns with the state drowsy, unless a miss has come since.
+/// Returns with the state drowsy, unless a miss has come since or the process is exiting.
 fn tick_until_idle() {
-    let (never, mut idle_ticks) = (AtomicU32::new(0), 0);
+    let mut idle_ticks = 0;
     while idle_ticks < TICKS_TO_REST {
-        futex_wait(&never, 0, Some(TICK));
+        futex_wait(&EXITING, 0, Some(TICK));
         let missed = STATE.swap(DROWSY, SeqCst) == AWAKE;
-        let progress = upkeep::run();
+        if is_exiting() {
+            return;
+        }
+        let progress = schedule::run(true);
         if !missed && !ANCHORED.load(SeqCst) {
             // This may be the last thread. It does at once what the next ticks would have done.
-            control::drain_caches(Keep::Nothing);
+            caches::empty_all();
             PAGE_HEAP.release(Pages::MAX, Urgency::Routine);
             return;
         }
-        let busy = missed || progress.drained_bytes + progress.released_bytes > 0;
+        let busy = missed || progress.moved_bytes + progress.released_bytes > 0 || PAGE_HEAP.keeps_pages();
         idle_ticks = if busy { 0 } else { idle_ticks + 1 };
     }
 }

@@ -21,9 +21,10 @@ use crate::heap::upkeep::limits::beyond_hard_limit;
 use crate::report::Room;
 use crate::settings::pattern::{Part, Pattern};
 use crate::settings::{Moment, Settings};
+use crate::system::clock::now;
 use crate::system::message::warn;
 use crate::system::stack::on_large_stack;
-use crate::system::syscall::{futex_wait, futex_wake, now};
+use crate::system::syscall::{futex_wait, futex_wake};
 use crate::system::thread;
 
 /// The longest that a thread waits for another's file. Only a stuck disk should take this long.

@@ -13,9 +13,10 @@ use crate::heap::start::started;
 use crate::heap::upkeep::limits::beyond_hard_limit;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::settings::{Settings, Signal};
+use crate::system::clock::now;
 use crate::system::message::warn;
 use crate::system::relaxed::Relaxed;
-use crate::system::syscall::{futex_wait, futex_wake, now};
+use crate::system::syscall::{futex_wait, futex_wake};
 use crate::system::{signal, thread};
 
 /// How soon the thread notices that the anchor has ended.

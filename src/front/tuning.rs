@@ -1,0 +1,43 @@
+//! The front end's tuning constants.
+
+// Both kinds of cache.
+
+/// A class's first capacity: this many bytes, but at least so many objects and at most a batch.
+pub const FIRST_CAPACITY_BYTES: usize = 8 << 10;
+pub const FEWEST_FIRST_OBJECTS: usize = 16;
+/// A class's largest capacity: this many bytes, within these counts of objects.
+pub const CLASS_BYTES: usize = 8 << 20;
+pub const FEWEST_CLASS_OBJECTS: usize = 32;
+pub const MOST_CLASS_OBJECTS: usize = 2048;
+/// Small classes may have more objects, up to this many bytes and this count.
+pub const SMALL_CLASS_BYTES: usize = 1 << 20;
+pub const MOST_SMALL_CLASS_OBJECTS: usize = 1 << 15;
+
+// Per-CPU caches.
+
+/// What every slab may hold.
+pub const OWN_BUDGET: usize = 3 << 19;
+/// Slabs that keep missing borrow from a shared pool of this, plus one in [`HEAP_PER_POOL`] of the
+/// heap. Their own budget holds only six objects of the largest class.
+pub const SMALLEST_POOL: usize = 4 << 20;
+pub const HEAP_PER_POOL: usize = 8;
+pub const LARGEST_LOAN: usize = 64 << 20;
+/// Each miss that the budget leaves unanswered earns its class the right to steal this many bytes.
+/// Capacity so flows to where there are the most misses for each byte.
+pub const CREDIT_PER_MISS: usize = 2 << 10;
+/// Stealing less than this is not worth the search.
+pub const SMALLEST_THEFT: usize = 16 << 10;
+
+// Per-thread caches.
+
+/// What all threads share, unless the program says otherwise.
+pub const DEFAULT_THREADS_BUDGET: usize = 32 << 20;
+/// What a thread may hold however many threads there are.
+pub const SMALLEST_THREAD_BUDGET: usize = 128 << 10;
+/// The threads that one which needs more budget tries to take it from.
+pub const BUDGET_VICTIMS: usize = 8;
+/// The records that each new thread, and each round of upkeep, checks for an owner that ended
+/// unnoticed. More than one, so that such records go faster than they come.
+pub const RECORDS_REAPED_AT_ONCE: usize = 2;
+/// The records that a visit to all of them handles for one taking of the registry's lock.
+pub const RECORDS_PER_HOLD: usize = 32;

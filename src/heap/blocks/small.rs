@@ -1,0 +1,215 @@
+//! Objects of a size class: the inlined hit, the per-thread hit behind it, and the miss.
+//!
+//! The functions behind the inlined ones are `extern "C"` so that callers know they cannot unwind.
+//! They are handed the thread's storage: finding it in this crate would cost them a stack frame.
+//!
+//! `size` is what the program asked for, and is above zero. A `WARY` free is C's, which also stops a
+//! program that frees one block twice in a row.
+
+use super::exhaustion::or_after_reclaiming;
+#[cfg(feature = "profiling")]
+use super::sampled;
+use crate::front::Fetch;
+use crate::front::per_cpu::sections;
+use crate::heap::instance::{PAGE_HEAP, PER_CPU, PER_THREAD};
+use crate::heap::start::bound_thread;
+use crate::heap::{evidence, threads, upkeep};
+use crate::metadata::batch::Object;
+use crate::metadata::size_class::SizeClass;
+use crate::middle::Contents;
+use crate::system::local::{Local, local, view};
+
+/// Every call must pass the ledger, so the hit alone will not do.
+const CHECKED: bool = cfg!(feature = "checked");
+
+#[inline(always)]
+fn enter(block: *mut u8, _class: SizeClass) -> *mut u8 {
+    #[cfg(feature = "checked")]
+    super::checked::enter(block, _class.size());
+    block
+}
+
+/// Null when memory has run out.
+#[inline(always)]
+pub fn allocate(class: SizeClass, _size: usize) -> *mut u8 {
+    #[cfg(feature = "profiling")]
+    if sampled::count_down(_size) {
+        return enter(allocate_due(class, _size), class);
+    }
+    enter(allocate_uncounted(class), class)
+}
+
+#[inline(always)]
+fn allocate_uncounted(class: SizeClass) -> *mut u8 {
+    sections::pop(view(), class).map_or_else(|| allocate_second_tier(class, local()), Object::as_ptr)
+}
+
+#[cfg(feature = "profiling")]
+#[cold]
+#[inline(never)]
+extern "C" fn allocate_due(class: SizeClass, size: usize) -> *mut u8 {
+    sampled::allocate(class, size).unwrap_or_else(|| allocate_uncounted(class))
+}
+
+/// The hit alone. If it misses, nothing has changed.
+#[cfg(feature = "malloc")]
+#[inline(always)]
+pub fn try_pop(class: SizeClass, _size: usize) -> Option<Object> {
+    #[cfg(feature = "profiling")]
+    let is_due = sampled::count_down(_size);
+    #[cfg(not(feature = "profiling"))]
+    let is_due = false;
+    let object = if CHECKED || is_due { None } else { sections::pop(view(), class) };
+    #[cfg(feature = "profiling")]
+    if object.is_none() {
+        sampled::undo_count(_size);
+    }
+    object
+}
+
+/// As [`allocate`], with the first `size` bytes zero.
+#[inline]
+pub fn allocate_zeroed(class: SizeClass, size: usize) -> *mut u8 {
+    let (block, contents) = if class.has_many_pages() {
+        allocate_maybe_untouched(class, size)
+    } else {
+        (allocate(class, size), Contents::Unknown)
+    };
+    if !block.is_null() && contents == Contents::Unknown {
+        // SAFETY: the block is new, and holds `size` bytes.
+        unsafe { block.write_bytes(0, size) };
+    }
+    block
+}
+
+#[inline(never)]
+fn allocate_maybe_untouched(class: SizeClass, _size: usize) -> (*mut u8, Contents) {
+    #[cfg(feature = "profiling")]
+    if let Some((block, contents)) = sampled::count_down(_size).then(|| sampled::take(class, _size)).flatten()
+    {
+        return (enter(block, class), contents);
+    }
+    // SAFETY: the record is this thread's.
+    let hit = sections::pop(view(), class).or_else(|| unsafe { threads::cache()?.pop(class) });
+    let (block, contents) =
+        hit.map_or_else(|| refill(class, Fetch::One), |hit| (hit.as_ptr(), Contents::Unknown));
+    (enter(block, class), contents)
+}
+
+/// # Safety
+/// The caller gives up `object`, which was allocated with this class.
+#[inline(always)]
+pub unsafe fn free(object: *mut u8, class: SizeClass) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if !try_push::<false>(object, class) {
+            free_second_tier::<false>(Object::new_unchecked(object), class, local());
+        }
+    }
+}
+
+/// The hit alone. It always misses for [`SizeClass::NONE`].
+///
+/// # Safety
+/// As for [`free`], unless the class is [`SizeClass::NONE`].
+#[inline(always)]
+pub unsafe fn try_push<const WARY: bool>(object: *mut u8, class: SizeClass) -> bool {
+    #[cfg(feature = "profiling")]
+    if sampled::may_hold(object) {
+        crate::system::hint::cold_path();
+        return false;
+    }
+    // SAFETY: as the caller promises.
+    !CHECKED && unsafe { sections::push::<WARY>(view(), class, object) }
+}
+
+/// What follows a miss of the slab.
+#[cold]
+#[inline(never)]
+extern "C" fn allocate_second_tier(class: SizeClass, local: &Local) -> *mut u8 {
+    // SAFETY: the record is this thread's.
+    let hit = threads::cache_in(local).and_then(|cache| unsafe { cache.pop(class) });
+    hit.map_or_else(|| allocate_missed(class), Object::as_ptr)
+}
+
+/// What follows a miss of [`try_push`].
+///
+/// # Safety
+/// As for [`free`].
+#[cold]
+#[inline(never)]
+pub unsafe extern "C" fn free_second_tier<const WARY: bool>(object: Object, class: SizeClass, local: &Local) {
+    #[cfg(feature = "checked")]
+    super::checked::strike(object.as_ptr(), Some(class));
+    // SAFETY: as the caller promises.
+    unsafe {
+        #[cfg(feature = "profiling")]
+        if sampled::may_hold(object.as_ptr()) {
+            return free_maybe_sampled(object, class);
+        }
+        free_unsampled::<WARY>(object, class, local);
+    }
+}
+
+/// # Safety
+/// As for [`free`], and the object is neither sampled nor guarded.
+#[inline(always)]
+unsafe fn free_unsampled<const WARY: bool>(object: Object, class: SizeClass, local: &Local) {
+    // SAFETY: as the caller promises, and the record is this thread's.
+    unsafe {
+        let kept = (CHECKED && sections::push::<WARY>(view(), class, object.as_ptr()))
+            || threads::cache_in(local).is_some_and(|cache| cache.push::<WARY>(class, object));
+        if !kept {
+            free_missed(object, class);
+        }
+    }
+}
+
+/// # Safety
+/// As for [`free`].
+#[cfg(feature = "profiling")]
+#[inline(never)]
+unsafe extern "C" fn free_maybe_sampled(object: Object, class: SizeClass) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if !sampled::free(object, class) {
+            free_unsampled::<true>(object, class, local());
+        }
+    }
+}
+
+#[inline(never)]
+extern "C" fn allocate_missed(class: SizeClass) -> *mut u8 {
+    refill(class, Fetch::Batch).0
+}
+
+#[inline(always)]
+fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
+    let local = bound_thread();
+    let taken = or_after_reclaiming(class.size(), class.span_pages(), || {
+        let lease = threads::lease(local);
+        match threads::cache_in(local) {
+            // SAFETY: the record is this thread's.
+            Some(cache) => unsafe { PER_THREAD.refill(cache, lease.arena, class, fetch) },
+            None => PER_CPU.refill(&local.seat, lease, class, fetch),
+        }
+    });
+    upkeep::after_allocation(class.size() * class.batch());
+    evidence::note_size(PAGE_HEAP.backed().bytes());
+    taken.map_or((core::ptr::null_mut(), Contents::Unknown), |(object, contents)| (object.as_ptr(), contents))
+}
+
+/// # Safety
+/// As for [`free`].
+#[inline(never)]
+unsafe extern "C" fn free_missed(object: Object, class: SizeClass) {
+    let local = bound_thread();
+    // SAFETY: as the caller promises, and the record is this thread's.
+    unsafe {
+        match threads::cache_in(local) {
+            Some(cache) => PER_THREAD.overflow(cache, class, object),
+            None => PER_CPU.overflow(&local.seat, threads::lease(local), class, object),
+        }
+    }
+    upkeep::after_free();
+}

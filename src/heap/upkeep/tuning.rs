@@ -1,0 +1,29 @@
+//! Upkeep's tuning constants.
+
+use core::time::Duration;
+
+use crate::metadata::pages::Pages;
+
+/// How often upkeep has anything to do. Free pages that lie unneeded through a tick may go back.
+pub const TICK: Duration = Duration::from_millis(250);
+/// How often the caches are suspended, and a period of the rule in the middle layer. One that is not
+/// used in the first half of a round is idle.
+pub const ROUND: Duration = Duration::from_secs(1);
+/// Above the soft limit, the length of a round and of the page heap's periods.
+pub const ROUND_UNDER_PRESSURE: Duration = Duration::from_millis(500);
+/// A heap that has shrunk by this much is worth a look for metadata to release.
+pub const FALL_TO_TRIM_METADATA: Pages = Pages::within(16 << 20);
+
+/// The heap has moved by a step when its size has changed by this much, and by one in so many.
+pub const SMALLEST_STEP: Pages = Pages::within(4 << 20);
+pub const HEAP_PER_STEP: usize = 32;
+
+/// The thread starts once the heap is this large, and ends once it is idle and this small.
+pub const LARGE_HEAP: Pages = Pages::within(16 << 20);
+pub const SMALL_HEAP: Pages = Pages::within(8 << 20);
+/// Ticks without a miss or any progress before the thread rests: two rounds and a release.
+pub const TICKS_TO_REST: u32 = 10;
+/// After a refusal to start the thread, this much is allocated before the next try.
+pub const BYTES_BEFORE_RETRY: usize = 256 << 20;
+/// The longest that the process's exit waits for the thread to end.
+pub const LONGEST_WAIT_AT_EXIT: Duration = Duration::from_millis(200);

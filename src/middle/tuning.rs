@@ -1,0 +1,44 @@
+//! The middle layer's tuning constants.
+
+use core::time::Duration;
+
+use crate::metadata::pages::Pages;
+
+// Leases.
+
+/// A process may have this many arenas for every four CPUs' worth of time that it uses. The fifth
+/// covers threads that wait now and then.
+pub const ARENAS_PER_FOUR_CPUS: u128 = 5;
+/// The process's CPU time is read at most this often, since that visits every thread.
+pub const LOAD_INTERVAL: Duration = Duration::from_millis(20);
+/// Another arena is made when threads lose theirs more often than this, for each arena. Each loss
+/// costs a fence of about 4 µs, so they take at most 2% of an arena's time.
+pub const TIME_PER_EVICTION: Duration = Duration::from_micros(200);
+/// So many evictions may come at once before that rate counts.
+pub const EVICTION_BURST: u32 = 16;
+
+// Transfer caches.
+
+/// The most that one class keeps in one arena: this many bytes, within these counts of objects.
+pub const TRANSFER_BYTES: usize = 256 << 10;
+pub const FEWEST_TRANSFER_OBJECTS: usize = 2;
+pub const MOST_TRANSFER_OBJECTS: usize = 2048;
+
+// Central free lists.
+
+/// A list that its own arena uses offers its objects to others from this many bytes of them, until a
+/// quarter is left. Sooner would mix the CPUs' objects in cache lines for little memory.
+pub const BYTES_TO_OFFER: usize = 256 << 10;
+
+// Supplies of pages.
+
+/// The longest run that a supply serves. Touching a longer one costs far more than a shared lock.
+pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
+/// The most spans that one visit to the page heap fetches, and the least that one gives back.
+pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
+/// A supply keeps at most this much, and its part of one in [`HEAP_PER_SUPPLIES`] of the heap. Its
+/// pages are of no use to other arenas.
+pub const SMALLEST_SUPPLY_CEILING: Pages = Pages::within(4 << 20);
+pub const HEAP_PER_SUPPLIES: usize = 4;
+/// The records that a supply borrows at a time for splitting runs.
+pub const RECORDS_PER_VISIT: usize = 16;

@@ -1,0 +1,20 @@
+//! What the kernel says about this process. Each answer is `None` without `/proc`.
+
+use super::file::find_in_lines;
+use super::memory::OS_PAGE;
+
+/// The process's threads.
+pub fn thread_count() -> Option<usize> {
+    find_in_lines(format_args!("/proc/self/status"), |line| {
+        line.strip_prefix("Threads:")?.trim().parse().ok()
+    })
+}
+
+/// The resident memory that is neither a file's nor shared.
+pub fn anonymous_resident_bytes() -> Option<usize> {
+    find_in_lines(format_args!("/proc/self/statm"), |line| {
+        let mut pages = line.split(' ').skip(1).map(|field| field.parse::<usize>().ok());
+        let (resident, shared) = (pages.next()??, pages.next()??);
+        resident.saturating_sub(shared).checked_mul(OS_PAGE)
+    })
+}

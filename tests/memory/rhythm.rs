@@ -1,0 +1,139 @@
+//! The rule for giving memory back: what demand comes back for stays, and the rest goes.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rseq_alloc::stats;
+
+use crate::probes::*;
+use crate::support::resident_bytes;
+use crate::support::stress::{Random, Stamped, allowed_cpus, move_to};
+
+/// Huge pages would hide the faults.
+const SMALL_PAGES: (&str, &str) = ("RSEQ_ALLOC_HUGE_PAGES", "off");
+
+#[test]
+fn a_job_that_recurs_has_no_page_faults_from_its_third_run() {
+    for upkeep in ["auto", "off"] {
+        in_every_variant_at_once(&[SMALL_PAGES, ("RSEQ_ALLOC_UPKEEP", upkeep)], || {
+            let faults = [(); 4].map(|()| {
+                let before = page_faults();
+                let job = (
+                    blocks(24 * MIB, 2048),
+                    RawBlocks::new(12 * MIB, MIB),
+                    RawBlocks::new(36 * MIB, 36 * MIB),
+                );
+                [&job.1, &job.2].into_iter().for_each(RawBlocks::touch);
+                let faults = page_faults() - before;
+                drop(job);
+                thread::sleep(Duration::from_millis(1100));
+                faults
+            });
+            assert!(faults[0] > 18_000 && faults[2].max(faults[3]) < 1500, "{faults:?}");
+        });
+    }
+}
+
+#[test]
+fn what_was_kept_for_a_job_goes_once_the_job_has_stopped() {
+    in_every_variant_at_once(&[("RSEQ_ALLOC_KEEP_FREE", "4s")], || {
+        let before = resident_bytes();
+        eventually("the job's pages are kept", || {
+            drop(blocks(48 * MIB, 4096));
+            thread::sleep(Duration::from_millis(1200));
+            heap_bytes() > 40 * MIB
+        });
+        eventually("they have gone", || resident_bytes() < before + 4 * MIB);
+    });
+}
+
+#[test]
+fn a_process_with_one_thread_gives_a_spike_back_as_it_frees_it_in_any_order() {
+    in_every_variant_at_once(&[], || {
+        for shuffled in [false, true] {
+            in_forked_child(|| {
+                let (before, mut random) = (resident_bytes(), Random::new(1));
+                let mut spike: Vec<_> =
+                    (0..80_000).map(|stamp| Stamped::new(8 + 8 * random.below(512), stamp)).collect();
+                if shuffled {
+                    (1..spike.len()).for_each(|index| spike.swap(index, random.below(index)));
+                }
+                drop(spike);
+                assert!(resident_bytes() < before + 14 * MIB, "{}", stats());
+                assert_eq!((thread_count(), stats().upkeep_thread_running), (1, false));
+            });
+        }
+    });
+}
+
+#[test]
+fn a_forked_daemon_gives_back_what_it_frees_of_its_parents_data() {
+    in_every_variant_at_once(&[], || {
+        let (_kept, small, large) =
+            (blocks(128 * MIB, 4096), blocks(40 * MIB, 4096), RawBlocks::new(40 * MIB, 40 * MIB));
+        large.touch();
+        in_forked_child(|| {
+            let before = resident_bytes();
+            drop((small, large));
+            eventually("the part has gone", || {
+                drop(blocks(64 << 10, 104));
+                resident_bytes() < before - 74 * MIB
+            });
+            assert_eq!(thread_count(), 1);
+        });
+    });
+}
+
+#[test]
+fn a_few_frees_while_upkeep_sleeps_do_not_pin_their_spans() {
+    in_every_variant_at_once(&[], || {
+        let _large_heap = blocks(20 * MIB, 4096);
+        let mut survivors = blocks(16 * MIB, 128);
+        let mut index = 0..;
+        survivors.retain(|_| index.next().unwrap() % 256 == 0);
+        // Room for them all in the cache, so that no free of theirs would miss.
+        (0..20).for_each(|_| drop(blocks(128 << 10, 128)));
+        wait_until_upkeep_sleeps();
+        assert!(heap_bytes() > 35 * MIB);
+        drop(survivors);
+        eventually("their spans have gone", || heap_bytes() < 26 * MIB);
+    });
+}
+
+#[test]
+fn under_steady_load_no_fence_reaches_a_busy_cpu() {
+    crate::support::in_every_variant(&[], || {
+        let (cpus, stop) = (allowed_cpus(), &AtomicBool::new(false));
+        let _large_heap = blocks(20 * MIB, 4096);
+        // This thread's own cache would go idle.
+        rseq_alloc::release_thread_memory();
+        thread::scope(|scope| {
+            for &cpu in cpus.iter().take(2) {
+                scope.spawn(move || {
+                    move_to(cpu);
+                    while !stop.load(Ordering::Relaxed) {
+                        drop([64, 1024, 32 << 10].map(|size| blocks(256 << 10, size)));
+                        thread::sleep(Duration::from_millis(1));
+                    }
+                });
+            }
+            // A worker that the machine starves for half a second is rightly taken for idle.
+            let (start, mut quiet_since) = (Instant::now(), (stats().fences, Instant::now()));
+            while quiet_since.1.elapsed() < Duration::from_millis(2500)
+                && start.elapsed() < Duration::from_secs(60)
+            {
+                thread::sleep(Duration::from_millis(100));
+                if stats().fences != quiet_since.0 {
+                    quiet_since = (stats().fences, Instant::now());
+                }
+            }
+            stop.store(true, Ordering::Relaxed);
+            assert!(
+                upkeep_thread_runs() && quiet_since.1.elapsed() >= Duration::from_millis(2500),
+                "{}",
+                stats()
+            );
+        });
+    });
+}

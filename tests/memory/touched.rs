@@ -1,0 +1,262 @@
+//! Memory that the program has not touched is not resident, and its own locks and advice are heeded.
+
+use std::alloc::{GlobalAlloc, Layout};
+
+use nix::sys::resource::{Resource, setrlimit};
+use rseq_alloc::{RseqAlloc, stats};
+
+use crate::probes::*;
+use crate::support::resident_bytes;
+
+const KIB: usize = 1 << 10;
+
+/// One block, which is never freed unless a test does so.
+#[derive(Clone, Copy)]
+struct Block(*mut u8, Layout);
+
+impl Block {
+    fn aligned(size: usize, align: usize, zeroed: bool) -> Self {
+        let layout = Layout::from_size_align(size, align).unwrap();
+        // SAFETY: the size is not zero.
+        let start = unsafe { if zeroed { RseqAlloc.alloc_zeroed(layout) } else { RseqAlloc.alloc(layout) } };
+        assert!(!start.is_null());
+        Self(start, layout)
+    }
+
+    fn new(size: usize) -> Self {
+        Self::aligned(size, 8, false)
+    }
+
+    fn zeroed(size: usize) -> Self {
+        Self::aligned(size, 8, true)
+    }
+
+    fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: the block is live, and its pages are mapped.
+        std::hint::black_box(unsafe { std::slice::from_raw_parts_mut(self.0, self.1.size()) })
+    }
+
+    fn filled(mut self) -> Self {
+        self.bytes().fill(1);
+        self
+    }
+
+    fn resized(self, size: usize) -> Self {
+        // SAFETY: the block has this layout.
+        let start = unsafe { RseqAlloc.realloc(self.0, self.1, size) };
+        assert!(!start.is_null());
+        Self(start, Layout::from_size_align(size, self.1.align()).unwrap())
+    }
+
+    /// The kernel's pages that lie inside the block.
+    fn pages(self) -> (*mut libc::c_void, usize) {
+        let skipped = self.0.align_offset(4096);
+        (self.0.wrapping_add(skipped).cast(), (self.1.size() - skipped) & !4095)
+    }
+
+    fn advise(self, advice: i32) {
+        // SAFETY: the pages are the block's.
+        assert_eq!(unsafe { libc::madvise(self.pages().0, self.pages().1, advice) }, 0);
+    }
+
+    fn free(self) {
+        // SAFETY: the block has this layout.
+        unsafe { RseqAlloc.dealloc(self.0, self.1) };
+    }
+}
+
+/// What `work` adds to the resident size.
+fn growth_from(work: impl FnOnce()) -> usize {
+    let before = resident_bytes();
+    work();
+    resident_bytes().saturating_sub(before)
+}
+
+#[test]
+fn spare_capacity_stays_untouched_in_a_heap_that_has_huge_pages() {
+    in_every_variant_at_once(&[], || {
+        let _dense = blocks(16 * MIB, 512);
+        for size in [64 * KIB, 200 * KIB, MIB, 5 * MIB, 40 * MIB] {
+            let grown = growth_from(|| (0..300).for_each(|_| Block::new(size).bytes()[..2000].fill(1)));
+            // A page of each block, and for the largest one of the page map.
+            assert!(grown < 300 * 12 * KIB + 2 * MIB, "{grown} for blocks of {size}");
+        }
+    });
+}
+
+#[test]
+fn sparse_blocks_stay_sparse_soon_after_dense_ones_of_their_size() {
+    in_every_variant_at_once(&[], || {
+        (0..20).for_each(|_| _ = Block::new(MIB).filled());
+        let grown = growth_from(|| (0..300).for_each(|_| Block::new(MIB).bytes()[..2000].fill(1)));
+        assert!(grown < 7 * MIB, "{grown}");
+    });
+}
+
+#[test]
+fn a_sparse_table_costs_a_page_for_each_entry() {
+    in_every_variant_at_once(&[], || {
+        let _dense = blocks(16 * MIB, 512);
+        for size in [24 * MIB, 512 * MIB] {
+            let mut table = Block::zeroed(size);
+            // Where the kernel gives huge pages to every mapping, it does so under any allocator.
+            if size < 32 * MIB || !huge_page_setting().contains("[always]") {
+                let grown =
+                    growth_from(|| (1..=1000).for_each(|key| table.bytes()[key * 2_654_435_761 % size] = 1));
+                assert!(grown < 5 * MIB, "{grown} in {size}");
+            }
+        }
+    });
+}
+
+#[test]
+fn zeroed_blocks_that_are_never_written_are_never_resident() {
+    in_every_variant_at_once(&[], || {
+        for size in [12 * KIB, 36 * KIB, 200 * KIB, MIB] {
+            let grown = growth_from(|| (0..64 * MIB / size).for_each(|_| _ = Block::zeroed(size)));
+            assert!(grown < 2 * MIB, "{grown} for blocks of {size}");
+        }
+    });
+}
+
+#[test]
+fn a_zeroed_block_reads_as_zero_however_its_memory_was_used_before() {
+    in_every_variant_at_once(&[], || {
+        for size in [12 * KIB, 36 * KIB, 200 * KIB, MIB + 8, 9 * MIB, 40 * MIB] {
+            for stride in [1, 1, 1, 100_003, 4096, 100_003, 1] {
+                let mut block = Block::zeroed(size);
+                assert!(block.bytes().chunks(4096).all(|page| *page == [0; 4096][..page.len()]), "{size}");
+                block.bytes().iter_mut().rev().step_by(stride.max(64)).for_each(|byte| *byte = 1);
+                block.free();
+            }
+        }
+    });
+}
+
+#[test]
+fn a_zeroed_block_that_is_barely_used_again_and_again_stays_sparse() {
+    in_every_variant_at_once(&[], || {
+        let use_one = |round: usize| {
+            let mut block = Block::zeroed(8 * MIB);
+            block.bytes()[round * 4099] = 1;
+            block.free();
+        };
+        assert!(growth_from(|| (0..200).for_each(use_one)) < MIB);
+    });
+}
+
+#[test]
+fn blocks_that_the_program_fills_get_huge_pages() {
+    if huge_page_setting().contains("[never]") {
+        return eprintln!("skipped: needs transparent huge pages");
+    }
+    in_every_variant_at_once(&[], || {
+        Block::new(8 * MIB).filled();
+        // Whether the kernel has any to give is not the heap's affair.
+        eventually("they are asked for", || {
+            Block::new(MIB).filled();
+            stats().huge_pages_requested
+        });
+    });
+}
+
+#[test]
+fn the_programs_own_advice_against_huge_pages_stays() {
+    for setting in ["on", "always"] {
+        in_every_variant_at_once(&[("RSEQ_ALLOC_HUGE_PAGES", setting)], || {
+            let others: Vec<_> = (0..64).map(|_| Block::new(600 * KIB).filled()).collect();
+            let mut tables = [24 * MIB, 256 * MIB].map(|size| Block::aligned(size, 4096, false));
+            tables.iter().for_each(|table| {
+                [libc::MADV_NOHUGEPAGE, libc::MADV_DONTNEED].map(|advice| table.advise(advice))[0]
+            });
+            others[7].free();
+            rseq_alloc::release_free_memory();
+            let _later = blocks(16 * MIB, 512);
+            let write =
+                |table: &mut Block| table.bytes().iter_mut().step_by(2 * MIB).for_each(|byte| *byte = 1);
+            assert!(growth_from(|| tables.iter_mut().for_each(write)) < MIB);
+        });
+    }
+}
+
+#[test]
+fn releasing_a_part_of_a_huge_page_changes_no_advice_for_the_rest_of_the_heap() {
+    in_every_variant_at_once(&[], || {
+        let mut live = blocks(64 * MIB, 4096);
+        // The flags of each mapping that holds a part of the heap.
+        let advice = || {
+            let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+            let in_heap = maps.split_inclusive('\n').scan(false, |inside, line| {
+                *inside = if line.split(' ').next()?.contains('-') { line.starts_with('6') } else { *inside };
+                Some(line.strip_prefix("VmFlags:").filter(|_| *inside).map(str::to_owned))
+            });
+            in_heap.flatten().collect::<Vec<_>>()
+        };
+        let before = advice();
+        assert_eq!(before.len(), 1, "{before:?}");
+        for _ in 0..3 {
+            thin_out(&mut live, 2);
+            rseq_alloc::release_free_memory();
+            assert_eq!(advice(), before);
+            live.extend(blocks(48 * MIB, 4096));
+            assert_eq!(advice(), before);
+        }
+    });
+}
+
+#[test]
+fn a_very_large_block_grows_by_any_step_without_being_copied() {
+    in_every_variant_at_once(&[("RSEQ_ALLOC_HUGE_PAGES", "off")], || {
+        let mut block = Block::new(48 * MIB).filled();
+        let before = page_faults();
+        for step in [MIB, 24 * MIB, 8 * KIB, 40, 300 * MIB, 2 << 30] {
+            // Something to be in the way.
+            Block::new(40 * MIB);
+            block = block.resized(block.1.size() + step);
+        }
+        assert!(page_faults() - before < 200, "{}", page_faults() - before);
+        assert!(block.bytes()[..48 * MIB].iter().step_by(1024).all(|&byte| byte == 1));
+    });
+}
+
+#[test]
+fn a_very_large_block_grows_where_there_is_no_address_space_for_two() {
+    in_every_variant_at_once(&[NO_UPKEEP], || {
+        let mut block = Block::zeroed(1100 * MIB);
+        block.bytes()[1099 * MIB] = 7;
+        let mapped = field(&std::fs::read_to_string("/proc/self/status").unwrap(), "VmSize:") << 10;
+        setrlimit(Resource::RLIMIT_AS, (mapped + 300 * MIB) as u64, u64::MAX).unwrap();
+        assert_eq!(block.resized(1200 * MIB).bytes()[1099 * MIB], 7);
+    });
+}
+
+#[test]
+fn a_block_that_was_freed_while_locked_goes_back() {
+    in_every_variant_at_once(&[], || {
+        let before = resident_bytes();
+        let locked = [MIB, 12 * MIB, 12 * MIB, 40 * MIB].map(|size| Block::new(size).filled());
+        // SAFETY: the page is the block's.
+        locked.iter().for_each(|block| assert_eq!(unsafe { libc::mlock(block.pages().0, 4096) }, 0));
+        locked.into_iter().for_each(Block::free);
+        eventually("the blocks have gone", || resident_bytes() < before + 4 * MIB);
+    });
+}
+
+#[test]
+fn memory_that_was_kept_from_children_reaches_them_once_it_has_been_freed() {
+    in_every_variant_at_once(&[], || {
+        for advice in [libc::MADV_DONTFORK, libc::MADV_WIPEONFORK] {
+            for size in [300 * KIB, 8 * MIB, 8 * MIB, 40 * MIB, 40 * MIB, 40 * MIB] {
+                let buffer = Block::aligned(size, 4096, false);
+                buffer.advise(advice);
+                buffer.free();
+                let (small, mut large) = (blocks(MIB, 1000), Block::new(size).filled());
+                in_forked_child(|| {
+                    assert!(large.bytes().iter().step_by(4096).all(|&byte| byte == 1));
+                    drop(small);
+                });
+                large.free();
+            }
+        }
+    });
+}
