@@ -261,6 +261,12 @@ fn under_an_address_space_limit_it_uses_most_of_it_fails_and_recovers_for_any_si
     assert_scenario_passes("address space limit");
 }
 
+/// The limit counts what strict overcommit charges for.
+#[test]
+fn under_a_data_limit_it_uses_most_of_it_fails_and_recovers_for_any_size() {
+    assert_scenario_passes("data limit");
+}
+
 #[test]
 fn releasing_alternate_blocks_does_not_multiply_the_mappings() {
     let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
@@ -377,6 +383,17 @@ fn freeing_a_large_block_twice_aborts_with_one_line() {
     // SAFETY: as above.
     assert_aborts("double free", || unsafe {
         let block = c::malloc(MIB);
+        (0..2).for_each(|_| c::free(block));
+    });
+}
+
+#[test]
+fn freeing_a_small_block_twice_in_a_row_aborts_with_one_line() {
+    // SAFETY: as above.
+    assert_aborts("double free", || unsafe {
+        // A free on another CPU would go to another cache.
+        assert!(support::stress::move_to(support::stress::allowed_cpus()[0]));
+        let block = c::malloc(48);
         (0..2).for_each(|_| c::free(block));
     });
 }

@@ -171,8 +171,39 @@ fn no_thread_of_ours_takes_a_signal_that_the_program_waits_for() {
 }
 
 #[test]
-fn a_small_program_stays_single_threaded_and_can_unshare() {
+fn a_program_with_no_threads_stays_so_with_a_large_heap_and_can_unshare() {
     assert_scenario_passes("unshare");
+}
+
+#[test]
+fn a_program_with_no_threads_can_drop_its_privileges_with_a_large_heap() {
+    assert_scenario_passes("drop privileges");
+}
+
+#[test]
+fn a_program_with_no_threads_makes_only_the_system_calls_of_glibcs_allocator() {
+    assert_scenario_passes("narrow filter");
+}
+
+#[test]
+fn zeroed_blocks_are_zero_where_madvise_succeeds_and_does_nothing() {
+    assert_scenario_passes("madvise ignored");
+}
+
+#[test]
+fn a_small_program_that_locks_all_its_memory_stays_small() {
+    assert_scenario_passes("mlockall");
+}
+
+/// musl's own functions, such as `memcpy`, have no unwind tables.
+#[test]
+#[cfg(target_env = "gnu")]
+fn a_profiler_that_unwinds_from_a_signal_handler_gets_whole_stacks() {
+    let program = support::artifacts::profiled_program();
+    for variant in VARIANTS {
+        let outcome = run(std::process::Command::new(&program).envs(variant.iter().copied()));
+        assert!(outcome.status.success() && outcome.stdout == "passed\n", "{variant:?}: {outcome:?}");
+    }
 }
 
 #[test]

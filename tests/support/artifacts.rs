@@ -44,19 +44,13 @@ static C_LIBRARY: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
 const IS_STATIC: bool = cfg!(target_feature = "crt-static");
 
 /// Compiles a fixture for the target and with the flags that the environment gives cargo.
-fn compile(fixture: &str, crate_type: &str, dependencies: &[&str], files: &[PathBuf]) -> PathBuf {
+fn compile(fixture: &str, flags: &[&str], dependencies: &[&str], files: &[PathBuf]) -> PathBuf {
     let output = directory().join(format!("{}-{fixture}", env!("CARGO_CRATE_NAME")));
     // Built aside and renamed, since another run of this test program may be using the file.
     let aside = directory().join(std::process::id().to_string()).join(fixture);
     std::fs::create_dir_all(&aside).unwrap();
     let mut rustc = Command::new(std::env::var_os("RUSTC").unwrap_or("rustc".into()));
-    rustc.current_dir(ROOT).args([
-        "--edition=2024",
-        "-Dwarnings",
-        "-Cstrip=debuginfo",
-        "--crate-type",
-        crate_type,
-    ]);
+    rustc.current_dir(ROOT).args(["--edition=2024", "-Dwarnings", "-Cstrip=debuginfo"]).args(flags);
     rustc.arg(format!("tests/fixtures/{fixture}.rs")).arg("-o").arg(aside.join(fixture));
     rustc.args(std::env::var("CARGO_BUILD_TARGET").map(|target| format!("--target={target}")));
     rustc.args(std::env::var("RUSTFLAGS").unwrap_or_default().split_whitespace());
@@ -73,8 +67,15 @@ fn compile(fixture: &str, crate_type: &str, dependencies: &[&str], files: &[Path
 /// A shared library that has the allocator as its own global one.
 pub fn plugin() -> &'static Path {
     static PLUGIN: LazyLock<PathBuf> =
-        LazyLock::new(|| compile("plugin", "cdylib", &["rseq_alloc"], &build(&[])));
+        LazyLock::new(|| compile("plugin", &["--crate-type=cdylib"], &["rseq_alloc"], &build(&[])));
     &PLUGIN
+}
+
+/// An optimised Rust program that takes its own stacks as it allocates.
+pub fn profiled_program() -> PathBuf {
+    // Only a release build inlines the sections.
+    let library = build(&["--release", "--config=profile.release.opt-level=1"]);
+    compile("stacks", &["-O"], &["libc", "rseq_alloc"], &library)
 }
 
 /// The shared library for `LD_PRELOAD`.
@@ -84,14 +85,14 @@ pub fn c_library() -> PathBuf {
 
 /// A Rust program that does nothing, on libc's own allocator.
 pub fn empty_program() -> PathBuf {
-    compile("empty", "bin", &[], &C_LIBRARY)
+    compile("empty", &[], &[], &C_LIBRARY)
 }
 
 /// Runs one scenario of `fixtures/scenarios.rs` on our C heap, in each mode over each back end.
 pub fn scenario(name: &str, settings: Settings) -> [Outcome; 4] {
     static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| match IS_STATIC {
-        true => compile("scenarios", "bin", &["libc", "rseq_alloc"], &build(&["--features=malloc"])),
-        false => compile("scenarios", "bin", &["libc"], &C_LIBRARY),
+        true => compile("scenarios", &[], &["libc", "rseq_alloc"], &build(&["--features=malloc"])),
+        false => compile("scenarios", &[], &["libc"], &C_LIBRARY),
     });
     VARIANTS.map(|variant| {
         let mut command = Command::new(&*PROGRAM);
