@@ -114,6 +114,9 @@ impl<O: Os> PageHeap<O> {
             }
         };
         books.mapped += range.pages;
+        if self.zone != Zone::High {
+            self.map.set_tags(range, Tag::OTHER_HEAP);
+        }
         let span = books.records.create(range);
         // SAFETY: the span and its pages are new.
         unsafe { books.receive(span, Arrival::Returned) };
@@ -124,8 +127,9 @@ impl<O: Os> PageHeap<O> {
     /// piece. True if there were any.
     #[cold]
     pub(super) fn unmap_free(&self, top: &mut PageId) -> bool {
-        let mut any = self.lock().kept_mappings.pages() > Pages::ZERO;
+        let kept_before = self.lock().kept_mappings.pages();
         self.release_whole_runs();
+        let mut any = self.lock().kept_mappings.pages() < kept_before;
         let mut kept = SpanList::new();
         while let Some(span) =
             self.lock_with_reserve().and_then(|mut books| books.policy.take_returned(Pages::HUGE))

@@ -5,7 +5,7 @@
 use core::sync::atomic::{AtomicU64, Ordering};
 
 use super::books::{Arrival, Books};
-use super::page_heap::PageHeap;
+use super::page_heap::{Obstacle, PageHeap};
 use super::runs::{Filling, Request, Run};
 use super::tuning::OWN_MAPPING_FROM;
 use crate::metadata::page_map::SpareNodes;
@@ -72,18 +72,18 @@ impl<O: Os> PageHeap<O> {
     }
 
     #[cold]
-    pub(super) fn allocate_mapping(&self, request: Request) -> Option<Run> {
+    pub(super) fn allocate_mapping(&self, request: Request) -> Result<Run, Obstacle> {
         if request.pages > Pages::MAX {
-            return None;
+            return Err(Obstacle::Refused);
         }
         let dense = self.expects_dense(request.filling);
         // A sparse block that must read as zero gains nothing from old pages, nor from their advice.
         let may_reuse = request.align == Pages::ONE
             && (dense || !matches!(request.filling, Filling::Unknown { zeroed: true, .. }));
         let run = may_reuse.then(|| self.reuse_mapping(request)).flatten();
-        let run = run.or_else(|| self.new_mapping(request, dense))?;
+        let run = run.map_or_else(|| self.new_mapping(request, dense), Ok)?;
         self.density.watch(request.filling, run.span.address());
-        Some(run)
+        Ok(run)
     }
 
     fn reuse_mapping(&self, request: Request) -> Option<Run> {
@@ -91,6 +91,10 @@ impl<O: Os> PageHeap<O> {
         let books = &mut *guard;
         let span = books.kept_mappings.take(&mut books.records, request.pages, request.growing)?;
         let dirty = span.pages();
+        if dirty < request.pages {
+            // The rest must be new pages, and not a piece that another thread frees meanwhile.
+            span.set_mapping(new_mapping_number());
+        }
         books.in_use += dirty;
         self.finish(guard, Pages::ZERO);
         // SAFETY: the span is this thread's alone.
@@ -103,27 +107,24 @@ impl<O: Os> PageHeap<O> {
         None
     }
 
-    fn new_mapping(&self, request: Request, dense: bool) -> Option<Run> {
+    fn new_mapping(&self, request: Request, dense: bool) -> Result<Run, Obstacle> {
         let bytes = request.pages.bytes();
-        let start =
-            self.making_room(request.pages, || self.os.map(0, bytes, alignment(request), Commit::Checked))?;
+        let map = || self.os.map(0, bytes, alignment(request), Commit::Checked);
+        let start = self.making_room(request.pages, map).ok_or(Obstacle::Refused)?;
         let range = PageRange { start: PageId::containing(start), pages: request.pages };
-        let entered = self.lock_with_records().ok().and_then(|mut books| {
-            let span = self.charge(&mut books, range.pages).then(|| books.records.create_unlisted(range))?;
+        let entered = self.lock_with_records().and_then(|mut books| {
+            let span = self.charge(&mut books, range.pages).then(|| books.records.create_unlisted(range));
             self.finish(books, range.pages);
-            Some(span)
+            span.ok_or(Obstacle::Refused)
         });
-        let Some(span) = entered else {
-            // SAFETY: mapped just now and never handed out.
-            unsafe { self.os.unmap(start, bytes) };
-            return None;
-        };
+        // SAFETY: mapped just now and never handed out.
+        let span = entered.inspect_err(|_| _ = unsafe { self.os.unmap(start, bytes) })?;
         span.set_origin(Origin::OwnMapping);
         span.set_mapping(new_mapping_number());
         if !self.list_first_page(span) {
             // SAFETY: as above.
             unsafe { self.unmap_block(span) };
-            return None;
+            return Err(Obstacle::Refused);
         }
         // Without advice the block is treated as any other allocator's would be.
         if self.huge_faults.choice.get() == HugePages::Never {
@@ -132,7 +133,7 @@ impl<O: Os> PageHeap<O> {
             self.huge_faults.note_request();
             self.os.advise_huge(start, bytes, true);
         }
-        Some(Run { span, dirty: Pages::ZERO })
+        Ok(Run { span, dirty: Pages::ZERO })
     }
 
     /// Keeps a freed block's mapping if demand has come back for most of it, and else unmaps it.

@@ -288,9 +288,7 @@ impl<O: Os> PageHeap<O> {
     pub fn allocate_with_spares(&self, request: Request, count: usize, spares: &mut SpanList) -> Option<Run> {
         loop {
             let outcome = if own_mappings::suit(request) {
-                let obstacle =
-                    || if self.books.0.is_stalled() { Obstacle::Starved } else { Obstacle::Refused };
-                self.allocate_mapping(request).ok_or_else(obstacle)
+                self.allocate_mapping(request)
             } else {
                 self.try_allocate(request, count, spares)
             };
@@ -413,11 +411,12 @@ impl<O: Os> PageHeap<O> {
         unsafe { self.deallocate_all(SpanList::of(span)) }
     }
 
-    /// Undoes the advice that a program may have given for a block that it has freed.
-    pub fn reset_advice(&self, span: SpanRef) {
+    /// Undoes the advice that a program may have given for a block, beyond the pages that it keeps.
+    pub fn reset_advice(&self, span: SpanRef, kept: Pages) {
         if span.origin() == Origin::Policy {
-            self.os.reset_advice(span.address(), span.pages().bytes());
-            self.os.advise_huge(span.address(), span.pages().bytes(), false);
+            let (start, bytes) = ((span.start() + kept).address(), (span.pages() - kept).bytes());
+            self.os.reset_advice(start, bytes);
+            self.os.advise_huge(start, bytes, false);
         }
     }
 

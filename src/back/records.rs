@@ -54,7 +54,8 @@ impl Records {
     /// Whether runs may merge across the start of `page`.
     #[inline]
     fn joins(&self, page: PageId) -> bool {
-        let apart = |page| self.map.tag_at(page) == Tag::APART;
+        let apart =
+            |page| Some(self.map.tag_at(page)).filter(|tag| [Tag::APART, Tag::OTHER_HEAP].contains(tag));
         page != page.align_down(Pages::HUGE) || apart(page) == apart(page - Pages::ONE)
     }
 

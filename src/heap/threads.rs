@@ -70,7 +70,7 @@ pub fn may_be_several() -> bool {
 pub fn adopt_after_fork() {
     FORKED.set(true);
     BOUND.store(usize::from(local().bound.get()), Ordering::Relaxed);
-    PER_CPU.adopt_after_fork(&local().seat);
+    PER_CPU.adopt_after_fork();
     PER_THREAD.adopt_after_fork(record());
 }
 

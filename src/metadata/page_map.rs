@@ -29,6 +29,8 @@ impl Tag {
     pub const NONE: Self = Self(0);
     /// Free runs in huge pages with this tag do not merge with those in others.
     pub const APART: Self = Self(1);
+    /// The same for a second heap that shares the map, which the kernel may place beside the first.
+    pub const OTHER_HEAP: Self = Self(2);
 }
 
 // SAFETY: one `usize`.

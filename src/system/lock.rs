@@ -153,7 +153,7 @@ impl<T> WatchedLock<T> {
     }
 
     /// Whether some thread has given up on the lock's present holder.
-    pub fn is_stalled(&self) -> bool {
+    fn is_stalled(&self) -> bool {
         self.stalled_at.get() == self.lock.raw.acquired.get() + 1
     }
 

@@ -249,7 +249,7 @@ fn memory_that_was_kept_from_children_reaches_them_once_it_has_been_freed() {
             for size in [300 * KIB, 8 * MIB, 8 * MIB, 40 * MIB, 40 * MIB, 40 * MIB] {
                 let buffer = Block::aligned(size, 4096, false);
                 buffer.advise(advice);
-                buffer.free();
+                buffer.resized(size.min(MIB)).free();
                 let (small, mut large) = (blocks(MIB, 1000), Block::new(size).filled());
                 in_forked_child(|| {
                     assert!(large.bytes().iter().step_by(4096).all(|&byte| byte == 1));

@@ -87,8 +87,13 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         unsafe { slab.close(ledger, quiet) }
     }
 
-    /// In a forked child, notes that only the calling thread came along.
-    pub fn adopt_after_fork(&self, seat: &Seat) {
-        self.users.store(usize::from(seat.has_slab()), Ordering::SeqCst);
+    /// Before a fork, notes the users that will not come along.
+    pub fn prepare_for_fork(&self, seat: &Seat) {
+        self.left_behind.set(self.users.load(Ordering::SeqCst) - usize::from(seat.has_slab()));
+    }
+
+    /// In the child, stops counting them. Another library's fork handler may have started a new one.
+    pub fn adopt_after_fork(&self) {
+        self.users.fetch_sub(self.left_behind.replace(0), Ordering::SeqCst);
     }
 }

@@ -40,6 +40,8 @@ pub struct PerCpuCaches<S: 'static> {
     lent: AtomicUsize,
     /// The threads that have ever remembered a slab.
     users: AtomicUsize,
+    /// Those of them that the latest fork's child does not have.
+    left_behind: Relaxed<usize>,
     fences: AtomicU64,
     slabs: PerArena<Slab>,
 }
@@ -51,6 +53,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             fixed_budget: Relaxed::new(usize::MAX),
             lent: AtomicUsize::new(0),
             users: AtomicUsize::new(0),
+            left_behind: Relaxed::new(0),
             fences: AtomicU64::new(0),
             slabs: PerArena::new(),
         }

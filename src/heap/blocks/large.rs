@@ -126,7 +126,7 @@ pub unsafe fn free(block: *mut u8) {
     }
     take_back(span);
     if span.note() & MAY_HAVE_ADVICE != 0 {
-        PAGE_HEAP.reset_advice(span);
+        PAGE_HEAP.reset_advice(span, Pages::ZERO);
     }
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { MIDDLE.deallocate_run(threads::lease(bound_thread()).arena, span) };
@@ -152,6 +152,9 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     take_back(span);
     // Spare pages up to a quarter are kept: they may be there for the block to grow into.
     if pages > before || pages + pages / 4 + Pages::ONE < before {
+        if pages < before && span.note() & MAY_HAVE_ADVICE != 0 {
+            PAGE_HEAP.reset_advice(span, pages);
+        }
         // SAFETY: as the caller promises.
         let resize =
             |pages| pages <= Pages::MAX && unsafe { PAGE_HEAP.resize(span, pages, alignment(align)) };

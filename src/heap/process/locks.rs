@@ -24,6 +24,7 @@
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK};
 use crate::heap::upkeep::schedule::SCHEDULE;
 use crate::heap::{threads, upkeep};
+use crate::system::local::local;
 use crate::system::lock::{RawLock, set_passing_for_fork};
 
 /// The locks that keep the set of the others fixed.
@@ -53,6 +54,7 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
 pub fn lock_all() {
     structure_locks().into_iter().for_each(|lock| _ = lock.acquire());
     for_each_other_lock(|lock| _ = lock.acquire());
+    PER_CPU.prepare_for_fork(&local().seat);
     // SAFETY: this thread now holds every lock, and no guard.
     unsafe { set_passing_for_fork(true) };
 }
