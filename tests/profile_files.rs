@@ -386,3 +386,17 @@ fn a_profile_goes_without_lines_when_reading_them_could_fill_the_heap() {
         assert_eq!(profile.contains("tests/profile_files.rs"), has_lines, "{limit}");
     }
 }
+
+#[test]
+fn growth_is_noticed_when_every_block_is_a_sample() {
+    let settings = [
+        ("RSEQ_ALLOC_PROFILE", "heap.svg"),
+        ("RSEQ_ALLOC_PROFILE_GROWTH", "64M"),
+        ("RSEQ_ALLOC_SAMPLE_BYTES", "1"),
+    ];
+    in_folder(&settings, || {
+        let _blocks = planted_blocks(80 << 5, 32 << 10);
+        let found = mebibytes_of(PLANTED, "heap.svg");
+        assert!((48..=64).contains(&found), "{found}");
+    });
+}

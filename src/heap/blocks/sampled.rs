@@ -5,7 +5,8 @@
 
 use crate::back::address_space::Zone;
 use crate::front::take_uncached;
-use crate::heap::instance::{PAGE_MAP, SAMPLED};
+use crate::heap::evidence;
+use crate::heap::instance::{PAGE_HEAP, PAGE_MAP, SAMPLED};
 use crate::heap::sampling::{self, guarded, profiler};
 use crate::heap::start::started;
 use crate::metadata::arena_id::ArenaId;
@@ -38,6 +39,8 @@ pub fn take(class: SizeClass, size: usize) -> Option<(*mut u8, Contents)> {
     let Some(mean) = choice.profile else { return guarded };
     let (block, contents) = guarded.or_else(|| take_low(class))?;
     profiler::record(block.addr(), class.size(), size, mean);
+    // With a small mean the heap may grow by samples alone, and never miss.
+    evidence::note_size(PAGE_HEAP.backed().bytes());
     Some((block, contents))
 }
 
