@@ -35,7 +35,7 @@ typedef struct {
     size_t in_use_bytes;         /* held by the program, rounded up to size classes or pages */
     size_t per_cpu_cache_bytes;  /* free in the CPUs' caches */
     size_t thread_cache_bytes;   /* free in the threads' caches */
-    size_t transfer_cache_bytes; /* free in the transfer caches and the cache of page runs */
+    size_t transfer_cache_bytes; /* free in the transfer caches and the arenas' supplies of pages */
     size_t central_cache_bytes;  /* free in spans that also hold live objects */
     size_t free_bytes;           /* free in the page heap, and probably resident */
     size_t returned_bytes;       /* free in the page heap, and not resident */
@@ -84,7 +84,7 @@ void rseq_alloc_set_hard_limit_bytes(size_t bytes);
 /* Starts a run, with no samples, unless one is going on. Older blocks are not in its profiles. */
 void rseq_alloc_profiling_start(void);
 
-/* Ends the run, and its cost. Its profiles stay as they are now until the next start. */
+/* Ends the run. Its profiles stay as they are now until the next start. */
 void rseq_alloc_profiling_stop(void);
 
 /* 1 while a run is going on, begun by the call above or by RSEQ_ALLOC_PROFILE; otherwise 0. */

@@ -101,6 +101,10 @@ fn every_form_carries_the_same_figures() {
         assert!(table.contains(&format!(" {in_use} B")) && table.contains("\n         3072 "), "{table}");
         assert!(metrics.contains(&format!("\nrseq_alloc_heap_bytes{{state=\"in_use\"}} {in_use}\n")));
         assert!(metrics.contains(&format!("\nrseq_alloc_class_span_bytes{{size=\"3072\"}} {spans}\n")));
+        let arenas = stats.summary.arenas;
+        assert!(
+            table.contains(&format!("arenas: {arenas};")) && metrics.contains(&format!("_arenas {arenas}\n"))
+        );
         #[cfg(feature = "serde")]
         {
             let json = serde_json::to_value(&stats).unwrap();

@@ -28,7 +28,7 @@ pub fn start() {
     profiler::start();
 }
 
-/// Ends the run, and its cost. Its profiles stay as they are now until the next [`start`].
+/// Ends the run. Its profiles stay as they are now until the next [`start`].
 pub fn stop() {
     started();
     profiler::stop();

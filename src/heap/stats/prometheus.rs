@@ -126,6 +126,9 @@ fn write_totals(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
             stats.huge_pages_requested.into(),
         ),
         ("rseq_aborts_total", "Restartable sequences that the kernel interrupted.", stats.rseq_aborts),
+        ("arenas", "Arenas that CPUs hold.", stats.arenas as u64),
+        ("lease_moves_total", "Times that an arena passed from one CPU to another.", stats.lease_moves),
+        ("fences_total", "Times that another CPU was interrupted to take its cache.", stats.fences),
     ];
     totals.into_iter().try_for_each(|(name, help, value)| single(f, name, help, Some(value)))?;
     let acquisitions = stats.locks().map(|(tier, locks)| (tier, locks.acquisitions));

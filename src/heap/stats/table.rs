@@ -105,6 +105,8 @@ impl Display for DetailedStats {
         let (huge, anonymous) =
             (size(self.huge_page_bytes, "unknown"), size(self.anonymous_bytes, "unknown"));
         writeln!(f, "  in huge pages: {huge} of {anonymous}")?;
+        let Stats { arenas, lease_moves, fences, .. } = summary;
+        writeln!(f, "  arenas: {arenas}; lease moves: {lease_moves}; fences: {fences}")?;
         writeln!(f, "  rseq aborts: {}; thread records: {}\n", summary.rseq_aborts, summary.threads)?;
         write_row(f, ["locks", "acquisitions", "waits"])?;
         for (tier, locks) in summary.locks() {
