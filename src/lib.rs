@@ -22,23 +22,27 @@
 //! - A *page* is 8 KiB by default. A *run* is consecutive pages, and a *span* is a run's record.
 //! - A *size class* is one of 100 sizes up to 256 KiB. An *object* is a block of such a size, cut
 //!   from a span that holds no other class. A *large* block is a run of its own.
-//! - A *slab* is one CPU's cache: for each class, a stack of pointers to free objects.
+//! - An *arena* is everything that serves one CPU, which holds it by *lease*. Its *slab* has a stack of
+//!   pointers to free objects for each class, and its *supply* has free pages.
 //! - A *section* is a few instructions that the kernel *aborts* if the thread is interrupted before
 //!   the last. That makes it atomic on its CPU without an atomic instruction.
 //! - A free page is *resident* if it may be backed by memory, and *returned* if it is not.
+//! - *Upkeep* gives memory back as time passes: in *ticks*, four to a *round*. A cache or a class is
+//!   *idle* if it has not been used since upkeep last looked.
 //!
 //! # One allocation and one free
 //!
-//! The size gives a class, and a section pops that class's stack in this CPU's slab. That is a
-//! *hit*, and nearly always the whole story. On a *miss* the class may get more capacity, and a
-//! *batch* of objects comes from the class's transfer cache, where this CPU's objects come back.
-//! If that is empty, the batch comes from the fullest spans of the class's central free list. If it
-//! has none, a new span comes from the page heap, which maps more address space when it must.
+//! The size gives a class, and a section pops that class's stack in the slab that the thread used last,
+//! if that is still its CPU's. That is a *hit*, and nearly always the whole story. On a *miss* the
+//! thread finds its CPU's arena, the class may get more capacity, and a *batch* of objects comes from
+//! the arena's transfer cache. If that is empty, the batch comes from the fullest spans of the central
+//! free list. If that has none, a new span comes from the supply or the page heap, which maps more
+//! address space when it must.
 //!
 //! A free pushes the object on the slab of whichever CPU the thread is on by then. A full stack
-//! sends a batch to the transfer cache of the CPU that it came from or, if that is full too, back to
-//! the spans. A span with all its objects back goes to the page heap and merges with its free
-//! neighbours. Pages that nobody has needed for a second go back to the kernel.
+//! sends a batch to the transfer cache of the arena that it came from, or back to the spans. A span
+//! with all its objects back merges with its free neighbours. Each of these tiers keeps as much as the
+//! program has come back for, and passes the rest down, in the end to the kernel.
 //!
 //! Where the kernel has no restartable sequences, each thread has free lists in place of a slab.
 //!

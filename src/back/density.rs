@@ -9,8 +9,10 @@
 
 use core::ops::Range;
 
-use super::runs::Filling;
-use super::tuning::{DENSE_BLOCKS_PER_MISTAKE, PROBES, PROBES_FOR_DENSE};
+use super::page_heap::PageHeap;
+use super::runs::{Filling, Run};
+use super::tuning::{DENSE_BLOCKS_PER_MISTAKE, KERNEL_CLEARS_FROM, PROBES, PROBES_FOR_DENSE};
+use crate::metadata::span::SpanRef;
 use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
 
@@ -34,7 +36,7 @@ fn is_mostly(start: usize, bytes: usize, has_data: impl Fn(usize) -> bool) -> bo
 }
 
 /// Whether a block that the program may be using, or may have protected, is mostly filled.
-pub fn looks_filled(os: &impl Os, start: usize, bytes: usize) -> bool {
+fn looks_filled(os: &impl Os, start: usize, bytes: usize) -> bool {
     is_mostly(start, bytes, |page| os.holds_data(page))
 }
 
@@ -42,7 +44,7 @@ pub fn looks_filled(os: &impl Os, start: usize, bytes: usize) -> bool {
 ///
 /// # Safety
 /// The caller alone uses the block, which is whole pages.
-pub unsafe fn was_touched(start: usize, bytes: usize) -> bool {
+unsafe fn was_touched(start: usize, bytes: usize) -> bool {
     is_mostly(start, bytes, |page| {
         // SAFETY: the page is the caller's. A volatile read takes whatever bits an earlier block left.
         (0..OS_PAGE / 8).any(|word| unsafe { (page as *const u64).add(word).read_volatile() } != 0)
@@ -100,5 +102,32 @@ impl Density {
                 kind.judge(os);
             }
         }
+    }
+}
+
+impl<O: Os> PageHeap<O> {
+    /// Makes the first `bytes` of a new run zero, and touches no page that is not resident already,
+    /// as far as that can be told.
+    ///
+    /// # Safety
+    /// The caller alone uses the run, which has that many bytes.
+    pub unsafe fn zero(&self, run: Run, bytes: usize) {
+        let (start, dirty) = (run.span.address(), run.dirty.bytes());
+        // SAFETY: all of this stays inside the caller's run.
+        unsafe {
+            if run.dirty >= KERNEL_CLEARS_FROM && !was_touched(start, dirty) {
+                // Some sandboxes report success and do nothing, which this byte would show.
+                (start as *mut u8).write_volatile(1);
+                if self.os.release(start, dirty) && (start as *const u8).read_volatile() == 0 {
+                    return;
+                }
+            }
+            (start as *mut u8).write_bytes(0, bytes.min(dirty));
+        }
+    }
+
+    /// Whether the program has filled most of the first `bytes` of a block.
+    pub fn looks_filled(&self, span: SpanRef, bytes: usize) -> bool {
+        looks_filled(&self.os, span.address(), bytes)
     }
 }

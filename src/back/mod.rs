@@ -3,6 +3,7 @@
 //! [`page_heap::PageHeap`] is the layer's face. It owns the locks and makes the system calls. Where
 //! a run goes is decided by a [`runs::RunAllocator`], which is plain `&mut self` code.
 
+mod access;
 pub mod address_space;
 mod books;
 mod density;

@@ -2,9 +2,6 @@
 //!
 //! The lock of the books is never held over a system call. `top` is held by whoever maps address
 //! space, and `refused` by whoever releases pages; both come before it.
-//!
-//! No allocation or free waits long for a holder that is starved of CPU time. An allocation takes a
-//! detour, and a free leaves its span in the *mailbox* for the next holder.
 
 use core::ops::Add;
 use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
@@ -12,21 +9,19 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 use super::address_space::Zone;
 pub use super::books::Limits;
 use super::books::{Arrival, Books};
-use super::density::{self, Density};
+use super::density::Density;
 use super::detours::Detours;
 use super::huge_faults::HugeFaults;
 use super::own_mappings;
 use super::records::RECORDS_PER_OPERATION;
-use super::retention::Totals;
 use super::runs::{Request, Run, RunAllocator};
-use super::tuning::{KERNEL_CLEARS_FROM, SPANS_PER_HOLD, STARVED_AFTER};
+use super::tuning::SPANS_PER_HOLD;
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
-use crate::metadata::pool::Block;
 use crate::metadata::span::{Origin, Span, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::settings::{Backend, HugePages};
-use crate::system::lock::{Guard, Lock, RawLock, WatchedLock};
+use crate::system::lock::{Lock, RawLock, WatchedLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
@@ -75,17 +70,17 @@ pub struct PageHeap<O: 'static> {
     pub(super) map: &'static PageMap,
     pub(super) zone: Zone,
     /// The heap whose limits this one's pages count against, if not its own.
-    host: Option<&'static Self>,
+    pub(super) host: Option<&'static Self>,
     /// Copies from the books, which steady allocation and freeing leave unwritten.
-    backed: Relaxed<Pages>,
-    hard_limit: Relaxed<Pages>,
-    falling: Relaxed<bool>,
+    pub(super) backed: Relaxed<Pages>,
+    pub(super) hard_limit: Relaxed<Pages>,
+    pub(super) falling: Relaxed<bool>,
     tracks_huge_pages: Relaxed<bool>,
     /// Pages that the books lack: those of detours, and those of the heap that this one hosts.
     pub(super) detoured: AtomicUsize,
-    hosted: Relaxed<Pages>,
+    pub(super) hosted: Relaxed<Pages>,
     /// Spans that wait for the books, linked through their first link.
-    mailbox: AtomicPtr<Span>,
+    pub(super) mailbox: AtomicPtr<Span>,
     pub(super) huge_faults: HugeFaults,
     pub(super) density: Density,
     pub(super) detours: Lock<Detours>,
@@ -93,11 +88,11 @@ pub struct PageHeap<O: 'static> {
     pub(super) top: WatchedLock<PageId>,
     /// Free runs that the kernel would not release, withheld so that others get their turn.
     pub(super) refused: Lock<SpanList>,
-    books: OwnLine<WatchedLock<Books>>,
+    pub(super) books: OwnLine<WatchedLock<Books>>,
 }
 
 #[repr(align(128))]
-struct OwnLine<T>(T);
+pub(super) struct OwnLine<T>(pub T);
 
 impl<O: Os> PageHeap<O> {
     pub const fn new(os: O, map: &'static PageMap) -> Self {
@@ -150,131 +145,6 @@ impl<O: Os> PageHeap<O> {
     #[inline]
     pub fn map(&self) -> &'static PageMap {
         self.map
-    }
-
-    /// The books, however long that takes.
-    #[inline]
-    pub(super) fn lock(&self) -> Guard<'_, Books> {
-        self.open_mail(self.books.0.lock())
-    }
-
-    #[inline]
-    pub(super) fn lock_unless_starved(&self) -> Option<Guard<'_, Books>> {
-        self.books.0.lock_unless_stalled(STARVED_AFTER).map(|books| self.open_mail(books))
-    }
-
-    #[inline]
-    fn open_mail<'a>(&self, mut books: Guard<'a, Books>) -> Guard<'a, Books> {
-        if !self.mailbox.load(Ordering::Relaxed).is_null() {
-            self.empty_mailbox(&mut books);
-        }
-        books
-    }
-
-    #[cold]
-    fn empty_mailbox(&self, books: &mut Books) {
-        // SAFETY: only `hand_in` stores here, and records are never unmapped.
-        let mut next = unsafe { self.mailbox.swap(core::ptr::null_mut(), Ordering::Acquire).as_ref() };
-        while let Some(span) = next {
-            next = span.links[0].get();
-            // SAFETY: as the caller of `hand_in` promised.
-            unsafe { books.receive(span, Arrival::ALL[span.note() % Arrival::ALL.len()]) };
-        }
-        self.account(books);
-    }
-
-    /// Gives a span to the books, at once or by the mailbox. It releases nothing.
-    ///
-    /// # Safety
-    /// As for [`Books::receive`].
-    pub(super) unsafe fn hand_in(&self, span: SpanRef, arrival: Arrival) {
-        if let Some(mut books) = self.lock_unless_starved() {
-            // SAFETY: as the caller promises.
-            unsafe { books.receive(span, arrival) };
-            return self.account(&mut books);
-        }
-        span.set_note(arrival as usize);
-        _ = self.mailbox.fetch_update(Ordering::Release, Ordering::Relaxed, |first| {
-            // SAFETY: records are never unmapped.
-            span.links[0].set(unsafe { first.as_ref() });
-            Some(core::ptr::from_ref(span).cast_mut())
-        });
-    }
-
-    /// The books, with enough spare records for one operation.
-    #[inline]
-    pub(super) fn lock_with_records(&self) -> Result<Guard<'_, Books>, Obstacle> {
-        let mut books = self.lock_unless_starved().ok_or(Obstacle::Starved)?;
-        while !books.has_records() {
-            let lacks_spans = books.lacks_span_records();
-            drop(books);
-            let block = Block::map(&self.os).ok_or(Obstacle::NoRecords)?;
-            books = self.lock();
-            match books.policy.trackers().filter(|_| !lacks_spans) {
-                Some(trackers) => trackers.add(block),
-                None => books.records.pool.add(block),
-            }
-        }
-        Ok(books)
-    }
-
-    /// The same for giving up address space, which is what makes room for more records.
-    pub(super) fn lock_with_reserve(&self) -> Option<Guard<'_, Books>> {
-        let reserve =
-            || Some(self.lock()).filter(|books| books.records.pool.spare() >= RECORDS_PER_OPERATION);
-        self.lock_with_records().ok().or_else(reserve)
-    }
-
-    #[inline]
-    fn elsewhere(&self) -> Pages {
-        Pages(self.detoured.load(Ordering::Relaxed)) + self.hosted.get()
-    }
-
-    /// Whether the hard limit allows `more` pages to be in use.
-    #[inline]
-    pub(super) fn admits(&self, books: &Books, more: Pages) -> bool {
-        let within = match self.host {
-            None => books.in_use + self.elsewhere() + more <= books.limits.hard,
-            Some(host) => host.backed() + more <= host.hard_limit.get(),
-        };
-        within || crate::system::local::local().beyond_hard_limit.get()
-    }
-
-    /// Whether the hard limit allows `more` pages to be in use now.
-    pub fn hard_limit_admits(&self, more: Pages) -> bool {
-        self.admits(&self.lock(), more)
-    }
-
-    /// A detour cannot check the hard limit, nor choose its address.
-    pub(super) fn may_take_detours(&self) -> bool {
-        self.hard_limit.get() == Limits::NONE && self.host.is_none()
-    }
-
-    /// Notes the new totals after any change.
-    #[inline]
-    pub(super) fn account(&self, books: &mut Books) {
-        let free = books.free();
-        books.retention.note_free(free);
-        if self.backed.get() != books.in_use + free {
-            self.backed.set(books.in_use + free);
-            self.host.inspect(|host| host.hosted.set(books.in_use + free));
-        }
-        if self.falling.get() != books.retention.is_falling() {
-            self.falling.set(books.retention.is_falling());
-        }
-    }
-
-    /// Ends an operation that has `grown` the heap by so much, and releases any surplus.
-    #[inline]
-    pub(super) fn finish(&self, mut books: Guard<'_, Books>, grown: Pages) {
-        let totals = Totals { in_use: books.in_use, free: books.free(), elsewhere: self.elsewhere(), grown };
-        let limits = books.limits;
-        let surplus = books.retention.surplus(totals, limits);
-        self.account(&mut books);
-        drop(books);
-        if let Some((pages, urgency)) = surplus {
-            self.release_surplus(pages, urgency);
-        }
     }
 
     /// `None` if the kernel or the hard limit refuses.
@@ -455,31 +325,6 @@ impl<O: Os> PageHeap<O> {
             }
         }
         false
-    }
-
-    /// Makes the first `bytes` of a new run zero, and touches no page that is not resident already,
-    /// as far as that can be told.
-    ///
-    /// # Safety
-    /// The caller alone uses the run, which has that many bytes.
-    pub unsafe fn zero(&self, run: Run, bytes: usize) {
-        let (start, dirty) = (run.span.address(), run.dirty.bytes());
-        // SAFETY: all of this stays inside the caller's run.
-        unsafe {
-            if run.dirty >= KERNEL_CLEARS_FROM && !density::was_touched(start, dirty) {
-                // Some sandboxes report success and do nothing, which this byte would show.
-                (start as *mut u8).write_volatile(1);
-                if self.os.release(start, dirty) && (start as *const u8).read_volatile() == 0 {
-                    return;
-                }
-            }
-            (start as *mut u8).write_bytes(0, bytes.min(dirty));
-        }
-    }
-
-    /// Whether the program has filled most of the first `bytes` of a block.
-    pub fn looks_filled(&self, span: SpanRef, bytes: usize) -> bool {
-        density::looks_filled(&self.os, span.address(), bytes)
     }
 
     /// The pages that are in use or resident, a moment ago.
