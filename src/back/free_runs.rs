@@ -1,5 +1,6 @@
 //! Free runs in one state, found by length.
 
+use super::runs::Request;
 use crate::metadata::pages::Pages;
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
@@ -53,6 +54,16 @@ impl FreeRuns {
                 self.filled[length / 64] &= !(u64::from(list.first().is_none()) << (length % 64));
             }
             None => self.long.remove(span),
+        }
+    }
+
+    /// The run that suits a request best.
+    #[inline]
+    pub fn choose(&self, request: Request) -> Option<SpanRef> {
+        if request.growing {
+            self.longest().filter(|span| span.pages() >= request.padded())
+        } else {
+            self.best_fit(request.padded())
         }
     }
 

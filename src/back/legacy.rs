@@ -74,7 +74,7 @@ impl Legacy {
     /// Serves a request that no resident run holds. It starts in the resident run before the
     /// returned one, if there is one, so that fewer new pages are touched.
     fn allocate_returned(&mut self, records: &mut Records, request: Request) -> Option<Run> {
-        let fresh = choose(&self.returned, request).or_else(|| {
+        let fresh = self.returned.choose(request).or_else(|| {
             let longest = self.resident.longest()?;
             let after = records.starting_at(longest.range().end(), Returned)?;
             (longest.pages() + after.pages() >= request.padded()).then_some(after)
@@ -118,19 +118,10 @@ impl Legacy {
     }
 }
 
-#[inline]
-fn choose(runs: &FreeRuns, request: Request) -> Option<SpanRef> {
-    if request.growing {
-        runs.longest().filter(|span| span.pages() >= request.padded())
-    } else {
-        runs.best_fit(request.padded())
-    }
-}
-
 impl RunAllocator for Legacy {
     #[inline]
     fn allocate(&mut self, records: &mut Records, request: Request) -> Option<Run> {
-        let Some(span) = choose(&self.resident, request) else {
+        let Some(span) = self.resident.choose(request) else {
             return self.allocate_returned(records, request);
         };
         let part = PageRange { start: span.start().align_up(request.align), pages: request.pages };

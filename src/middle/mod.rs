@@ -26,7 +26,7 @@ use self::central::Offers;
 use self::leases::{Lease, Leases};
 use self::per_arena::{Mapped, PerArena};
 use self::supply::{Setting, Supply};
-use self::tuning::{HEAP_PER_SUPPLIES, LONGEST_SUPPLIED, SMALLEST_SUPPLY_CEILING};
+use self::tuning::LONGEST_SUPPLIED;
 use crate::back::page_heap::PageHeap;
 use crate::back::runs::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
@@ -34,7 +34,7 @@ use crate::metadata::batch::{Batch, Object};
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::Pages;
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
-use crate::metadata::span::SpanRef;
+use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::system::cpus::CpuId;
 use crate::system::local::LastLease;
@@ -152,9 +152,7 @@ impl<O: Os> Middle<O> {
     }
 
     fn setting(&self, arena: ArenaId) -> Setting<'_, O> {
-        let leased = self.leases.count();
-        let share = || SMALLEST_SUPPLY_CEILING + self.pages.backed() / (HEAP_PER_SUPPLIES * leased);
-        Setting { heap: self.pages, arena, ceiling: if leased > 1 { share() } else { Pages::ZERO } }
+        Setting { heap: self.pages, arena, leased: self.leases.count() }
     }
 
     /// An arena's supply. While there is one arena the page heap is as good, and wastes less.
@@ -166,11 +164,22 @@ impl<O: Os> Middle<O> {
     /// Pages for a large block.
     #[inline]
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
-        let suits = request.pages <= LONGEST_SUPPLIED && request.align == Pages::ONE && !request.growing;
+        let suits = request.pages <= LONGEST_SUPPLIED && request.align == Pages::ONE;
         match self.supply(arena).filter(|_| suits) {
             Some((supply, setting)) => supply.allocate(&setting, request, false),
             None => self.pages.allocate(request),
         }
+    }
+
+    /// As [`PageHeap::resize`], but a run also grows into the arena's supply.
+    ///
+    /// # Safety
+    /// The span came from [`Self::allocate_run`], and the caller alone uses it and gives up any tail.
+    pub unsafe fn resize_run(&self, arena: ArenaId, span: SpanRef, pages: Pages, align: Pages) -> bool {
+        let supply = self.supply(arena).filter(|_| pages > span.pages() && span.origin() == Origin::Policy);
+        let lengthened = supply.is_some_and(|(supply, setting)| supply.lengthen(&setting, span, pages));
+        // SAFETY: as the caller promises.
+        lengthened || unsafe { self.pages.resize(span, pages, align) }
     }
 
     /// # Safety

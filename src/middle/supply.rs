@@ -4,7 +4,7 @@
 //! heap's lock. The supply splits and merges its runs as the page heap does, and keeps as many pages
 //! as demand comes back for. To the page heap they are in use.
 
-use super::tuning::{PAGES_PER_VISIT, RECORDS_PER_VISIT};
+use super::tuning::{HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SMALLEST_SUPPLY_CEILING};
 use crate::back::free_runs::FreeRuns;
 use crate::back::page_heap::PageHeap;
 use crate::back::runs::{Request, Run};
@@ -34,8 +34,16 @@ struct Stock {
 pub struct Setting<'a, O: 'static> {
     pub heap: &'a PageHeap<O>,
     pub arena: ArenaId,
-    /// The most that it may keep.
-    pub ceiling: Pages,
+    /// How many arenas share the heap.
+    pub leased: usize,
+}
+
+impl<O: Os> Setting<'_, O> {
+    /// The most that a supply may keep.
+    fn ceiling(&self) -> Pages {
+        let share = || SMALLEST_SUPPLY_CEILING + self.heap.backed() / (HEAP_PER_SUPPLIES * self.leased);
+        if self.leased > 1 { share() } else { Pages::ZERO }
+    }
 }
 
 impl Stock {
@@ -70,14 +78,18 @@ impl Stock {
             let merged = PageRange::between(low.start, high.end());
             if low.end() == high.start && at.heap.may_divide(merged) {
                 self.unfile(at, other);
-                other.set_range(PageRange { start: PageId(0), pages: Pages::ZERO });
-                self.records.push(other);
-                self.record_count += 1;
+                self.keep_record(other);
                 (range, dirty) =
                     (merged, if high_dirty > Pages::ZERO { low.pages + high_dirty } else { low_dirty });
             }
         }
         self.file(at, span, range, dirty);
+    }
+
+    fn keep_record(&mut self, record: SpanRef) {
+        record.set_range(PageRange { start: PageId(0), pages: Pages::ZERO });
+        self.records.push(record);
+        self.record_count += 1;
     }
 
     fn spare_record(&mut self, heap: &PageHeap<impl Os>) -> Option<SpanRef> {
@@ -156,7 +168,7 @@ impl Supply {
         let Some(mut stock) = self.stock.lock_unless_stalled(STARVED_AFTER) else {
             return at.heap.allocate(request);
         };
-        let fitting = stock.runs.best_fit(request.pages);
+        let fitting = stock.runs.choose(request);
         if let Some(run) = fitting.and_then(|span| stock.carve(at, span, request.pages)) {
             self.publish(&mut stock);
             return Some(run);
@@ -164,13 +176,34 @@ impl Supply {
         let count =
             if ahead { stock.streak.min((PAGES_PER_VISIT.0 / request.pages.0).saturating_sub(1)) } else { 0 };
         stock.streak += count + 1;
-        stock.demand.note_fetched(request.pages.0 * (count + 1), at.ceiling.0);
+        stock.demand.note_fetched(request.pages.0 * (count + 1), at.ceiling().0);
         drop(stock);
         let mut spares = SpanList::new();
         let run = at.heap.allocate_with_spares(request, count, &mut spares);
         // SAFETY: the spares are new, and their notes count their dirty pages.
         unsafe { self.receive(at, spares) };
         run
+    }
+
+    /// Gives a run that is in use `pages` pages, if the supply has those that follow it.
+    pub fn lengthen(&self, at: &Setting<impl Os>, span: SpanRef, pages: Pages) -> bool {
+        let (end, longer) = (span.range().end(), PageRange { start: span.start(), pages });
+        let next = || at.heap.map().span_at(end).filter(|next| next.is_in_supply(at.arena));
+        let Some(mut stock) = next().and_then(|_| self.stock.lock_unless_stalled(STARVED_AFTER)) else {
+            return false;
+        };
+        let fits = |next: &SpanRef| {
+            next.start() == end && next.range().end() >= longer.end() && at.heap.may_divide(longer)
+        };
+        let Some(more) = next().filter(fits).and_then(|next| stock.carve(at, next, longer.end() - end))
+        else {
+            return false;
+        };
+        stock.keep_record(more.span);
+        span.set_range(longer);
+        at.heap.map().set_ends(span);
+        self.publish(&mut stock);
+        true
     }
 
     /// # Safety
@@ -198,7 +231,7 @@ impl Supply {
             if at.heap.is_falling() {
                 stock.demand.keep_nothing();
             }
-            let kept = Pages(stock.demand.kept()).min(at.ceiling);
+            let kept = Pages(stock.demand.kept());
             if stock.runs.pages() > kept + PAGES_PER_VISIT {
                 spans = stock.give_up(at, kept);
             }
@@ -216,7 +249,7 @@ impl Supply {
         };
         let before = stock.runs.pages();
         revise(&mut stock.demand, before.0);
-        let kept = Pages(stock.demand.kept()).min(at.ceiling);
+        let kept = Pages(stock.demand.kept()).min(at.ceiling());
         let given = stock.give_up(at, kept);
         self.publish(&mut stock);
         // With the lock held, so that a thread which is out of memory can wait for them to arrive.

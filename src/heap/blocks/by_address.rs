@@ -101,10 +101,9 @@ unsafe extern "C" fn shrink(block: *mut u8, size: usize, new_size: usize) -> *mu
 /// As for [`reallocate`], and `size` is the block's usable size.
 #[inline(always)]
 unsafe fn relocate(block: *mut u8, size: usize, new_size: usize) -> *mut u8 {
-    if size.max(new_size) > MAX_SMALL_SIZE && (size > MAX_SMALL_SIZE || small_class(block).is_some()) {
-        // SAFETY: as the caller promises, and the size tells the block's kind. It does not for a
-        // short run of pages, which a strict alignment gives.
-        return unsafe { blocks::reallocate(block, size, MIN_ALIGN, new_size) };
+    if size.max(new_size) > blocks::GROWS_IN_PLACE_ABOVE {
+        // SAFETY: as the caller promises.
+        return unsafe { blocks::reallocate_known(block, small_class(block), size, MIN_ALIGN, new_size) };
     }
     let new = blocks::allocate(new_size, MIN_ALIGN);
     if !new.is_null() {

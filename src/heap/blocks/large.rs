@@ -22,8 +22,9 @@ const SAMPLED: usize = 2;
 pub enum Purpose {
     Plain,
     Zeroed,
-    /// It replaces a block that could not grow in place, and which the program had or had not `filled`.
+    /// It replaces a block that could not grow in place: one of `from` bytes, `filled` or not.
     Growing {
+        from: usize,
         filled: bool,
     },
 }
@@ -34,7 +35,7 @@ fn alignment(align: usize) -> Pages {
 
 fn request(size: usize, room: usize, align: usize, purpose: Purpose) -> Request {
     let filling = match purpose {
-        Purpose::Growing { filled: true } => Filling::Dense,
+        Purpose::Growing { filled: true, .. } => Filling::Dense,
         _ => Filling::Unknown { block_bytes: size, zeroed: purpose == Purpose::Zeroed },
     };
     let growing = matches!(purpose, Purpose::Growing { .. });
@@ -50,7 +51,12 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
     }
     let attempt = |request| MIDDLE.allocate_run(threads::lease(local).arena, request);
     // Moving to a quarter more keeps growth by small steps linear.
-    let roomy = exact.growing.then(|| attempt(request(size, size + size / 4, align, purpose))).flatten();
+    let roomy = match purpose {
+        Purpose::Growing { from, .. } if from < size && size < from + from / 4 => {
+            attempt(request(size, from + from / 4, align, purpose))
+        }
+        _ => None,
+    };
     let Some(run) = roomy.or_else(|| or_after_reclaiming(size, exact.pages, || attempt(exact))) else {
         return core::ptr::null_mut();
     };
@@ -138,7 +144,15 @@ pub fn purpose_of_successor(block: *mut u8, size: usize, new_size: usize) -> Pur
     // A mapping of its own only takes advice, so room that is never used costs nothing there. The
     // block that leaves is then the best sign of how it will be used.
     let gets_mapping = Pages::holding(new_size) >= OWN_MAPPING_FROM && size >= new_size / 4;
-    Purpose::Growing { filled: gets_mapping && PAGE_HEAP.looks_filled(span_of(block), size) }
+    Purpose::Growing { from: size, filled: gets_mapping && PAGE_HEAP.looks_filled(span_of(block), size) }
+}
+
+/// Whether a block can hold `size` bytes as it is. Spare pages up to a quarter are kept: they may be
+/// there for the block to grow into.
+#[inline]
+pub fn has_room(block: *mut u8, size: usize) -> bool {
+    let pages = Pages::holding(size);
+    (pages..=pages + pages / 4 + Pages::ONE).contains(&span_of(block).pages())
 }
 
 /// Makes a block hold `size` bytes without copying, and gives its address; `None` if it cannot.
@@ -150,29 +164,26 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     let (span, pages) = (span_of(block), Pages::holding(size).max(Pages::ONE));
     let before = span.pages();
     take_back(span);
-    // Spare pages up to a quarter are kept: they may be there for the block to grow into.
-    if pages > before || pages + pages / 4 + Pages::ONE < before {
-        if pages < before && span.note() & MAY_HAVE_ADVICE != 0 {
-            PAGE_HEAP.reset_advice(span, pages);
-        }
-        // SAFETY: as the caller promises.
-        let resize =
-            |pages| pages <= Pages::MAX && unsafe { PAGE_HEAP.resize(span, pages, alignment(align)) };
-        // Each step of a mapping's growth is a system call, so it takes long ones.
-        let stride = before + before / 8;
-        let resized =
-            (span.origin() == Origin::OwnMapping && (before..stride).contains(&pages) && resize(stride))
-                || resize(pages);
-        if pages < before {
-            upkeep::after_free();
-        } else if resized {
-            upkeep::after_allocation((pages - before).bytes());
-        } else {
-            // Any sample stays ended, since the caller is about to move the block.
-            #[cfg(feature = "checked")]
-            super::checked::enter(block, span.pages().bytes());
-            return None;
-        }
+    if pages < before && span.note() & MAY_HAVE_ADVICE != 0 {
+        PAGE_HEAP.reset_advice(span, pages);
+    }
+    let arena = threads::lease(bound_thread()).arena;
+    // SAFETY: as the caller promises.
+    let resize =
+        |pages| pages <= Pages::MAX && unsafe { MIDDLE.resize_run(arena, span, pages, alignment(align)) };
+    // Each step of a mapping's growth is a system call, so it takes long ones.
+    let stride = before + before / 8;
+    let strides = span.origin() == Origin::OwnMapping && (before..stride).contains(&pages);
+    let resized = (strides && resize(stride)) || resize(pages);
+    if pages <= before {
+        upkeep::after_free();
+    } else if resized {
+        upkeep::after_allocation((pages - before).bytes());
+    } else {
+        // Any sample stays ended, since the caller is about to move the block.
+        #[cfg(feature = "checked")]
+        super::checked::enter(block, span.pages().bytes());
+        return None;
     }
     Some(hand_out(span, size))
 }

@@ -1,7 +1,8 @@
 //! Blocks of any size: which are small and which large, and moving between the two.
 //!
-//! A block's size and alignment always give its class, or say that it is large. So freeing with a
-//! layout never reads the page map, and resizing keeps a block only where that stays true.
+//! A new block's size and alignment give its class, or say that it is large. A block that *grows* past
+//! [`GROWS_IN_PLACE_ABOVE`] becomes large early. So freeing with a layout reads the page map only
+//! above that size.
 
 #[cfg_attr(not(feature = "malloc"), allow(dead_code, reason = "Rust asks only for `usable_size`"))]
 pub mod by_address;
@@ -14,7 +15,20 @@ mod sampled;
 pub mod small;
 
 use self::large::Purpose;
+use crate::heap::instance::PAGE_MAP;
+use crate::metadata::pages::PAGE_SIZE;
 use crate::metadata::size_class::SizeClass;
+
+/// A run of pages can grow where it is, and an object is copied at every step. Above this size a copy
+/// costs more than a visit to the page heap, and whole pages waste little.
+const GROWS_IN_PLACE_ABOVE: usize = if PAGE_SIZE < 8 << 10 { 16 << 10 } else { 2 * PAGE_SIZE };
+
+/// The class of a live block with this size and alignment; `None` if it is large.
+#[inline(always)]
+fn class_of(block: *mut u8, size: usize, align: usize) -> Option<SizeClass> {
+    let has_grown = || PAGE_MAP.class_at(block.addr()) == Some(SizeClass::NONE);
+    SizeClass::of(size, align).filter(|_| size <= GROWS_IN_PLACE_ABOVE || !has_grown())
+}
 
 /// Null, with `errno` set, when memory has run out. `align` is a power of two, here and below.
 #[inline(always)]
@@ -60,7 +74,7 @@ pub unsafe fn free(block: *mut u8, size: usize, align: usize) {
 unsafe extern "C" fn free_uncommon(block: *mut u8, size: usize, align: usize) {
     // SAFETY: as the caller promises.
     unsafe {
-        match SizeClass::of(size, align) {
+        match class_of(block, size, align) {
             Some(class) => small::free(block, class),
             None => large::free(block),
         }
@@ -92,12 +106,30 @@ unsafe extern "C" fn reallocate_uncommon(
     new_size: usize,
 ) -> *mut u8 {
     // SAFETY: as the caller promises.
+    unsafe { reallocate_known(block, class_of(block, size, align), size, align, new_size) }
+}
+
+/// # Safety
+/// As for [`reallocate`], and `block` is of `class` or else large.
+#[inline(always)]
+unsafe fn reallocate_known(
+    block: *mut u8,
+    class: Option<SizeClass>,
+    size: usize,
+    align: usize,
+    new_size: usize,
+) -> *mut u8 {
+    let new_class = SizeClass::of(new_size, align);
+    let stays_small =
+        new_size <= GROWS_IN_PLACE_ABOVE || (class.is_some() && (new_size <= size || new_class == class));
+    // SAFETY: as the caller promises.
     unsafe {
-        match (SizeClass::of(size, align), SizeClass::of(new_size, align)) {
+        match (class, new_class.filter(|_| stays_small)) {
             (Some(class), Some(new_class)) => {
                 reallocate_small(block, (class, size), (new_class, new_size.max(1)))
             }
-            _ => reallocate_large(block, size, align, new_size),
+            (None, None) if large::has_room(block, new_size) => block,
+            (_, new_class) => reallocate_large(block, (class, size), align, (new_class, new_size)),
         }
     }
 }
@@ -125,25 +157,28 @@ unsafe fn reallocate_small(
 }
 
 /// # Safety
-/// As for [`reallocate`]. At least one of the two sizes is large.
+/// As for [`reallocate_known`]. The block is large, or is to become so.
 #[inline(never)]
-unsafe extern "C" fn reallocate_large(block: *mut u8, size: usize, align: usize, new_size: usize) -> *mut u8 {
-    let new = if SizeClass::of(new_size, align).is_some() {
-        allocate(new_size, align)
-    } else if SizeClass::of(size, align).is_some() {
-        large::allocate(new_size, align, Purpose::Growing { filled: false })
-    } else {
+unsafe fn reallocate_large(
+    block: *mut u8,
+    (class, size): (Option<SizeClass>, usize),
+    align: usize,
+    (new_class, new_size): (Option<SizeClass>, usize),
+) -> *mut u8 {
+    let new = match (class, new_class) {
+        (_, Some(new_class)) => small::allocate(new_class, new_size.max(1)),
+        (Some(_), None) => large::allocate(new_size, align, Purpose::Growing { from: size, filled: false }),
         // SAFETY: as the caller promises, and the block is large.
-        match unsafe { large::resize(block, new_size, align) } {
+        (None, None) => match unsafe { large::resize(block, new_size, align) } {
             Some(resized) => return resized,
             None => large::allocate(new_size, align, large::purpose_of_successor(block, size, new_size)),
-        }
+        },
     };
     if !new.is_null() {
         // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
         unsafe {
             new.copy_from_nonoverlapping(block, size.min(new_size));
-            free(block, size, align);
+            class.map_or_else(|| large::free(block), |class| small::free(block, class));
         }
     }
     new
