@@ -12,9 +12,8 @@
 //! its own protocol, so a thread that acts on a lease which has just ended does no harm.
 
 use core::cell::Cell;
-use core::time::Duration;
 
-use super::tuning::{ARENAS_PER_FOUR_CPUS, EVICTION_BURST, LOAD_INTERVAL, TIME_PER_EVICTION};
+use super::need::Need;
 use crate::back::tuning::STARVED_AFTER;
 use crate::metadata::arena_id::ArenaId;
 use crate::system::cpus::{CpuId, MOST_CPUS};
@@ -39,10 +38,7 @@ struct Table {
     bound: usize,
     /// Leases no longer move, since the fence that this needs has been forbidden.
     frozen: bool,
-    /// When the recent evictions will have been paid for, at the rate that is allowed.
-    evictions_paid_at: Duration,
-    /// The last reading of the clock and of the process's CPU time, and the arenas that it allowed.
-    load: (Duration, Duration, usize),
+    need: Need,
 }
 
 /// `by_cpu` and `holders` mirror each other, and `leased` counts their entries. They are written
@@ -69,36 +65,11 @@ impl Table {
     fn leased(&self) -> impl Iterator<Item = ArenaId> {
         (0..self.bound).map(ArenaId::wrapping).filter(|&arena| self.holder(arena).is_some())
     }
-
-    /// Whether a thread that is new or `evicted` shows that `leased` arenas are too few.
-    fn needs_another(&mut self, os: &impl Os, leased: usize, evicted: bool) -> bool {
-        // An eviction takes two threads on two CPUs, so a second arena is never far wrong.
-        if self.frozen || leased < 1 + usize::from(evicted) {
-            return true;
-        }
-        let now = os.now();
-        let (read_at, used_before, _) = self.load;
-        if now.saturating_sub(read_at) >= LOAD_INTERVAL {
-            let (used, passed) = (os.process_time(), (now - read_at).as_micros());
-            let allowed =
-                (ARENAS_PER_FOUR_CPUS * used.saturating_sub(used_before).as_micros() + passed) / (4 * passed);
-            self.load = (now, used, allowed as usize);
-        }
-        let cost = TIME_PER_EVICTION / leased as u32;
-        self.evictions_paid_at = self.evictions_paid_at.max(now) + cost;
-        let too_often = self.evictions_paid_at - now > cost * EVICTION_BURST;
-        if too_often {
-            self.evictions_paid_at = now;
-        }
-        too_often || leased < self.load.2
-    }
 }
 
 impl Leases {
     pub const fn new() -> Self {
-        let (zero, holders) = (Duration::ZERO, [0; ArenaId::COUNT]);
-        let table =
-            Table { holders, bound: 0, frozen: false, evictions_paid_at: zero, load: (zero, zero, 0) };
+        let table = Table { holders: [0; ArenaId::COUNT], bound: 0, frozen: false, need: Need::new() };
         Self {
             epoch: Relaxed::new(0),
             round: Relaxed::new(0),
@@ -154,7 +125,7 @@ impl Leases {
         }
         let left = last.filter(|&(arena, there)| !table.frozen && table.holder(arena) == Some(there));
         let arena = left.map(|(arena, _)| arena).or_else(|| {
-            let wanted = table.needs_another(os, self.leased.get(), last.is_some());
+            let wanted = table.frozen || table.need.wants_another(os, self.leased.get(), last.is_some());
             // The lowest, so that a process which has shrunk keeps to few.
             let unleased = (0..ArenaId::RESERVED.index())
                 .map(ArenaId::wrapping)
@@ -194,12 +165,17 @@ impl Leases {
         self.assign(table, arena, Some(cpu));
     }
 
-    /// Starts a round, in which each arena is idle until it is used.
-    pub fn begin_round(&self) {
-        if let Some(_table) = self.table.try_lock() {
-            self.epoch.count();
-            self.round.set(self.epoch.get());
+    /// Starts a round, in which each arena is idle until it is used. Arenas that are only being passed
+    /// round, beyond those that the process needs, lose their leases.
+    pub fn begin_round(&self, os: &impl Os) {
+        let Some(table) = &mut self.table.try_lock() else { return };
+        for _ in 0..table.need.surplus(os, self.leased.get()) {
+            if let Some(highest) = table.leased().last().filter(|_| !table.frozen) {
+                self.assign(table, highest, None);
+            }
         }
+        self.epoch.count();
+        self.round.set(self.epoch.get());
     }
 
     /// Ends the lease of an arena that has not been used in this round. True if it has none now.
@@ -237,6 +213,8 @@ impl Leases {
 
 #[cfg(test)]
 mod tests {
+    use core::time::Duration;
+
     use super::*;
     use crate::testing::fake_os::FakeOs;
 
@@ -284,6 +262,21 @@ mod tests {
     }
 
     #[test]
+    fn arenas_from_a_busy_moment_go_once_threads_only_take_turns_with_them() {
+        let machine = Machine::with_threads(48);
+        let run = |threads: usize, busy_cpus| {
+            for turn in 0..1000 {
+                machine.run(turn % threads, turn % threads);
+                machine.pass(1000, busy_cpus);
+            }
+            machine.leases.begin_round(&machine.os);
+            machine.leases.count()
+        };
+        assert_eq!([run(12, 12), run(12, 1), run(12, 1)], [12; 3], "none is passed round");
+        assert_eq!(run(48, 2), 2);
+    }
+
+    #[test]
     fn busy_cpus_each_get_an_arena_whether_they_allocate_often_or_seldom() {
         for micros in [10, 5000] {
             let machine = Machine::with_threads(64);
@@ -302,7 +295,7 @@ mod tests {
         let machine = Machine::with_threads(2);
         let [_, _, quiet, busy] = [0, 1, 0, 1].map(|thread| machine.run(thread, thread));
         assert!(!machine.leases.end_if_idle(quiet));
-        machine.leases.begin_round();
+        machine.leases.begin_round(&machine.os);
         machine.run(1, 1);
         assert!(machine.leases.end_if_idle(quiet) && !machine.leases.end_if_idle(busy));
         assert_eq!((machine.leases.count(), machine.leases.held_by(CpuId(0))), (1, None));

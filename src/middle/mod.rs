@@ -8,6 +8,7 @@
 mod arena;
 mod central;
 pub mod leases;
+mod need;
 mod partial_spans;
 pub mod per_arena;
 mod supply;
@@ -248,7 +249,7 @@ impl<O: Os> Middle<O> {
 
     /// Starts a round of upkeep. Says how many bytes it gave back.
     pub fn begin_round(&self) -> usize {
-        self.leases.begin_round();
+        self.leases.begin_round(self.os());
         self.arena_ids().map(|arena| self.age(arena)).sum()
     }
 

@@ -9,8 +9,9 @@ use crate::metadata::pages::Pages;
 /// A process may have this many arenas for every four CPUs' worth of time that it uses. The fifth
 /// covers threads that wait now and then.
 pub const ARENAS_PER_FOUR_CPUS: u128 = 5;
-/// The process's CPU time is read at most this often, since that visits every thread.
-pub const LOAD_INTERVAL: Duration = Duration::from_millis(20);
+/// The process's CPU time is read at most this often, since that visits every thread. A load counts
+/// once two readings in a row have shown it.
+pub const LOAD_INTERVAL: Duration = Duration::from_millis(50);
 /// Another arena is made when threads lose theirs more often than this, for each arena. Each loss
 /// costs a fence of about 4 µs, so they take at most 2% of an arena's time.
 pub const TIME_PER_EVICTION: Duration = Duration::from_micros(200);
