@@ -38,9 +38,10 @@ pub enum Origin {
     Detour = 2,
 }
 
-/// The layout of [`Span::start`]: the first page, above the origin, a flag and an arena's number.
+/// The layout of [`Span::start`]: the first page, above the origin, two flags and an arena's number.
 const PAGE_SHIFT_IN_WORD: u32 = 24;
-const ORIGIN_SHIFT: u32 = 17;
+const ORIGIN_SHIFT: u32 = 18;
+const SPACED: usize = 1 << 17;
 const IN_SUPPLY: usize = 1 << 16;
 const OWNER_MASK: usize = (1 << ORIGIN_SHIFT) - 1;
 
@@ -98,6 +99,16 @@ impl Span {
     #[inline]
     pub fn set_arena(&self, arena: ArenaId) {
         self.set_owner(arena.index());
+    }
+
+    /// Makes a small span hand its objects out far apart, until its arena is next set.
+    pub fn set_spaced(&self) {
+        self.start.set(self.start.get() | SPACED);
+    }
+
+    #[inline]
+    pub(super) fn is_spaced(&self) -> bool {
+        self.start.get() & SPACED != 0
     }
 
     /// Marks the span as free in an arena's supply. Only the holder of that supply's lock sets or

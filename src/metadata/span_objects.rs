@@ -6,6 +6,9 @@
 //! A span with many keeps two-byte indices. Up to twelve wait in the record; beyond that a free
 //! object becomes a node that holds a link and as many indices as fit in it. Objects that were
 //! never used are in no list: they are carved from the front as needed.
+//!
+//! A *spaced* span of either kind goes through its objects in long strides first, so that those which
+//! are allocated one after another share no cache line.
 
 use core::mem::MaybeUninit;
 
@@ -15,6 +18,12 @@ use super::pages::Pages;
 use super::size_class::{BITMAP_OBJECTS, SizeClass};
 use super::span::{Span, SpanState};
 use crate::system::message::corrupt;
+
+/// The least distance between one object of a spaced span and the next: processors fetch cache lines
+/// in pairs.
+const SPACING: usize = 128;
+/// The stride of a spaced span that keeps indices. It is prime and divides no count of objects.
+const INDEX_STRIDE: usize = 17;
 
 const NO_NODE: u16 = u16::MAX;
 /// A span of objects of many pages has few, so its bitmap leaves this word unused. It counts the
@@ -52,14 +61,17 @@ impl Span {
                 self.words[WRITTEN].set(dirty.bytes().div_ceil(class.size()) as u64);
             }
         } else {
-            let near = [0; 12];
-            self.store(IndexList {
-                carved: 0,
-                first_node: NO_NODE,
-                first_node_length: 0,
-                near_length: 0,
-                near,
-            });
+            let (near, first_node) = ([0; 12], NO_NODE);
+            // SAFETY: the span is held, so only this thread uses its words.
+            unsafe {
+                self.index_list().write(IndexList {
+                    carved: 0,
+                    first_node,
+                    first_node_length: 0,
+                    near_length: 0,
+                    near,
+                })
+            };
         }
     }
 
@@ -136,15 +148,25 @@ impl Span {
     fn take_from_bitmap(&self, class: SizeClass, slots: &mut [MaybeUninit<Object>]) {
         let (base, size) = (self.address(), class.size());
         let mut slots = slots.iter_mut();
-        for (index, word) in self.words.iter().enumerate() {
-            let (mut bits, first) = (word.get(), base + index * 64 * size);
-            while bits != 0
-                && let Some(slot) = slots.next()
-            {
-                slot.write(object(first + bits.trailing_zeros() as usize * size));
-                bits &= bits - 1;
+        let mut take = |mask: u64| {
+            for (index, word) in self.words.iter().enumerate() {
+                let (offered, first) = (word.get() & mask, base + index * 64 * size);
+                let mut bits = offered;
+                while bits != 0
+                    && let Some(slot) = slots.next()
+                {
+                    slot.write(object(first + bits.trailing_zeros() as usize * size));
+                    bits &= bits - 1;
+                }
+                word.set(word.get() ^ offered ^ bits);
             }
-            word.set(bits);
+        };
+        if self.is_spaced() {
+            let stride = (1 + SPACING.div_ceil(size)).next_power_of_two();
+            let every_stride = u64::MAX / ((1 << stride) - 1);
+            (0..stride).for_each(|offset| take(every_stride << offset));
+        } else {
+            take(u64::MAX);
         }
     }
 
@@ -173,14 +195,16 @@ impl Span {
     #[inline]
     unsafe fn take_from_list(&self, class: SizeClass, slots: &mut [MaybeUninit<Object>]) {
         let (base, size) = (self.address(), class.size());
-        let mut list = self.load();
-        let carved = usize::from(list.carved);
+        // SAFETY: as the caller promises.
+        let list = unsafe { &mut *self.index_list() };
+        let (carved, objects) = (usize::from(list.carved), class.span_objects());
+        let bound = if self.is_spaced() { objects } else { carved };
         let (used, fresh) = slots.split_at_mut(slots.len().min(carved + slots.len() - self.live()));
         for slot in used {
             let index = if list.near_length > 0 {
                 list.near_length -= 1;
                 list.near[usize::from(list.near_length) % 12]
-            } else if usize::from(list.first_node) >= carved {
+            } else if usize::from(list.first_node) >= bound {
                 corrupt("a freed block was overwritten, in the span at", base)
             } else {
                 let node = (base + usize::from(list.first_node) * size) as *const u16;
@@ -194,16 +218,19 @@ impl Span {
                     core::mem::replace(&mut list.first_node, entry)
                 }
             };
-            if usize::from(index) >= carved {
+            if usize::from(index) >= bound {
                 corrupt("a freed block was overwritten, in the span at", base);
             }
             slot.write(object(base + usize::from(index) * size));
         }
         list.carved += fresh.len() as u16;
-        for (slot, index) in fresh.iter_mut().zip(carved..) {
-            slot.write(object(base + index * size));
+        let fresh = fresh.iter_mut().zip(carved..);
+        if self.is_spaced() {
+            fresh
+                .for_each(|(slot, turn)| _ = slot.write(object(base + turn * INDEX_STRIDE % objects * size)));
+        } else {
+            fresh.for_each(|(slot, index)| _ = slot.write(object(base + index * size)));
         }
-        self.store(list);
     }
 
     /// # Safety
@@ -211,7 +238,8 @@ impl Span {
     #[inline]
     unsafe fn put_in_list(&self, class: SizeClass, mut indices: impl Iterator<Item = usize>) -> usize {
         let (base, size) = (self.address(), class.size());
-        let (mut list, mut count) = (self.load(), 0);
+        // SAFETY: as the caller promises.
+        let (list, mut count) = (unsafe { &mut *self.index_list() }, 0);
         while let Some(slot) = list.near.get_mut(usize::from(list.near_length))
             && let Some(index) = indices.next()
         {
@@ -236,21 +264,14 @@ impl Span {
             }
             list.first_node_length = length;
         }
-        self.store(list);
         count
     }
 
+    /// The words, which only the holder of the span or of its central list reads or writes.
     #[inline(always)]
-    fn load(&self) -> IndexList {
-        // SAFETY: both types are 32 bytes of plain integers.
-        unsafe { core::mem::transmute(self.words.each_ref().map(|word| word.get())) }
-    }
-
-    #[inline(always)]
-    fn store(&self, list: IndexList) {
-        // SAFETY: both types are 32 bytes of plain integers.
-        let values: [u64; 4] = unsafe { core::mem::transmute(list) };
-        self.words.iter().zip(values).for_each(|(word, value)| word.set(value));
+    fn index_list(&self) -> *mut IndexList {
+        const { assert!(size_of::<IndexList>() == 32) };
+        core::ptr::from_ref(&self.words).cast_mut().cast()
     }
 }
 
@@ -264,4 +285,29 @@ fn node_capacity(size: usize) -> u16 {
 fn object(address: usize) -> Object {
     // SAFETY: addresses inside a span are not null.
     unsafe { Object::new_unchecked(address as *mut u8) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::metadata::pages::{PageId, PageRange};
+
+    #[test]
+    fn a_spaced_span_gives_every_object_once_and_its_first_ones_far_apart() {
+        for class in SizeClass::all().filter(|class| class.size() <= 512) {
+            let span = Span::new(PageRange { start: PageId(1), pages: class.span_pages() });
+            span.cut_into(class, ArenaId::FIRST, Pages::ZERO);
+            span.set_spaced();
+            let mut offsets = Vec::new();
+            while span.live() < class.span_objects() {
+                let mut batch = Batch::new();
+                // SAFETY: the span is this test's, and objects that were never out are not touched.
+                unsafe { span.take_objects(class, 7, &mut batch) };
+                offsets.extend(batch.iter().map(|object| object.addr().get() - span.address()));
+            }
+            assert!(offsets[..16].windows(2).all(|pair| pair[1] - pair[0] >= SPACING), "{class:?}");
+            offsets.sort();
+            assert!(offsets.into_iter().eq((0..class.span_objects()).map(|index| index * class.size())));
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! The spans of one class and one arena that have both free and live objects.
 
 use super::Contents;
-use super::tuning::BYTES_TO_OFFER;
+use super::tuning::{BYTES_TO_OFFER, LARGEST_SPACED};
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span::{SpanRef, SpanState};
@@ -97,6 +97,11 @@ impl PartialSpans {
         most: usize,
         batch: &mut Batch,
     ) -> Contents {
+        // A program makes its workers' states one after another, while such objects are still few, and
+        // each is then written from another CPU for good.
+        if self.count == 0 && class.size() <= LARGEST_SPACED {
+            span.set_spaced();
+        }
         self.count += 1;
         self.free_objects += class.span_objects();
         self.take_from(class, span, most, batch)

@@ -118,19 +118,26 @@ impl Stock {
         Some(Run { span, dirty: dirty.min(pages) })
     }
 
-    /// Gives up runs until at most `kept` pages are left, and the records that it has too many.
-    fn give_up(&mut self, at: &Setting<impl Os>, kept: Pages) -> SpanList {
+    /// Takes runs out until at most `kept` pages are left.
+    fn take_out(&mut self, at: &Setting<impl Os>, kept: Pages) -> SpanList {
         let mut given = SpanList::new();
         // The shortest are of least use here, and may merge with others in the page heap.
         while let surplus = self.runs.pages().saturating_sub(kept)
             && let Some(span) = self.runs.best_fit(Pages::ONE).filter(|_| surplus > Pages::ZERO)
         {
             let run = self.carve(at, span, surplus.min(span.pages()));
-            let span = run.unwrap_or_else(|| self.unfile(at, span)).span;
-            self.demand.note_returned(span.pages().0);
-            self.streak = 0;
-            given.push(span);
+            given.push(run.unwrap_or_else(|| self.unfile(at, span)).span);
         }
+        given
+    }
+
+    /// The same for pages that demand may come back for. It adds the records that it has too many.
+    fn give_up(&mut self, at: &Setting<impl Os>, kept: Pages) -> SpanList {
+        if self.runs.pages() > kept {
+            self.demand.note_returned((self.runs.pages() - kept).0);
+            self.streak = 0;
+        }
+        let mut given = self.take_out(at, kept);
         // Enough to cut all that is kept into single pages.
         let records_kept = kept.0;
         while self.record_count > records_kept
@@ -176,8 +183,14 @@ impl Supply {
         let count =
             if ahead { stock.streak.min((PAGES_PER_VISIT.0 / request.pages.0).saturating_sub(1)) } else { 0 };
         stock.streak += count + 1;
-        stock.demand.note_fetched(request.pages.0 * (count + 1), at.ceiling().0);
+        // Runs that did not fit make way for those that will, so that pieces do not pile up here.
+        let (wanted, held) = (request.pages * (count + 1), stock.runs.pages());
+        let traded = stock.take_out(at, held.saturating_sub(wanted));
+        stock.demand.note_fetched(wanted.0, at.ceiling().0);
+        self.publish(&mut stock);
         drop(stock);
+        // SAFETY: the spans were given up to the supply.
+        unsafe { at.heap.deallocate_all(traded) };
         let mut spares = SpanList::new();
         let run = at.heap.allocate_with_spares(request, count, &mut spares);
         // SAFETY: the spares are new, and their notes count their dirty pages.

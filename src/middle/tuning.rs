@@ -30,6 +30,8 @@ pub const MOST_TRANSFER_OBJECTS: usize = 2048;
 /// A list that its own arena uses offers its objects to others from this many bytes of them, until a
 /// quarter is left. Sooner would mix the CPUs' objects in cache lines for little memory.
 pub const BYTES_TO_OFFER: usize = 256 << 10;
+/// A list's first span is spaced for objects up to this size. Larger neighbours share little.
+pub const LARGEST_SPACED: usize = 512;
 
 // Supplies of pages.
 
@@ -40,6 +42,6 @@ pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
 /// A supply keeps at most this much, and its part of one in [`HEAP_PER_SUPPLIES`] of the heap. Its
 /// pages are of no use to other arenas.
 pub const SMALLEST_SUPPLY_CEILING: Pages = Pages::within(4 << 20);
-pub const HEAP_PER_SUPPLIES: usize = 4;
+pub const HEAP_PER_SUPPLIES: usize = 8;
 /// The records that a supply borrows at a time for splitting runs.
 pub const RECORDS_PER_VISIT: usize = 16;
