@@ -99,7 +99,7 @@ impl Books {
     #[inline]
     pub fn note_fetched(&mut self, pages: Pages) {
         if pages > Pages::ZERO {
-            self.retention.note_fetched(pages, self.in_use, self.free());
+            self.retention.note_fetched(pages, self.in_use);
         }
     }
 

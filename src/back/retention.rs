@@ -3,7 +3,8 @@
 
 use super::books::Limits;
 use super::tuning::{
-    IN_USE_PER_GAP, IN_USE_PER_SCATTERED_FREE, SOFT_LIMIT_PER_RESERVE, SPIKE_PER_KEPT, SURPLUS_TO_ACT_ON,
+    IN_USE_PER_SCATTERED_FREE, REFETCHED_PER_TICK, SOFT_LIMIT_PER_RESERVE, SPIKE_PER_KEPT, SURPLUS_TO_ACT_ON,
+    SURPLUS_TO_MAKE_WAY,
 };
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::Pages;
@@ -30,8 +31,13 @@ pub(super) struct Totals {
 
 pub(super) struct Retention {
     demand: Demand,
-    /// The largest size at which the heap had to fetch pages again. Free pages never take it higher.
-    level: Pages,
+    /// The most that was in use when the heap had to fetch pages again. Free pages take the heap no
+    /// higher than this and the gaps: beyond, those that fit no request make way for new ones.
+    peak: Pages,
+    /// The room for gaps between blocks. It grows only while making way costs too many faults.
+    gaps: Pages,
+    /// What was fetched again since the last tick without a new peak.
+    refetched: Pages,
     /// The fewest free pages since the last tick.
     unneeded: Pages,
     /// Free pages that the kernel would not release in this period, so that asking is of no use.
@@ -54,7 +60,9 @@ impl Retention {
     pub const fn new() -> Self {
         Self {
             demand: Demand::NONE,
-            level: Pages::ZERO,
+            peak: Pages::ZERO,
+            gaps: Pages::ZERO,
+            refetched: Pages::ZERO,
             unneeded: Pages::ZERO,
             refused: Pages::ZERO,
             scattered: Pages::ZERO,
@@ -69,7 +77,7 @@ impl Retention {
     /// The free pages that demand has come back for.
     #[inline]
     pub fn kept(&self, in_use: Pages) -> Pages {
-        Pages(self.demand.kept()).min(self.level.saturating_sub(in_use))
+        Pages(self.demand.kept()).min((self.peak + self.gaps).saturating_sub(in_use))
     }
 
     /// Whether frees are releasing pages as they come.
@@ -85,10 +93,13 @@ impl Retention {
         self.scattered = self.scattered.min(free);
     }
 
-    pub fn note_fetched(&mut self, pages: Pages, in_use: Pages, free: Pages) {
+    pub fn note_fetched(&mut self, pages: Pages, in_use: Pages) {
         self.fallen = Pages::ZERO;
-        if self.learns && self.demand.note_fetched(pages.0, usize::MAX) {
-            self.level = self.level.max(in_use + free.min(in_use / IN_USE_PER_GAP));
+        let again = Pages(if self.learns { self.demand.note_fetched(pages.0, usize::MAX) } else { 0 });
+        if again > Pages::ZERO {
+            let for_gaps = again.saturating_sub(in_use.saturating_sub(self.peak));
+            (self.peak, self.refetched) = (self.peak.max(in_use), self.refetched + for_gaps);
+            self.gaps += for_gaps.min(self.refetched.saturating_sub(REFETCHED_PER_TICK));
         }
     }
 
@@ -110,17 +121,18 @@ impl Retention {
         (0..periods.min(3)).for_each(|_| self.demand.age(free.0));
         self.refused = Pages::ZERO;
         if self.demand.kept() == 0 {
-            self.level = Pages::ZERO;
+            (self.peak, self.gaps) = (Pages::ZERO, Pages::ZERO);
         }
     }
 
     pub fn forget(&mut self) {
-        (self.demand, self.level, self.refused) = (Demand::NONE, Pages::ZERO, Pages::ZERO);
+        self.demand = Demand::NONE;
+        self.age(1, Pages::ZERO);
     }
 
     /// The pages that have lain free since the last tick, and that there is no reason to keep.
     pub fn tick(&mut self, in_use: Pages, free: Pages) -> Pages {
-        self.scattered = Pages::ZERO;
+        (self.scattered, self.refetched) = (Pages::ZERO, Pages::ZERO);
         if !core::mem::take(&mut self.fell_since_tick) {
             self.fallen = Pages::ZERO;
         }
@@ -144,7 +156,12 @@ impl Retention {
         }
         let left = Pages::HUGE.max(self.scattered.min(in_use / IN_USE_PER_SCATTERED_FREE));
         let surplus = free.saturating_sub(self.kept(in_use) + self.refused + left);
-        if surplus < if self.is_falling() { Pages::HUGE } else { SURPLUS_TO_ACT_ON } {
+        let enough = match (grown > Pages::ZERO, self.is_falling()) {
+            (true, _) => SURPLUS_TO_MAKE_WAY,
+            (false, true) => Pages::HUGE,
+            (false, false) => SURPLUS_TO_ACT_ON,
+        };
+        if surplus < enough {
             return None;
         }
         if grown > Pages::ZERO {

@@ -20,9 +20,10 @@ pub const IN_USE_PER_SCATTERED_FREE: usize = 16;
 /// Allocations and frees give pages back only once the surplus is this large. It is what a program
 /// with no upkeep thread may still hold when it goes quiet, and spares small heaps every fault.
 pub const SURPLUS_TO_ACT_ON: Pages = Pages::within(10 << 20);
-/// The heap keeps free pages up to its peak use and one in this many more, for the gaps between
-/// blocks. Beyond that, free pages that fit no request make way for new ones.
-pub const IN_USE_PER_GAP: usize = 3;
+/// The same for an allocation that the free pages could not serve, which would raise the peak.
+pub const SURPLUS_TO_MAKE_WAY: Pages = Pages::within(2 << 20);
+/// The faults that a low peak may cost in each tick of upkeep: a few percent of one CPU's time.
+pub const REFETCHED_PER_TICK: Pages = Pages::within(32 << 20);
 /// A fall this many times larger than what the heap keeps is a spike, not the rhythm that was
 /// learnt. Learning that again costs little beside the spike's own faults.
 pub const SPIKE_PER_KEPT: usize = 4;

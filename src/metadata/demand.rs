@@ -57,9 +57,9 @@ impl Demand {
         self.periods.iter_mut().for_each(|period| period.most = period.most.saturating_sub(narrow(amount)));
     }
 
-    /// Notes a fetch, after which the tier keeps at most `ceiling`. True if it was a fetch *again*.
+    /// Notes a fetch, after which the tier keeps at most `ceiling`. Says how much of it was a fetch *again*.
     #[inline]
-    pub fn note_fetched(&mut self, amount: usize, ceiling: usize) -> bool {
+    pub fn note_fetched(&mut self, amount: usize, ceiling: usize) -> usize {
         let mut again = 0;
         for period in self.periods.iter_mut().rev() {
             let share = period.returned.min(narrow(amount) - again);
@@ -71,7 +71,7 @@ impl Demand {
             // What was just learnt has had no chance to be held yet.
             self.periods[0].most = self.periods[0].most.max(self.kept);
         }
-        again > 0
+        again as usize
     }
 
     /// Ends a period, with `held` free. Only what was both filled and drawn on stays.
