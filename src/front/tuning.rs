@@ -20,7 +20,7 @@ pub const OWN_BUDGET: usize = 3 << 19;
 /// Slabs that keep missing borrow from a shared pool of this, plus one in [`HEAP_PER_POOL`] of the
 /// heap. Their own budget holds only six objects of the largest class.
 pub const SMALLEST_POOL: usize = 4 << 20;
-pub const HEAP_PER_POOL: usize = 8;
+pub const HEAP_PER_POOL: usize = 4;
 pub const LARGEST_LOAN: usize = 64 << 20;
 /// Each miss that the budget leaves unanswered earns its class the right to steal this many bytes.
 /// Capacity so flows to where there are the most misses for each byte.

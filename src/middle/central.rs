@@ -110,7 +110,7 @@ impl<O: Os> Middle<O> {
         let filling = if class.has_many_pages() { sparse } else { Filling::Dense };
         let request = Request { filling, ..Request::of(class.span_pages()) };
         let run = match self.supply(home) {
-            Some((supply, setting)) => supply.allocate(&setting, request, true),
+            Some((supply, setting)) => supply.allocate(&setting, request, filling == Filling::Dense),
             None => self.pages.allocate(request),
         }?;
         run.span.cut_into(class, home, run.dirty);

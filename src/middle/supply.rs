@@ -4,7 +4,9 @@
 //! heap's lock. The supply splits and merges its runs as the page heap does, and keeps as many pages
 //! as demand comes back for. To the page heap they are in use.
 
-use super::tuning::{HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SMALLEST_SUPPLY_CEILING};
+use super::tuning::{
+    HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SLIVER_BELOW, SMALLEST_SUPPLY_CEILING,
+};
 use crate::back::free_runs::FreeRuns;
 use crate::back::page_heap::PageHeap;
 use crate::back::runs::{Request, Run};
@@ -12,7 +14,7 @@ use crate::back::tuning::STARVED_AFTER;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::{PageId, PageRange, Pages};
-use crate::metadata::span::{Origin, SpanRef};
+use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::metadata::span_list::SpanList;
 use crate::system::lock::{RawLock, WatchedLock};
 use crate::system::memory::Os;
@@ -39,6 +41,17 @@ pub struct Setting<'a, O: 'static> {
 }
 
 impl<O: Os> Setting<'_, O> {
+    /// Whether a short free run of the page heap seems to lie beside a span. If the span stayed here
+    /// the two could never merge, and the heap would fill up with such pieces.
+    #[inline]
+    fn borders_sliver(&self, span: SpanRef) -> bool {
+        let is_sliver = |other: SpanRef| other.state() == SpanState::Resident && other.pages() < SLIVER_BELOW;
+        [span.start() - Pages::ONE, span.range().end()]
+            .into_iter()
+            .filter_map(|page| self.heap.map().span_at(page))
+            .any(is_sliver)
+    }
+
     /// The most that a supply may keep.
     fn ceiling(&self) -> Pages {
         let share = || SMALLEST_SUPPLY_CEILING + self.heap.backed() / (HEAP_PER_SUPPLIES * self.leased);
@@ -235,7 +248,10 @@ impl Supply {
         let mut passed_on = SpanList::new();
         if let Some(mut stock) = spans.first().and_then(|_| self.stock.lock_unless_stalled(STARVED_AFTER)) {
             while let Some(span) = spans.pop() {
-                if span.origin() == Origin::Policy && at.heap.may_divide(span.range()) {
+                if span.origin() == Origin::Policy
+                    && at.heap.may_divide(span.range())
+                    && !at.borders_sliver(span)
+                {
                     stock.insert(at, Run { span, dirty: Pages(span.note()) });
                 } else {
                     passed_on.push(span);

@@ -3,7 +3,7 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-use super::tuning::{FEWEST_TRANSFER_OBJECTS, MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
+use super::tuning::{LARGEST_TRANSFERRED, MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::demand::Demand;
 use crate::metadata::size_class::{
@@ -14,7 +14,11 @@ use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
 
 static ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| {
-    clamp(TRANSFER_BYTES / class.size(), FEWEST_TRANSFER_OBJECTS, MOST_TRANSFER_OBJECTS)
+    if class.size() > LARGEST_TRANSFERRED {
+        0
+    } else {
+        clamp(TRANSFER_BYTES / class.size(), 0, MOST_TRANSFER_OBJECTS)
+    }
 }));
 
 /// One class. All zeroes is empty.

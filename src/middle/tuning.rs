@@ -20,10 +20,11 @@ pub const EVICTION_BURST: u32 = 16;
 
 // Transfer caches.
 
-/// The most that one class keeps in one arena: this many bytes, within these counts of objects.
+/// The most that one class keeps in one arena: this many bytes, and this many objects.
 pub const TRANSFER_BYTES: usize = 256 << 10;
-pub const FEWEST_TRANSFER_OBJECTS: usize = 2;
 pub const MOST_TRANSFER_OBJECTS: usize = 2048;
+/// Larger objects are nearly whole spans, which a supply can use for any size.
+pub const LARGEST_TRANSFERRED: usize = 16 << 10;
 
 // Central free lists.
 
@@ -43,5 +44,7 @@ pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
 /// pages are of no use to other arenas.
 pub const SMALLEST_SUPPLY_CEILING: Pages = Pages::within(4 << 20);
 pub const HEAP_PER_SUPPLIES: usize = 8;
+/// A free run shorter than this may not hold the next span.
+pub const SLIVER_BELOW: Pages = Pages::within(256 << 10);
 /// The records that a supply borrows at a time for splitting runs.
 pub const RECORDS_PER_VISIT: usize = 16;
