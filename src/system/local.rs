@@ -184,26 +184,28 @@ mod model {
         };
     }
 
+    /// `with` may be compiled apart from its caller, and then stays a call through a pointer. `try_with`
+    /// is always inlined.
     #[inline(always)]
     pub fn address() -> *const Local {
-        LOCAL.with(core::ptr::from_ref)
+        // SAFETY: storage without a destructor can always be reached.
+        unsafe { LOCAL.try_with(core::ptr::from_ref).unwrap_unchecked() }
     }
 
     /// `local().seat.view()`, in the fewest instructions.
     #[inline(always)]
     pub fn view() -> View {
-        LOCAL.with(|local| local.seat.view())
+        super::local().seat.view()
     }
 
     /// Takes `bytes` from the countdown. True if that wraps it round.
     #[cfg(feature = "profiling")]
     #[inline(always)]
     pub fn count_down(bytes: usize) -> bool {
-        LOCAL.with(|local| {
-            let (left, expired) = local.sampling.countdown.get().overflowing_sub(bytes);
-            local.sampling.countdown.set(left);
-            expired
-        })
+        let countdown = &super::local().sampling.countdown;
+        let (left, expired) = countdown.get().overflowing_sub(bytes);
+        countdown.set(left);
+        expired
     }
 }
 
