@@ -17,6 +17,19 @@ fn label(block: *mut u8, _: Layout) -> *mut u8 {
     block
 }
 
+/// Not inlined: in every destructor it would make that too long to be inlined itself, which costs
+/// programs more than the call does. Being generic, it is still compiled in the program's own crate,
+/// where the thread's storage is cheapest to reach.
+///
+/// # Safety
+/// As for [`blocks::free`].
+#[inline(never)]
+#[allow(clippy::extra_unused_type_parameters, reason = "see above")]
+unsafe extern "C" fn free<Anywhere>(block: *mut u8, size: usize, align: usize) {
+    // SAFETY: as the caller promises.
+    unsafe { blocks::free(block, size, align) }
+}
+
 /// The allocator. Every value of this type uses the process's one heap or, in a
 /// [build that forwards](crate#where-it-runs), the system allocator.
 ///
@@ -42,7 +55,7 @@ unsafe impl GlobalAlloc for RseqAlloc {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         expect_layout(block, layout);
         // SAFETY: the trait's contract.
-        unsafe { blocks::free(block, layout.size(), layout.align()) }
+        unsafe { free::<()>(block, layout.size(), layout.align()) }
     }
 
     #[inline]
