@@ -52,6 +52,8 @@ pub(super) struct Books {
     pub records: Records,
     pub mapped: Pages,
     pub in_use: Pages,
+    /// The new pages that dense runs have had since a run last reached a new huge page.
+    pub dense_growth: Pages,
     pub limits: Limits,
     pub retention: Retention,
     pub kept_mappings: KeptMappings,
@@ -64,6 +66,7 @@ impl Books {
             records: Records { map, pool: Pool::new() },
             mapped: Pages::ZERO,
             in_use: Pages::ZERO,
+            dense_growth: Pages::ZERO,
             limits: Limits { soft: Limits::NONE, hard: Limits::NONE },
             retention: Retention::new(),
             kept_mappings: KeptMappings::new(),

@@ -85,14 +85,24 @@ pub(super) struct Untouched {
     range: PageRange,
     /// The part of the last that follows the run, withheld from the policy.
     rest: Option<SpanRef>,
+    /// The run is short, and the heap has lately grown mostly for small objects, which will fill them.
+    among_dense: bool,
 }
 
 impl<O: Os> PageHeap<O> {
     /// The huge pages that a new run is the first to reach, if the heap wants any.
     #[inline]
-    pub(super) fn untouched_by(&self, books: &mut Books, run: Run) -> Option<Untouched> {
+    pub(super) fn untouched_by(&self, books: &mut Books, run: Run, filling: Filling) -> Option<Untouched> {
+        if filling == Filling::Dense {
+            books.dense_growth += run.span.pages() - run.dirty;
+        }
         let (start, end) = ((run.span.start() + run.dirty).align_up(Pages::HUGE), run.span.range().end());
-        if start >= end || !self.huge_faults.allow(books.in_use) || !books.is_well_below_limits() {
+        if start >= end {
+            return None;
+        }
+        let among_dense = core::mem::take(&mut books.dense_growth) >= Pages::HUGE / 2
+            && run.span.pages() <= Pages::HUGE / 2;
+        if !self.huge_faults.allow(books.in_use) || !books.is_well_below_limits() {
             return None;
         }
         let rest = PageRange::between(end, end.align_up(Pages::HUGE));
@@ -100,7 +110,7 @@ impl<O: Os> PageHeap<O> {
             (rest.pages > Pages::ZERO).then(|| books.policy.take_at(&mut books.records, rest)).flatten();
         let range =
             PageRange::between(start, rest.map_or(end.align_down(Pages::HUGE), |rest| rest.range().end()));
-        (range.pages > Pages::ZERO).then_some(Untouched { range, rest })
+        (range.pages > Pages::ZERO).then_some(Untouched { range, rest, among_dense })
     }
 
     /// Whether a new block deserves huge pages.
@@ -115,11 +125,11 @@ impl<O: Os> PageHeap<O> {
     #[cold]
     pub(super) unsafe fn back_if_dense(
         &self,
-        Untouched { range, rest }: Untouched,
+        Untouched { range, rest, among_dense }: Untouched,
         run: Run,
         filling: Filling,
     ) {
-        let mut backed = self.expects_dense(filling);
+        let mut backed = self.expects_dense(filling) || among_dense;
         self.density.watch(filling, run.span.address());
         if backed {
             let (start, bytes) = (range.start.address(), range.pages.bytes());

@@ -187,7 +187,7 @@ impl<O: Os> PageHeap<O> {
         let books = &mut *guard;
         let before = books.in_use + books.free();
         let first = self.take_run(books, request)?;
-        let (mut last, mut untouched) = (first, self.untouched_by(books, first));
+        let (mut last, mut untouched) = (first, self.untouched_by(books, first, request.filling));
         for _ in 0..count {
             if untouched.is_some() || !books.has_records() {
                 break;
@@ -195,7 +195,7 @@ impl<O: Os> PageHeap<O> {
             let Ok(run) = self.take_run(books, request) else { break };
             run.span.set_note(run.dirty.0);
             spares.push(run.span);
-            (last, untouched) = (run, self.untouched_by(books, run));
+            (last, untouched) = (run, self.untouched_by(books, run, request.filling));
         }
         let grown = (books.in_use + books.free()).saturating_sub(before);
         books.note_fetched(grown);

@@ -7,6 +7,7 @@ use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
 use crate::heap::{evidence, threads, upkeep};
 use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::size_class::MAX_SMALL_SIZE;
 use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::system::memory::OS_PAGE;
 use crate::system::message::corrupt;
@@ -99,6 +100,14 @@ fn take_back(_span: SpanRef) {
     }
 }
 
+/// Undoes any advice for the pages that a block is giving up, unless it is as short as an object.
+#[inline]
+fn reset_advice(span: SpanRef, kept: Pages) {
+    if span.note() & MAY_HAVE_ADVICE != 0 && span.pages() > kept.max(Pages::within(MAX_SMALL_SIZE)) {
+        PAGE_HEAP.reset_advice(span, kept);
+    }
+}
+
 /// The span of a large block that the program holds. Aborts if there is none.
 #[inline]
 pub fn span_of(block: *mut u8) -> SpanRef {
@@ -131,9 +140,7 @@ pub unsafe fn free(block: *mut u8) {
         corrupt("double free of a large block", block.addr());
     }
     take_back(span);
-    if span.note() & MAY_HAVE_ADVICE != 0 {
-        PAGE_HEAP.reset_advice(span, Pages::ZERO);
-    }
+    reset_advice(span, Pages::ZERO);
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { MIDDLE.deallocate_run(threads::lease(bound_thread()).arena, span) };
     upkeep::after_free();
@@ -164,9 +171,7 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     let (span, pages) = (span_of(block), Pages::holding(size).max(Pages::ONE));
     let before = span.pages();
     take_back(span);
-    if pages < before && span.note() & MAY_HAVE_ADVICE != 0 {
-        PAGE_HEAP.reset_advice(span, pages);
-    }
+    reset_advice(span, pages);
     let arena = threads::lease(bound_thread()).arena;
     // SAFETY: as the caller promises.
     let resize =
