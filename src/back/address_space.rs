@@ -24,13 +24,14 @@ pub enum Zone {
 impl Zone {
     /// The bit that is set in high addresses. It is the highest that a program's addresses have.
     const HIGH_BIT: u32 = 46;
+    pub const LOWEST_HIGH: usize = 1 << Self::HIGH_BIT;
     /// How far into its zone a heap may start.
     const SPREAD: usize = 1 << 43;
 
     #[cfg(feature = "profiling")]
     #[inline(always)]
     pub fn is_low(address: usize) -> bool {
-        address & 1 << Self::HIGH_BIT == 0
+        address & Self::LOWEST_HIGH == 0
     }
 
     /// An address in the zone. It inherits the randomness of the kernel's own choice.

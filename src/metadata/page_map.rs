@@ -123,6 +123,15 @@ impl PageMap {
         Some(self.branch(page)?.classes[page.0 % BRANCH_PAGES].get())
     }
 
+    /// The same, and also `None` below `lowest`, which starts a branch. It costs no further test.
+    #[inline(always)]
+    pub fn class_from(&self, lowest: usize, address: usize) -> Option<SizeClass> {
+        let (first, page) = (PageId::containing(lowest).0 / BRANCH_PAGES, PageId::containing(address));
+        let slot = self.branches[first..].get((page.0 / BRANCH_PAGES).wrapping_sub(first))?;
+        // SAFETY: a branch is valid when zeroed, and is never unmapped.
+        Some(unsafe { slot.load(Ordering::Acquire).as_ref() }?.classes[page.0 % BRANCH_PAGES].get())
+    }
+
     #[inline(always)]
     pub fn span_at(&self, page: PageId) -> Option<SpanRef> {
         self.leaf(page)?[page.0 % LEAF_PAGES].get()

@@ -7,6 +7,7 @@
 use core::ops::{Index, IndexMut};
 
 use super::pages::{PAGE_SIZE, Pages};
+use crate::system::hint::cold_path;
 use crate::system::memory::OS_PAGE;
 use crate::system::relaxed::Word;
 
@@ -56,7 +57,11 @@ impl SizeClass {
     #[inline(always)]
     pub fn of_common(size: usize, align: usize) -> Option<Self> {
         let last = size.wrapping_sub(1) | (align - 1);
-        if last < TABLE_LIMIT { Some(FINE[last / FINE_STEP]) } else { None }
+        if last >= TABLE_LIMIT {
+            cold_path();
+            return None;
+        }
+        Some(FINE[last / FINE_STEP])
     }
 
     /// The class for a request, or `None` if it takes whole pages. `align` is a power of two.

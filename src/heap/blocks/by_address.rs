@@ -3,6 +3,7 @@
 //! Resizing may keep a block in a class larger than its size asks for. So after it, only the
 //! functions here may free the block.
 
+use crate::back::address_space::Zone;
 use crate::heap::blocks;
 use crate::heap::blocks::{large, small};
 use crate::heap::instance::PAGE_MAP;
@@ -27,30 +28,35 @@ fn small_class(block: *mut u8) -> Option<SizeClass> {
 pub unsafe fn free(block: *mut u8) {
     // SAFETY: as the caller promises. A push of anything but a small object misses.
     unsafe {
-        let class = PAGE_MAP.class_at(block.addr());
-        if class.is_some_and(|class| small::try_push::<true>(block, class)) {
+        // One comparison turns away null, sampled blocks and what is no address at all.
+        let high_class = PAGE_MAP.class_from(Zone::LOWEST_HIGH, block.addr());
+        if high_class.is_some_and(|class| small::try_push::<true>(block, class)) {
             return;
         }
         crate::system::hint::cold_path();
-        match class {
+        match high_class {
             Some(class) if class != SizeClass::NONE => {
                 small::free_second_tier::<true>(Object::new_unchecked(block), class, local());
             }
-            _ => free_large_or_null(block),
+            _ => free_other(block),
         }
     }
 }
 
-/// It cannot unwind, so [`free`] jumps here and needs no frame.
+/// Frees null, a large block or one at a low address. It cannot unwind, so [`free`] jumps here and needs no frame.
 ///
 /// # Safety
 /// As for [`free`].
 #[cold]
 #[inline(never)]
-unsafe extern "C" fn free_large_or_null(block: *mut u8) {
-    if !block.is_null() {
-        // SAFETY: as the caller promises.
-        unsafe { large::free(block) }
+unsafe extern "C" fn free_other(block: *mut u8) {
+    let Some(object) = Object::new(block) else { return };
+    // SAFETY: as the caller promises.
+    unsafe {
+        match small_class(block) {
+            Some(class) => small::free_second_tier::<true>(object, class, local()),
+            None => large::free(block),
+        }
     }
 }
 

@@ -17,6 +17,7 @@ use crate::heap::{evidence, threads, upkeep};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::Contents;
+use crate::system::hint::cold_path;
 use crate::system::local::{Local, local, view};
 
 /// Every call must pass the ledger, so the hit alone will not do.
@@ -100,9 +101,14 @@ fn allocate_maybe_untouched(class: SizeClass, _size: usize) -> (*mut u8, Content
 /// The caller gives up `object`, which was allocated with this class.
 #[inline(always)]
 pub unsafe fn free(object: *mut u8, class: SizeClass) {
+    #[cfg(feature = "profiling")]
+    let is_ordinary = !sampled::may_hold(object);
+    #[cfg(not(feature = "profiling"))]
+    let is_ordinary = true;
     // SAFETY: as the caller promises.
     unsafe {
-        if !try_push::<false>(object, class) {
+        if !(is_ordinary && try_push::<false>(object, class)) {
+            cold_path();
             free_second_tier::<false>(Object::new_unchecked(object), class, local());
         }
     }
@@ -111,14 +117,9 @@ pub unsafe fn free(object: *mut u8, class: SizeClass) {
 /// The hit alone. It always misses for [`SizeClass::NONE`].
 ///
 /// # Safety
-/// As for [`free`], unless the class is [`SizeClass::NONE`].
+/// As for [`free`], unless the class is [`SizeClass::NONE`]. The object is neither sampled nor guarded.
 #[inline(always)]
 pub unsafe fn try_push<const WARY: bool>(object: *mut u8, class: SizeClass) -> bool {
-    #[cfg(feature = "profiling")]
-    if sampled::may_hold(object) {
-        crate::system::hint::cold_path();
-        return false;
-    }
     // SAFETY: as the caller promises.
     !CHECKED && unsafe { sections::push::<WARY>(view(), class, object) }
 }
