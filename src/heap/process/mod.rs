@@ -25,6 +25,10 @@ static AT_LOAD: extern "C" fn() = {
         fork::register_handlers();
         upkeep_thread::anchor_here(true);
         pin_library();
+        #[cfg(feature = "profiling")]
+        if crate::settings::Settings::preview().profile.is_some() {
+            crate::heap::sampling::files::open(&crate::heap::start::started().settings);
+        }
     }
     at_load
 };

@@ -16,7 +16,6 @@ use self::usage::GroupUsage;
 pub(crate) use self::writer::{ensure_writer, ensure_writer_after_miss};
 use crate::heap::instance::{PAGE_HEAP, decided};
 use crate::heap::sampling::{self, profiler};
-use crate::heap::start::started;
 use crate::heap::upkeep::limits::beyond_hard_limit;
 use crate::report::Room;
 use crate::settings::pattern::{Part, Pattern};
@@ -52,20 +51,13 @@ pub(crate) enum Occasion {
     Exit,
 }
 
-/// Just after the allocator's own steps at load. These allocate, so they are no part of start-up.
-#[used]
-#[unsafe(link_section = ".init_array.00101")]
-static AT_LOAD: extern "C" fn() = {
-    extern "C" fn at_load() {
-        if Settings::preview().profile.is_some()
-            && let settings @ Settings { profile: Some(pattern), .. } = &started().settings
-        {
-            on_large_stack(&mut || attempt(pattern, || names::check(pattern)));
-            writer::start_listening(settings);
-        }
+/// Checks the path and starts to listen, at load. These allocate, so they are no part of start-up.
+pub(crate) fn open(settings: &Settings) {
+    if let Some(pattern) = &settings.profile {
+        on_large_stack(&mut || attempt(pattern, || names::check(pattern)));
+        writer::start_listening(settings);
     }
-    at_load
-};
+}
 
 pub(crate) fn prepare(settings: &Settings) {
     STATE.store(if settings.profile.is_some() { IDLE } else { CLOSED }, Unordered);
@@ -127,8 +119,10 @@ fn take_turn() -> bool {
 }
 
 fn write_in_turn(occasion: Occasion) {
-    let settings = &started().settings;
-    let Some(pattern) = &settings.profile else { return };
+    let Some(settings @ Settings { profile: Some(pattern), .. }) = decided().map(|started| &started.settings)
+    else {
+        return;
+    };
     MET_A_LIMIT.fetch_or(matches!(occasion, Occasion::NearGroupLimit | Occasion::HardLimit), Unordered);
     // A program that ran out of memory often frees all and exits. Its last file must not wipe out
     // the one that shows why.

@@ -7,9 +7,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use core::time::Duration;
 
 use super::Occasion;
-use crate::heap::instance::START_LOCK;
+use crate::heap::instance::{START_LOCK, decided};
 use crate::heap::sampling;
-use crate::heap::start::started;
 use crate::heap::upkeep::limits::beyond_hard_limit;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::settings::{Settings, Signal};
@@ -105,8 +104,8 @@ extern "C" fn run(_: *mut c_void) -> *mut c_void {
         if SIGNALLED.swap(0, Unordered) != 0 || is_due {
             super::write(Occasion::Routine);
         }
-        if is_due {
-            schedule(&started().settings);
+        if let Some(started) = decided().filter(|_| is_due) {
+            schedule(&started.settings);
         }
         if !upkeep_thread::is_anchored() {
             WANTED.store(true, Unordered);
