@@ -23,6 +23,7 @@ fn label(block: *mut u8, _: Layout) -> *mut u8 {
 ///
 /// # Safety
 /// As for [`blocks::free`].
+#[cfg(not(forwarding))]
 #[inline(never)]
 #[allow(clippy::extra_unused_type_parameters, reason = "see above")]
 unsafe extern "C" fn free<Anywhere>(block: *mut u8, size: usize, align: usize) {
