@@ -21,8 +21,8 @@ pub const MAX_BATCH: usize = 128;
 /// Sizes up to this are looked up in the fine table. It is at most a page, so that one comparison also
 /// turns away the alignments that a class cannot give.
 const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
-/// A span with at most this many objects keeps a bitmap of them.
-pub const BITMAP_OBJECTS: usize = 256;
+/// A span's record has room for a bitmap of this many objects.
+pub const OBJECTS_IN_RECORD: usize = 256;
 const BATCH_BYTES: usize = 32 << 10;
 
 const FINE_STEP: usize = 8;
@@ -171,7 +171,7 @@ static SHAPES: PerClass<Shape> = {
         shapes[index] = Shape {
             reciprocal: (1u64 << RECIPROCAL_SHIFT).div_ceil(size as u64),
             size: size as u32,
-            objects: (pages.bytes() / size) as u16,
+            objects: objects_in_span(size, pages) as u16,
             pages: pages.0 as u8,
             batch: clamp(BATCH_BYTES / size, 2, MAX_BATCH) as u8,
         };
@@ -180,11 +180,17 @@ static SHAPES: PerClass<Shape> = {
     PerClass(shapes)
 };
 
+/// All that fit, beside a bitmap of them if they are too many for the record.
+const fn objects_in_span(size: usize, pages: Pages) -> usize {
+    let most = pages.bytes() / size;
+    if most <= OBJECTS_IN_RECORD { most } else { (pages.bytes() - most.next_multiple_of(64) / 8) / size }
+}
+
 /// Long spans mean fewer trips to the page heap, short ones that a survivor pins less memory.
 const fn span_pages_for(size: usize) -> Pages {
     let mut pages = match size {
         0..32 => Pages::holding(16 << 10),
-        32..128 => Pages(clamp(Pages::within(size * BITMAP_OBJECTS).0, 1, usize::MAX)),
+        32..128 => Pages(clamp(Pages::within(size * OBJECTS_IN_RECORD).0, 1, usize::MAX)),
         _ => Pages::holding(32 << 10),
     };
     // The tail that no object fits in is at most 1/32 of the span, or 1/8 once spans get long.
@@ -312,7 +318,10 @@ mod tests {
     #[test]
     fn offsets_find_their_objects() {
         for class in SizeClass::all() {
-            assert_eq!(class.span_objects(), class.span_pages().bytes() / class.size());
+            let (objects, bytes) = (class.span_objects(), class.span_pages().bytes());
+            let bitmap = if objects > OBJECTS_IN_RECORD { objects.div_ceil(64) * 8 } else { 0 };
+            assert!(objects * class.size() + bitmap <= bytes);
+            assert!(objects >= bytes / class.size() - bytes / class.size() / 64);
             assert!(class.span_objects() >= 1);
             for object in 0..class.span_objects() {
                 assert_eq!(class.object_at(object * class.size()), object);

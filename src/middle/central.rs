@@ -11,6 +11,7 @@ use super::{Contents, Middle};
 use crate::back::runs::{Filling, Request};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
+use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::PageId;
 use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::metadata::span::SpanRef;
@@ -113,7 +114,8 @@ impl<O: Os> Middle<O> {
             Some((supply, setting)) => supply.allocate(&setting, request, filling == Filling::Dense),
             None => self.pages.allocate(request),
         }?;
-        run.span.cut_into(class, home, run.dirty);
+        // SAFETY: the run is new, and has the pages that were asked for.
+        unsafe { run.span.cut_into(class, home, run.dirty) };
         self.pages.map().set_class(run.span, class);
         self.with_list(home, class, wait, |spans| spans.take_from_new(class, run.span, most, batch))
     }
@@ -142,10 +144,10 @@ impl<O: Os> Middle<O> {
     unsafe fn put_in_one_arena(&self, class: SizeClass, mut objects: &[Object], strays: &mut Batch) {
         // An object that is out keeps its span in its arena, so this needs no lock.
         let Some(arena) = objects.first().map(|&first| self.span_of(first).arena()) else { return };
-        let mut emptied = SpanList::new();
+        let (map, mut emptied) = (self.pages.map(), SpanList::new());
         self.with_list(arena, class, wait, |spans| {
             while let Some(&first) = objects.first() {
-                let span = self.span_of(first);
+                let span = span_in(map, first);
                 let count = if span.arena() == arena {
                     // SAFETY: the objects are given up, and the map led to a span of this arena.
                     unsafe { spans.put(class, span, objects, &mut emptied) }
@@ -175,10 +177,15 @@ impl<O: Os> Middle<O> {
 
     #[inline]
     pub(super) fn span_of(&self, object: Object) -> SpanRef {
-        let address = object.addr().get();
-        let span = self.pages.map().span_at(PageId::containing(address));
-        span.unwrap_or_else(|| corrupt("free of a pointer that this allocator did not give out", address))
+        span_in(self.pages.map(), object)
     }
+}
+
+#[inline]
+fn span_in(map: &PageMap, object: Object) -> SpanRef {
+    let address = object.addr().get();
+    let span = map.span_at(PageId::containing(address));
+    span.unwrap_or_else(|| corrupt("free of a pointer that this allocator did not give out", address))
 }
 
 #[inline]

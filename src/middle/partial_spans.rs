@@ -23,12 +23,12 @@ pub struct PartialSpans {
     pub free_objects: usize,
 }
 
-/// The bin for a span with `live` objects out.
+/// The bin for a span with `live` objects out. It changes only with the highest bit of that number,
+/// or when the span fills.
 #[inline]
 fn bin_of(class: SizeClass, live: usize) -> Option<usize> {
     let objects = class.span_objects();
-    let bin = [2, 4, 8].into_iter().filter(|share| live * share < objects).count();
-    (0 < live && live < objects).then_some(bin)
+    (0 < live && live < objects).then(|| ((objects - 1).ilog2() - live.ilog2()).min(BINS as u32 - 1) as usize)
 }
 
 impl PartialSpans {
@@ -124,8 +124,13 @@ impl PartialSpans {
         let was_live = span.live();
         // SAFETY: as the caller promises, and `&mut self` shows that the lock is held.
         let count = unsafe { span.put_objects(class, objects) };
+        let live = span.live();
+        if was_live ^ live < live && was_live < class.span_objects() {
+            self.free_objects += count;
+            return count;
+        }
         self.refile(class, span, was_live);
-        if span.live() == 0 {
+        if live == 0 {
             self.count -= 1;
             self.free_objects -= class.span_objects();
             span.set_state(SpanState::Held);
