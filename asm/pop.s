@@ -4,6 +4,7 @@
 //     if cpu != slab.name: miss
 //     current = slab.current[class]
 //     if current <= slab.floor[class]: miss
+//     prefetch current[-3]                 the object after next, or a word below the array
 //     object = current[-1]
 //     slab.current[class] = current - 1    commit
 .macro rseq_alloc_pop object, object32, class, area, slab, current, miss
@@ -11,6 +12,8 @@
     mov \current, qword ptr [\slab + 8 * \class + {CURRENT}]
     cmp \current, qword ptr [\slab + 8 * \class + {FLOOR}]
     jbe \miss
+    mov \object, qword ptr [\current - 24]
+    prefetchw [\object]
     mov \object, qword ptr [\current - 8]
     sub \current, 8
     mov qword ptr [\slab + 8 * \class + {CURRENT}], \current    // commit

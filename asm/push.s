@@ -3,7 +3,7 @@
 //     if cpu != slab.name: miss
 //     current = slab.current[class]
 //     if current >= slab.end[class]: miss
-//     if wary and current[-1] == object: miss    a zero lies below each array
+//     if wary and current[-1] == object: miss    no object lies below the array
 //     current[0] = object                  above the top, so harmless if aborted
 //     slab.current[class] = current + 1    commit
 .macro rseq_alloc_push object, class, area, slab, current, current32, wary, miss

@@ -18,6 +18,12 @@ pub fn largest_capacity(class: SizeClass) -> usize {
     LARGEST[class].into()
 }
 
+/// The room that misses in one direction need.
+#[inline]
+pub fn stream_capacity(class: SizeClass) -> usize {
+    2 * class.batch()
+}
+
 /// The objects that move at a miss of a class with room for `capacity`.
 #[inline]
 pub fn batch_for(class: SizeClass, capacity: usize) -> usize {
@@ -57,9 +63,9 @@ impl Trend {
         let ceiling;
         (*self, ceiling) = match (*self, miss) {
             (Self::HeldDown, Miss::Full) if capacity > 0 => (Self::HeldDown, 0),
-            (Self::RanEmpty, Miss::Empty) => (Self::RanEmpty, 2 * class.batch()),
+            (Self::RanEmpty, Miss::Empty) => (Self::RanEmpty, stream_capacity(class)),
             (Self::RanEmpty, Miss::Full) => (Self::RanFull, largest_capacity(class)),
-            (_, Miss::Full) => (Self::RanFull, 2 * class.batch()),
+            (_, Miss::Full) => (Self::RanFull, stream_capacity(class)),
             (_, Miss::Empty) => (Self::RanEmpty, largest_capacity(class)),
         };
         let first = class.objects_in(FIRST_CAPACITY_BYTES).max(FEWEST_FIRST_OBJECTS).min(class.batch());

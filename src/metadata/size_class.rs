@@ -115,6 +115,12 @@ impl SizeClass {
         self.size() > 2 * OS_PAGE
     }
 
+    /// Whether objects are so short that a program gains from getting them in address order.
+    #[inline]
+    pub const fn is_ordered(self) -> bool {
+        self.size() <= OS_PAGE / 2
+    }
+
     /// Pages in each span.
     #[inline]
     pub const fn span_pages(self) -> Pages {

@@ -67,6 +67,15 @@ pub trait ObjectSource: Sync {
     /// They came from [`Self::take`] with this class, and the caller gives them up.
     unsafe fn put(&self, class: SizeClass, objects: &[Object]);
 
+    /// The same for a batch that an arena's slab has no room for.
+    ///
+    /// # Safety
+    /// As for [`Self::put`].
+    unsafe fn put_from_slab(&self, _arena: ArenaId, class: SizeClass, objects: &[Object]) {
+        // SAFETY: as the caller promises.
+        unsafe { self.put(class, objects) }
+    }
+
     /// Takes back any number of objects, straight to their spans.
     ///
     /// # Safety
@@ -210,6 +219,27 @@ impl<O: Os> Middle<O> {
         }
     }
 
+    /// Takes back a batch, through the transfer cache of the arena that it came from if `may_wait` says so.
+    ///
+    /// # Safety
+    /// As for [`ObjectSource::put`].
+    #[inline]
+    unsafe fn put_batch(&self, class: SizeClass, objects: &[Object], may_wait: impl FnOnce(ArenaId) -> bool) {
+        // A batch mostly has one origin, and the central list sorts out one that does not.
+        let Some(origin) = objects.last().map(|&last| self.span_of(last).arena()) else { return };
+        if let Some(arena) = self.arena(origin) {
+            if self.is_falling() && arena.transfer.holds(class) {
+                self.trim_transfer(arena, class, |demand, _| demand.keep_nothing());
+            }
+            if may_wait(origin) && arena.transfer.put(self.os(), class, objects) {
+                return;
+            }
+        }
+        sweep::prefetch_ahead(class, objects);
+        // SAFETY: as the caller promises.
+        unsafe { self.put_in_spans(class, objects) };
+    }
+
     /// Lets `revise` change what an arena's transfer caches and supply keep, and gives the rest back.
     /// Says how many bytes.
     fn trim(&self, id: ArenaId, must: bool, revise: impl Fn(&mut Demand, usize)) -> usize {
@@ -311,19 +341,15 @@ impl<O: Os> ObjectSource for Middle<O> {
 
     #[inline]
     unsafe fn put(&self, class: SizeClass, objects: &[Object]) {
-        // A batch mostly has one origin, and the central list sorts out one that does not.
-        let Some(origin) = objects.last().map(|&last| self.span_of(last).arena()) else { return };
-        if let Some(arena) = self.arena(origin) {
-            if self.is_falling() && arena.transfer.holds(class) {
-                self.trim_transfer(arena, class, |demand, _| demand.keep_nothing());
-            }
-            if arena.transfer.put(self.os(), class, objects) {
-                return;
-            }
-        }
-        sweep::prefetch_ahead(class, objects);
         // SAFETY: as the caller promises.
-        unsafe { self.put_in_spans(class, objects) };
+        unsafe { self.put_batch(class, objects, |_| true) }
+    }
+
+    #[inline]
+    unsafe fn put_from_slab(&self, arena: ArenaId, class: SizeClass, objects: &[Object]) {
+        // The slab keeps what its own CPU comes back for. More than that is better sorted by the spans.
+        // SAFETY: as the caller promises.
+        unsafe { self.put_batch(class, objects, |origin| origin != arena || !class.is_ordered()) }
     }
 
     unsafe fn retire(&self, class: SizeClass, objects: &[Object]) {

@@ -1,7 +1,7 @@
 //! How one slab shares its byte budget among the size classes. This is bookkeeping only.
 
-use crate::front::trend::{Miss, Trend};
-use crate::front::tuning::{CREDIT_PER_MISS, SMALLEST_THEFT};
+use crate::front::trend::{Miss, Trend, batch_for};
+use crate::front::tuning::{CREDIT_PER_MISS, LARGE_DROP, SMALLEST_THEFT};
 use crate::metadata::size_class::{PerClass, SizeClass};
 
 #[derive(Clone, Copy)]
@@ -41,6 +41,8 @@ pub struct Capacities {
     charged: usize,
     /// Budget that this slab has from the shared pool, beyond its own.
     pub borrowed: usize,
+    /// The bytes of ordered classes that have been freed since one last ran empty, as far as misses show.
+    dropped: usize,
     /// The class that a thief looked at last.
     hand: SizeClass,
     pub classes: PerClass<ClassState>,
@@ -72,6 +74,19 @@ impl Capacities {
         state.misses += 1;
         state.idleness = 0;
         state.trend.note(class, capacity, miss) - capacity
+    }
+
+    /// Whether a miss, which has not been noted yet, is the one that shows a large structure being dropped.
+    #[inline]
+    pub fn shows_large_drop(&mut self, class: SizeClass, miss: Miss) -> bool {
+        let (before, capacity) = (self.dropped, self.of(class));
+        self.dropped = match (miss, self.classes[class].trend) {
+            _ if !class.is_ordered() => before,
+            (Miss::Empty, _) => 0,
+            (Miss::Full, Trend::RanEmpty) => before + capacity * class.size(),
+            (Miss::Full, _) => before + batch_for(class, capacity) * class.size(),
+        };
+        (before..self.dropped).contains(&LARGE_DROP)
     }
 
     /// Notes that the budget kept a class `short` of bytes, and says how many it may steal now.

@@ -14,7 +14,7 @@ use crate::middle::ObjectSource;
 use crate::system::local::Seat;
 use crate::system::memory::{OS_PAGE, Os};
 
-/// Where a long array starts in its mapping: after a zero word, and in a cache set of its own.
+/// Where a long array starts in its mapping: after a few spare words, and in a cache set of its own.
 fn long_array_offset(class: SizeClass) -> usize {
     const CACHE_LINE: usize = 64;
     CACHE_LINE * (1 + class.index() % (OS_PAGE / CACHE_LINE / 2))
@@ -31,6 +31,9 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     pub(super) fn adapt(&self, seat: &Seat, slab: &Slab, class: SizeClass, miss: Miss) -> usize {
         // Never waited for: its holder may have been preempted on this very CPU.
         let Some(mut ledger) = slab.ledger.try_lock() else { return slab.capacity(class) };
+        if ledger.capacities.shows_large_drop(class, miss) {
+            self.cut_to_streams(seat, slab, &mut ledger);
+        }
         let wanted = ledger.capacities.note_miss(class, miss);
         if wanted > 0 {
             self.grow(seat, slab, &mut ledger, class, wanted);
@@ -78,7 +81,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         }
         let mapping = ledger.long_arrays[class];
         let closed = (mapping != 0).then(|| self.close(seat, slab, ledger, Reach::Here)).flatten();
-        // SAFETY: the mapping is this class's for good, and nothing writes the words before the array.
+        // SAFETY: the mapping is this class's for good, and has room before the array.
         closed
             .map(|mut closed| unsafe { closed.move_to(class, mapping + long_array_offset(class)) })
             .is_some()

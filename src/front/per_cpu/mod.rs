@@ -106,7 +106,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             }
             let mut batch = Batch::new();
             sections::pop_batch(seat.view(), class, batch_for(class, capacity), &mut batch);
-            self.source.put(class, &batch);
+            self.source.put_from_slab(lease.arena, class, &batch);
             if self.source.is_falling() {
                 self.hold_down(seat, slab, class, capacity_while_falling(class, &batch));
             }

@@ -34,6 +34,8 @@ pub const END: usize = offset_of!(Slab, end);
 pub static SHORT_ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| 2 * class.batch()));
 
 const SLOT: usize = size_of::<Object>();
+/// The words below an array that sections read.
+const WORDS_BELOW: usize = 2;
 
 /// What the slab's lock guards. All zeroes is the starting state.
 pub struct Ledger {
@@ -58,7 +60,7 @@ pub struct Slab {
     head: SlabHead,
     /// Just above each class's top pointer. All three are zero for [`SizeClass::NONE`].
     current: PerClass<AtomicUsize>,
-    /// Each class's array. The word before it is zero.
+    /// Each class's array. The words below it hold zero or its own address.
     floor: PerClass<AtomicUsize>,
     /// Just above the last slot that each class may use.
     end: PerClass<AtomicUsize>,
@@ -123,7 +125,7 @@ impl Slab {
     pub fn has_on_top(&self, class: SizeClass, object: Object) -> bool {
         let top = (self.current[class].load(Acquire) - SLOT) as *mut usize;
         // SAFETY: the word is a slot or the one before an array, and those stay mapped. Since `current`
-        // was read it has held only zero or objects that were free, so a match is never false.
+        // was read it has held no object that was not free, so a match is never false.
         unsafe { AtomicUsize::from_ptr(top) }.load(Unordered) == object.addr().get()
     }
 
@@ -131,7 +133,13 @@ impl Slab {
     /// The caller holds the lock. `capacity` fits the class's array, and is at least what it was.
     #[inline]
     pub unsafe fn raise(&self, class: SizeClass, capacity: usize) {
-        self.end[class].store(self.array(class) + capacity * SLOT, Release);
+        let array = self.array(class);
+        for below in 1..=WORDS_BELOW {
+            // Prefetching null would walk the page tables each time.
+            // SAFETY: these words are the array's own, and sections only read them.
+            unsafe { AtomicUsize::from_ptr((array - below * SLOT) as *mut usize) }.store(array, Unordered);
+        }
+        self.end[class].store(array + capacity * SLOT, Release);
     }
 
     /// Makes sections that start from now on miss, until the slab is next handed to a CPU. Those under
@@ -189,7 +197,8 @@ impl Closed<'_> {
     /// Moves a class to another array.
     ///
     /// # Safety
-    /// The array is this class's alone, holds its capacity, follows a zero word, and stays mapped.
+    /// The array is this class's alone, holds its capacity, follows [`WORDS_BELOW`] words of its own,
+    /// and stays mapped.
     pub unsafe fn move_to(&mut self, class: SizeClass, array: usize) {
         let length = self.slab.length(class);
         // SAFETY: as the caller promises, and no section can reach either array.

@@ -10,7 +10,7 @@ use super::handover::Reach;
 use super::sections::{self, Section};
 use super::slab::{SHORT_ARRAYS, Slab};
 use crate::front::Fetch;
-use crate::front::tuning::OWN_BUDGET;
+use crate::front::tuning::{LARGE_DROP, OWN_BUDGET};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
@@ -407,6 +407,20 @@ fn a_stream_gets_two_batches_and_a_swing_gets_its_depth() {
     (0..20).for_each(|_| user.swing(swung, 1000));
     assert_eq!(slab.capacity(streamed), 2 * streamed.batch());
     assert!(slab.capacity(swung) >= 1000);
+}
+
+#[test]
+fn a_large_drop_cuts_every_small_class_to_a_stream() {
+    let (user, slab) = User::pinned();
+    let [other, dropped, medium] = [64, 512, 8192].map(class_of);
+    (0..8).for_each(|_| {
+        [(other, 1000), (medium, 30)].into_iter().for_each(|(class, depth)| user.swing(class, depth))
+    });
+    assert!(slab.length(other) >= 1000);
+    (0..8).for_each(|_| user.swing(dropped, 3 * LARGE_DROP / dropped.size()));
+    assert_eq!((slab.length(other), slab.capacity(other)), (0, 2 * other.batch()));
+    assert_eq!(slab.capacity(dropped), 2 * dropped.batch());
+    assert!(slab.length(medium) >= 30);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::PerCpuCaches;
 use super::growth::long_array_bytes;
 use super::handover::Reach;
 use super::slab::{Closed, Ledger, Slab};
-use crate::front::trend::Trend;
+use crate::front::trend::{Trend, stream_capacity};
 use crate::front::tuning::OWN_BUDGET;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::size_class::SizeClass;
@@ -68,6 +68,19 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             closed.ledger.capacities.classes[class].trend = Trend::HeldDown;
             self.repay(closed.ledger);
         }
+    }
+
+    /// Empties the ordered classes that have more room than a stream needs and takes that room away, if
+    /// that interrupts no other CPU. A large structure so goes back to its spans, which sort it.
+    #[cold]
+    pub(super) fn cut_to_streams(&self, seat: &Seat, slab: &Slab, ledger: &mut Ledger) {
+        let Some(mut closed) = self.close(seat, slab, ledger, Reach::Here) else { return };
+        for class in SizeClass::all().take_while(|class| class.is_ordered()) {
+            if slab.capacity(class) > stream_capacity(class) {
+                self.lower(&mut closed, class, 0, stream_capacity(class));
+            }
+        }
+        self.repay(closed.ledger);
     }
 
     /// Empties the idle classes of an arena's slab if they hold much, and that interrupts no other CPU.
