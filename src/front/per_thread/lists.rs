@@ -6,7 +6,7 @@ use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
 use crate::middle::ObjectSource;
-use crate::system::hint::cold_path;
+use crate::system::hint::{cold_path, prefetch};
 use crate::system::message::fatal;
 use crate::system::relaxed::Relaxed;
 
@@ -60,6 +60,7 @@ impl<'a> Lists<'a> {
         };
         // SAFETY: an object in a list is free, and its first word is the link.
         list.head = unsafe { object.cast().read() };
+        prefetch(list.head.unwrap_or(object).as_ptr());
         list.length -= 1;
         if list.length < list.low_water.into() {
             cold_path();
