@@ -4,7 +4,7 @@ use core::sync::atomic::{AtomicU8, Ordering};
 
 use super::arena_id::ArenaId;
 use super::pages::{PageId, PageRange, Pages};
-use super::size_class::SizeClass;
+use super::size_class::{CLASS_COUNT, SizeClass};
 use crate::system::relaxed::{Relaxed, Shared};
 
 /// Records are never unmapped, so a stale reference reads some other span or an unused record.
@@ -38,11 +38,14 @@ pub enum Origin {
     Detour = 2,
 }
 
-/// The layout of [`Span::start`]: the first page, above the origin, two flags and an arena's number.
+/// The layout of [`Span::start`]: the first page, above the origin, two flags, the class of the central
+/// free list that has the span, and an arena's number.
 const PAGE_SHIFT_IN_WORD: u32 = 24;
-const ORIGIN_SHIFT: u32 = 18;
-const SPACED: usize = 1 << 17;
-const IN_SUPPLY: usize = 1 << 16;
+const ORIGIN_SHIFT: u32 = 20;
+const SPACED: usize = 1 << 19;
+const IN_SUPPLY: usize = 1 << 18;
+const LIST_SHIFT: u32 = 11;
+const _: () = assert!(ArenaId::COUNT <= 1 << LIST_SHIFT && CLASS_COUNT << LIST_SHIFT <= IN_SUPPLY);
 const OWNER_MASK: usize = (1 << ORIGIN_SHIFT) - 1;
 
 /// A run of pages, in one cache line.
@@ -95,10 +98,22 @@ impl Span {
         self.start.set(self.start.get() & !OWNER_MASK | owner);
     }
 
-    /// Makes the span an arena's, and no part of its supply.
+    /// Makes the span an arena's, and no part of its supply or its central free lists.
     #[inline]
     pub fn set_arena(&self, arena: ArenaId) {
         self.set_owner(arena.index());
+    }
+
+    /// Marks the span as one of a central free list of its arena. Only the holder of that list's lock
+    /// sets or clears the mark.
+    #[inline]
+    pub fn set_in_list(&self, class: SizeClass) {
+        self.set_owner(class.index() << LIST_SHIFT | self.arena().index());
+    }
+
+    #[inline]
+    pub fn is_in_list(&self, arena: ArenaId, class: SizeClass) -> bool {
+        self.start.get() & OWNER_MASK & !SPACED == class.index() << LIST_SHIFT | arena.index()
     }
 
     /// Makes a small span hand its objects out far apart, until its arena is next set.

@@ -75,23 +75,25 @@ impl<O: Os> Middle<O> {
         most: usize,
         batch: &mut Batch,
     ) -> Contents {
+        let map = self.pages.map();
         let mut contents = self.with_list(home, class, wait, |spans| {
             spans.is_idle = false;
-            spans.take(class, most, batch)
+            spans.take(map, home, class, most, batch)
         });
         for arena in self.offers.arenas(class, self.others.bound()) {
             if !batch.is_empty() {
                 break;
             }
             // Only tried: a new span is better than waiting for another CPU.
-            contents = self.with_list(arena, class, Lock::try_lock, |spans| spans.take(class, most, batch));
+            contents = self
+                .with_list(arena, class, Lock::try_lock, |spans| spans.take(map, arena, class, most, batch));
         }
         if batch.is_empty() {
             contents = self.take_from_new_span(home, class, most, batch);
         }
         if batch.is_empty() {
             contents = self.arenas().find_map(|(arena, _)| {
-                self.with_list(arena, class, wait, |spans| spans.take(class, most, batch))
+                self.with_list(arena, class, wait, |spans| spans.take(map, arena, class, most, batch))
                     .filter(|_| !batch.is_empty())
             });
         }

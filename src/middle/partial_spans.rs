@@ -2,7 +2,10 @@
 
 use super::Contents;
 use super::tuning::{BYTES_TO_OFFER, LARGEST_SPACED};
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
+use crate::metadata::page_map::PageMap;
+use crate::metadata::pages::PageId;
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span::{SpanRef, SpanState};
 use crate::metadata::span_list::SpanList;
@@ -21,6 +24,8 @@ pub struct PartialSpans {
     /// Its arena was idle, and has not taken from here since.
     pub is_idle: bool,
     pub free_objects: usize,
+    /// Where the span that last filled up ends.
+    last_end: PageId,
 }
 
 /// The bin for a span with `live` objects out. It changes only with the highest bit of that number,
@@ -39,6 +44,7 @@ impl PartialSpans {
             offered: false,
             is_idle: false,
             free_objects: 0,
+            last_end: PageId(0),
         }
     }
 
@@ -71,15 +77,38 @@ impl PartialSpans {
         // SAFETY: the span is this list's, and `&mut self` shows that its lock is held.
         let zero = unsafe { span.take_objects(class, most - batch.len(), batch) };
         self.refile(class, span, was_live);
+        if span.live() == class.span_objects() {
+            self.last_end = span.range().end();
+        }
         if zero { Contents::Zero } else { Contents::Unknown }
     }
 
-    /// Fills a batch up to `most` objects, from the fullest spans so that others empty.
+    /// The span to take from: one of the fullest, so that others empty. The one that goes on in address
+    /// order comes first if it is nearly as full.
     #[inline]
-    pub fn take(&mut self, class: SizeClass, most: usize, batch: &mut Batch) -> Contents {
+    fn choose(&self, map: &PageMap, arena: ArenaId, class: SizeClass) -> Option<SpanRef> {
+        let (fullest, span) =
+            self.bins.iter().enumerate().find_map(|(bin, list)| Some((bin, list.first()?)))?;
+        // The entry may be stale, but a span with this mark changes only under this list's lock.
+        let next = class.is_ordered().then(|| map.span_at(self.last_end)).flatten().filter(|next| {
+            next.is_in_list(arena, class) && bin_of(class, next.live()).is_some_and(|bin| bin <= fullest + 1)
+        });
+        next.or(Some(span))
+    }
+
+    /// Fills a batch up to `most` objects. This is the list of that arena and class.
+    #[inline]
+    pub fn take(
+        &mut self,
+        map: &PageMap,
+        arena: ArenaId,
+        class: SizeClass,
+        most: usize,
+        batch: &mut Batch,
+    ) -> Contents {
         let mut contents = Contents::Zero;
         while batch.len() < most
-            && let Some(span) = self.bins.iter().find_map(SpanList::first)
+            && let Some(span) = self.choose(map, arena, class)
         {
             if self.take_from(class, span, most, batch) == Contents::Unknown {
                 contents = Contents::Unknown;
@@ -97,6 +126,7 @@ impl PartialSpans {
         most: usize,
         batch: &mut Batch,
     ) -> Contents {
+        span.set_in_list(class);
         // A program makes its workers' states one after another, while such objects are still few, and
         // each is then written from another CPU for good.
         if self.count == 0 && class.size() <= LARGEST_SPACED {
@@ -133,6 +163,7 @@ impl PartialSpans {
         if live == 0 {
             self.count -= 1;
             self.free_objects -= class.span_objects();
+            span.set_arena(span.arena());
             span.set_state(SpanState::Held);
             emptied.push(span);
         }

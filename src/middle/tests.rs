@@ -169,6 +169,18 @@ fn objects_come_from_the_fullest_span() {
     assert_eq!(take(&middle, 0, class, 1), full[..1]);
 }
 
+#[test]
+fn the_holes_of_equally_full_spans_are_filled_in_address_order() {
+    let (middle, class) = (middle(Backend::Legacy), crate::testing::class_of(1024));
+    let objects = take_spans(&middle, 0, class, 6);
+    let holes: Vec<_> = objects.chunks(class.span_objects()).map(|span| span[0]).collect();
+    for span in [3, 5, 1, 4, 2, 0] {
+        // SAFETY: the object is not used again.
+        unsafe { middle.retire(class, &[holes[span]]) };
+    }
+    assert_eq!(holes.iter().flat_map(|_| take(&middle, 0, class, 1)).collect::<Vec<_>>(), holes);
+}
+
 /// Takes `spans` spans' worth of objects, one at a time.
 fn take_spans(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, spans: usize) -> Vec<Object> {
     (0..spans * class.span_objects()).flat_map(|_| take(middle, cpu, class, 1)).collect()
