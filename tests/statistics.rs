@@ -61,7 +61,10 @@ fn locks_count_the_programs_work_and_reading_changes_nothing() {
         };
         let mut text = String::with_capacity(4096);
         let (idle, _) = figures();
-        drop((0..20_000).map(|stamp| Stamped::new(512, stamp)).collect::<Vec<_>>());
+        // The shorter blocks would use a transfer cache only on their way to another CPU.
+        drop(
+            (0..20_000).map(|stamp| Stamped::new([512, 4096][stamp as usize % 2], stamp)).collect::<Vec<_>>(),
+        );
         let worked = figures();
         assert!(idle.iter().zip(worked.0).all(|(&before, after)| after > before), "{idle:?} {worked:?}");
         for _ in 0..100 {
