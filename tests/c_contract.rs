@@ -399,6 +399,20 @@ fn freeing_a_small_block_twice_in_a_row_aborts_with_one_line() {
 }
 
 #[test]
+fn a_write_past_the_last_object_of_a_span_aborts_before_its_bitmap_is_trusted() {
+    // SAFETY: as above.
+    assert_aborts("a write past the end of a block", || unsafe {
+        assert!(support::stress::move_to(support::stress::allowed_cpus()[0]));
+        let blocks: Vec<_> = (0..100_000).map(|_| c::malloc(16)).collect();
+        for pair in blocks[25_000..75_000].windows(2).filter(|pair| pair[1].addr() != pair[0].addr() + 16) {
+            pair[0].cast::<u8>().add(16).write_volatile(0);
+        }
+        blocks.iter().step_by(2).for_each(|&block| c::free(block));
+        blocks.iter().for_each(|_| _ = c::malloc(16));
+    });
+}
+
+#[test]
 fn freeing_the_inside_of_a_large_block_aborts_with_one_line() {
     // SAFETY: as above.
     assert_aborts("middle of a block", || unsafe { c::free(c::malloc(MIB).byte_add(16)) });

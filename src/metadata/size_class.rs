@@ -186,10 +186,10 @@ static SHAPES: PerClass<Shape> = {
     PerClass(shapes)
 };
 
-/// All that fit, beside a bitmap of them if they are too many for the record.
+/// All that fit, beside a word and a bitmap of them if they are too many for the record.
 const fn objects_in_span(size: usize, pages: Pages) -> usize {
     let most = pages.bytes() / size;
-    if most <= OBJECTS_IN_RECORD { most } else { (pages.bytes() - most.next_multiple_of(64) / 8) / size }
+    if most <= OBJECTS_IN_RECORD { most } else { (pages.bytes() - 8 * (1 + most.div_ceil(64))) / size }
 }
 
 /// Long spans mean fewer trips to the page heap, short ones that a survivor pins less memory.
@@ -325,9 +325,9 @@ mod tests {
     fn offsets_find_their_objects() {
         for class in SizeClass::all() {
             let (objects, bytes) = (class.span_objects(), class.span_pages().bytes());
-            let bitmap = if objects > OBJECTS_IN_RECORD { objects.div_ceil(64) * 8 } else { 0 };
+            let bitmap = if objects > OBJECTS_IN_RECORD { 8 + objects.div_ceil(64) * 8 } else { 0 };
             assert!(objects * class.size() + bitmap <= bytes);
-            assert!(objects >= bytes / class.size() - bytes / class.size() / 64);
+            assert!(objects + 1 >= bytes / class.size() - bytes / class.size() / 64);
             assert!(class.span_objects() >= 1);
             for object in 0..class.span_objects() {
                 assert_eq!(class.object_at(object * class.size()), object);

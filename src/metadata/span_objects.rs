@@ -2,7 +2,7 @@
 //!
 //! A bitmap has a set bit for each. So a span hands its objects out in address order, never touches a
 //! free one, and notices a double free. The bitmap is in the span's record if it fits there, and
-//! otherwise follows the last object.
+//! otherwise follows the last object and a *seal*, a word that an overflow would reach first.
 //!
 //! A *spaced* span goes through its objects in long strides first, so that those which are allocated
 //! one after another share no cache line.
@@ -21,6 +21,8 @@ use crate::system::relaxed::Relaxed;
 /// in pairs.
 const SPACING: usize = 128;
 const WORD_BITS: usize = u64::BITS as usize;
+/// No byte of it is zero or text.
+const SEAL: u64 = 0xa5c3_96e1_d2b4_87f9;
 
 /// A span of objects of many pages has few, so its bitmap leaves this word unused. It counts the
 /// leading objects that may have been written. The others read as zero.
@@ -37,7 +39,9 @@ impl Span {
         self.set_arena(arena);
         self.set_state(SpanState::Small);
         // SAFETY: as the caller promises.
-        for (index, word) in unsafe { self.bitmap(class) }.iter().enumerate() {
+        let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
+        seal.inspect(|seal| seal.set(SEAL));
+        for (index, word) in bitmap.iter().enumerate() {
             word.set(u64::MAX >> ((index + 1) * WORD_BITS).saturating_sub(class.span_objects()));
         }
         if class.has_many_pages() {
@@ -49,14 +53,23 @@ impl Span {
     /// The span has been cut into `class`, and stays so while the bitmap is used.
     #[inline(always)]
     unsafe fn bitmap(&self, class: SizeClass) -> &[Relaxed<u64>] {
-        let objects = class.span_objects();
-        let first = if objects <= OBJECTS_IN_RECORD {
-            self.words.as_ptr()
-        } else {
-            (self.address() + objects * class.size()) as *const _
-        };
+        let first = self.seal_address(class).map_or(self.words.as_ptr(), |seal| seal.wrapping_add(1));
         // SAFETY: either place has room for a bit for each object, and is aligned to a word.
-        unsafe { core::slice::from_raw_parts(first, objects.div_ceil(WORD_BITS)) }
+        unsafe { core::slice::from_raw_parts(first, class.span_objects().div_ceil(WORD_BITS)) }
+    }
+
+    /// # Safety
+    /// As for [`Self::bitmap`].
+    #[inline(always)]
+    unsafe fn seal(&self, class: SizeClass) -> Option<&Relaxed<u64>> {
+        // SAFETY: the word lies in the span, and in no object.
+        self.seal_address(class).map(|seal| unsafe { &*seal })
+    }
+
+    #[inline(always)]
+    fn seal_address(&self, class: SizeClass) -> Option<*const Relaxed<u64>> {
+        let objects = class.span_objects();
+        (objects > OBJECTS_IN_RECORD).then(|| (self.address() + objects * class.size()) as *const _)
     }
 
     /// The number of objects that are out of the span.
@@ -98,9 +111,11 @@ impl Span {
     #[inline]
     unsafe fn fill(&self, class: SizeClass, mut slots: &mut [MaybeUninit<Object>]) {
         // SAFETY: as the caller promises.
-        let (bitmap, base, size) = (unsafe { self.bitmap(class) }, self.address(), class.size());
+        let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
+        let (base, size) = (self.address(), class.size());
         let beyond_last = !(u64::MAX >> (bitmap.len() * WORD_BITS - class.span_objects()));
-        let is_intact = bitmap.last().is_some_and(|last| last.get() & beyond_last == 0);
+        let is_intact = seal.is_none_or(|seal| seal.get() == SEAL)
+            && bitmap.last().is_some_and(|last| last.get() & beyond_last == 0);
         let stride = if self.is_spaced() { (1 + SPACING.div_ceil(size)).next_power_of_two() } else { 1 };
         let every_stride = if stride == 1 { u64::MAX } else { u64::MAX / ((1 << stride) - 1) };
         for offset in (0..stride).filter(|_| is_intact) {
