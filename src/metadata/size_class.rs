@@ -195,7 +195,8 @@ const fn objects_in_span(size: usize, pages: Pages) -> usize {
 /// Long spans mean fewer trips to the page heap, short ones that a survivor pins less memory.
 const fn span_pages_for(size: usize) -> Pages {
     let mut pages = match size {
-        0..32 => Pages::holding(16 << 10),
+        // Shorter objects pay most for their bitmap, so more of them share a record.
+        16..32 => Pages::holding(16 << 10),
         32..128 => Pages(clamp(Pages::within(size * OBJECTS_IN_RECORD).0, 1, usize::MAX)),
         _ => Pages::holding(32 << 10),
     };
