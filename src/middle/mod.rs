@@ -7,6 +7,7 @@
 
 mod arena;
 mod central;
+mod crowding;
 pub mod leases;
 mod need;
 mod partial_spans;

@@ -4,8 +4,10 @@
 //! heap's lock. The supply splits and merges its runs as the page heap does, and keeps as many pages
 //! as demand comes back for. To the page heap they are in use.
 
+use super::crowding::Crowding;
 use super::tuning::{
-    HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SLIVER_BELOW, SMALLEST_SUPPLY_CEILING,
+    HEAP_PER_CROWDED_SUPPLIES, HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SLIVER_BELOW,
+    SMALLEST_SUPPLY_CEILING,
 };
 use crate::back::free_runs::FreeRuns;
 use crate::back::page_heap::PageHeap;
@@ -29,6 +31,7 @@ struct Stock {
     record_count: usize,
     /// The spans fetched since the supply last gave pages back. A growing heap fetches ever more at once.
     streak: usize,
+    crowding: Crowding,
     runs: FreeRuns,
 }
 
@@ -51,15 +54,29 @@ impl<O: Os> Setting<'_, O> {
             .filter_map(|page| self.heap.map().span_at(page))
             .any(is_sliver)
     }
-
-    /// The most that a supply may keep.
-    fn ceiling(&self) -> Pages {
-        let share = || SMALLEST_SUPPLY_CEILING + self.heap.backed() / (HEAP_PER_SUPPLIES * self.leased);
-        if self.leased > 1 { share() } else { Pages::ZERO }
-    }
 }
 
 impl Stock {
+    /// The most that it may keep.
+    fn ceiling(&self, at: &Setting<impl Os>) -> Pages {
+        let parts = if self.crowding.is_crowded() { HEAP_PER_CROWDED_SUPPLIES } else { HEAP_PER_SUPPLIES };
+        if at.leased > 1 {
+            SMALLEST_SUPPLY_CEILING + at.heap.backed() / (parts * at.leased)
+        } else {
+            Pages::ZERO
+        }
+    }
+
+    /// Whether it passes runs on now so that they can merge, if that `is_wanted`.
+    #[inline]
+    fn tidies(&mut self, at: &Setting<impl Os>, is_wanted: impl FnOnce() -> bool) -> bool {
+        let tidies = self.crowding.may_tidy() && is_wanted();
+        if tidies {
+            self.crowding.note_tidying(at.heap.busiest_lock().counts(), at.leased);
+        }
+        tidies
+    }
+
     fn file(&mut self, at: &Setting<impl Os>, span: SpanRef, range: PageRange, dirty: Pages) {
         span.set_range(range);
         span.set_in_supply(at.arena);
@@ -174,7 +191,14 @@ pub struct Supply {
 impl Supply {
     pub const fn new() -> Self {
         let (records, runs) = (SpanList::new(), FreeRuns::new());
-        let stock = Stock { demand: Demand::NONE, records, record_count: 0, streak: 0, runs };
+        let stock = Stock {
+            demand: Demand::NONE,
+            records,
+            record_count: 0,
+            streak: 0,
+            crowding: Crowding::NONE,
+            runs,
+        };
         Self { pages: Relaxed::new(Pages::ZERO), stock: WatchedLock::new(stock) }
     }
 
@@ -198,8 +222,9 @@ impl Supply {
         stock.streak += count + 1;
         // Runs that did not fit make way for those that will, so that pieces do not pile up here.
         let (wanted, held) = (request.pages * (count + 1), stock.runs.pages());
-        let traded = stock.take_out(at, held.saturating_sub(wanted));
-        stock.demand.note_fetched(wanted.0, at.ceiling().0);
+        let kept = if stock.tidies(at, || held > Pages::ZERO) { held.saturating_sub(wanted) } else { held };
+        let (traded, ceiling) = (stock.take_out(at, kept), stock.ceiling(at));
+        stock.demand.note_fetched(wanted.0, ceiling.0);
         self.publish(&mut stock);
         drop(stock);
         // SAFETY: the spans were given up to the supply.
@@ -248,9 +273,10 @@ impl Supply {
         let mut passed_on = SpanList::new();
         if let Some(mut stock) = spans.first().and_then(|_| self.stock.lock_unless_stalled(STARVED_AFTER)) {
             while let Some(span) = spans.pop() {
+                stock.crowding.note_free();
                 if span.origin() == Origin::Policy
                     && at.heap.may_divide(span.range())
-                    && !at.borders_sliver(span)
+                    && !stock.tidies(at, || at.borders_sliver(span))
                 {
                     stock.insert(at, Run { span, dirty: Pages(span.note()) });
                 } else {
@@ -278,7 +304,8 @@ impl Supply {
         };
         let before = stock.runs.pages();
         revise(&mut stock.demand, before.0);
-        let kept = Pages(stock.demand.kept()).min(at.ceiling());
+        stock.crowding.age();
+        let kept = Pages(stock.demand.kept()).min(stock.ceiling(at));
         let given = stock.give_up(at, kept);
         self.publish(&mut stock);
         // With the lock held, so that a thread which is out of memory can wait for them to arrive.

@@ -44,6 +44,13 @@ pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
 /// pages are of no use to other arenas.
 pub const SMALLEST_SUPPLY_CEILING: Pages = Pages::within(4 << 20);
 pub const HEAP_PER_SUPPLIES: usize = 8;
+/// The same while arenas queue for the page heap's lock.
+pub const HEAP_PER_CROWDED_SUPPLIES: usize = 2;
+/// They do if more than one in [`LOCKS_PER_WAIT`] of at least so many takings has waited.
+pub const LOCKS_PER_LOOK: u64 = 256;
+pub const LOCKS_PER_WAIT: u64 = 16;
+/// The most frees between a supply's tidyings, for each arena. The lock is then mostly free.
+pub const LONGEST_PAUSE_PER_ARENA: usize = 16;
 /// A free run shorter than this may not hold the next span.
 pub const SLIVER_BELOW: Pages = Pages::within(256 << 10);
 /// The records that a supply borrows at a time for splitting runs.
