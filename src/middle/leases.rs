@@ -5,7 +5,7 @@
 //!
 //! 1. If it has just *moved*, it takes along the arena that it left, with its warm caches.
 //! 2. Otherwise it is new, or was *evicted*: another CPU has taken its arena. It gets another if the
-//!    process's CPU time, or the rate of evictions, shows that there are too few.
+//!    process's CPU time, the rate of evictions or a queue for fences shows that there are too few.
 //! 3. Failing that it takes the arena that was used least recently.
 //!
 //! A lease only steers threads. Everything in an arena has its own lock or, in the case of the slab,
@@ -287,6 +287,16 @@ mod tests {
             let moves = machine.leases.moves();
             (0..100).for_each(|_| work());
             assert_eq!((machine.leases.count(), machine.leases.moves()), (64, moves));
+        }
+    }
+
+    #[test]
+    fn threads_that_queue_for_slow_fences_get_arenas_though_they_use_little_cpu_time() {
+        for (fences_under_way, arenas) in [(1, 2), (2, 64)] {
+            let machine = Machine::with_threads(64);
+            machine.os.state().fences_under_way = fences_under_way;
+            (0..640).for_each(|turn| _ = (machine.run(turn % 64, turn % 64), machine.pass(30_000, 2)));
+            assert_eq!(machine.leases.count(), arenas);
         }
     }
 

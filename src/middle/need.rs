@@ -1,8 +1,10 @@
-//! How many arenas a process needs, to judge by its CPU time and by how often its threads lose theirs.
+//! How many arenas a process needs, to judge by its CPU time and by what evictions cost its threads.
 
 use core::time::Duration;
 
-use super::tuning::{ARENAS_PER_FOUR_CPUS, EVICTION_BURST, LOAD_INTERVAL, TIME_PER_EVICTION};
+use super::tuning::{
+    ARENAS_PER_FOUR_CPUS, EVICTION_BURST, FENCES_IN_A_QUEUE, LOAD_INTERVAL, TIME_PER_EVICTION,
+};
 use crate::system::memory::Os;
 
 /// An eviction takes two threads on two CPUs, so this many arenas are never far wrong after one.
@@ -53,7 +55,8 @@ impl Need {
         if too_often {
             self.paid_at = now;
         }
-        let wanted = too_often || leased < self.allowed[0].min(self.allowed[1]);
+        let queued = os.fences_under_way() >= FENCES_IN_A_QUEUE;
+        let wanted = too_often || queued || leased < self.allowed[0].min(self.allowed[1]);
         if self.evictions == 0 {
             self.first_eviction = now;
         }

@@ -17,6 +17,9 @@ pub const LOAD_INTERVAL: Duration = Duration::from_millis(50);
 pub const TIME_PER_EVICTION: Duration = Duration::from_micros(200);
 /// So many evictions may come at once before that rate counts.
 pub const EVICTION_BURST: u32 = 16;
+/// Another is also made while so many fences are under way. Many kernels run one at a time, and the
+/// threads that queue for theirs sleep, which hides the need from both the CPU time and that rate.
+pub const FENCES_IN_A_QUEUE: usize = 2;
 
 // Transfer caches.
 

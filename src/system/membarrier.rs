@@ -1,5 +1,7 @@
 //! Fences that one thread runs on behalf of others, so that their hits need no atomic instruction.
 
+use core::sync::atomic::{AtomicUsize, Ordering};
+
 use super::cpus::CpuId;
 use super::syscall::{Errno, syscall};
 
@@ -8,6 +10,9 @@ const REGISTER_PRIVATE_EXPEDITED: usize = 1 << 4;
 const PRIVATE_EXPEDITED_RSEQ: usize = 1 << 7;
 const REGISTER_PRIVATE_EXPEDITED_RSEQ: usize = 1 << 8;
 const FLAG_CPU: usize = 1;
+
+/// The threads in [`fence_cpu`]. Each holds a lock that `fork` waits for, so a child starts with none.
+static FENCING: AtomicUsize = AtomicUsize::new(0);
 
 fn membarrier(command: usize, flags: usize, cpu: usize) -> Result<usize, Errno> {
     // SAFETY: the call touches no memory of ours.
@@ -26,7 +31,15 @@ fn fence(register: usize, command: usize, flags: usize, cpu: usize) -> bool {
 /// Aborts any restartable sequence that runs on `cpu`, and orders memory with it. Needs Linux 5.10.
 #[must_use]
 pub fn fence_cpu(cpu: CpuId) -> bool {
-    fence(REGISTER_PRIVATE_EXPEDITED_RSEQ, PRIVATE_EXPEDITED_RSEQ, FLAG_CPU, cpu.index())
+    FENCING.fetch_add(1, Ordering::Relaxed);
+    let fenced = fence(REGISTER_PRIVATE_EXPEDITED_RSEQ, PRIVATE_EXPEDITED_RSEQ, FLAG_CPU, cpu.index());
+    FENCING.fetch_sub(1, Ordering::Relaxed);
+    fenced
+}
+
+/// How many threads were in [`fence_cpu`] a moment ago.
+pub fn fences_under_way() -> usize {
+    FENCING.load(Ordering::Relaxed)
 }
 
 /// Makes every thread of the process run a full memory barrier. Needs Linux 4.14.

@@ -63,6 +63,9 @@ pub trait Os: Sync {
     /// The CPU time that the process has used.
     fn process_time(&self) -> Duration;
 
+    /// How many threads are waiting for a CPU to be fenced.
+    fn fences_under_way(&self) -> usize;
+
     /// Asks for huge pages in a range, or forbids new ones. Those already there stay.
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool);
 
@@ -262,6 +265,10 @@ impl Os for Linux {
 
     fn process_time(&self) -> Duration {
         clock::process_time()
+    }
+
+    fn fences_under_way(&self) -> usize {
+        super::membarrier::fences_under_way()
     }
 
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {

@@ -33,6 +33,7 @@ pub struct State {
     /// The clocks, which only tests move.
     pub now: Duration,
     pub process_time: Duration,
+    pub fences_under_way: usize,
     /// How long a first touch is said to take.
     pub fault_time: Duration,
     pub releases: usize,
@@ -154,6 +155,10 @@ impl Os for FakeOs {
 
     fn process_time(&self) -> Duration {
         self.state().process_time
+    }
+
+    fn fences_under_way(&self) -> usize {
+        self.state().fences_under_way
     }
 
     unsafe fn time_touch(&self, address: usize) -> Duration {

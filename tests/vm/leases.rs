@@ -153,6 +153,11 @@ fn keep_all_cpus_busy(sizes: std::ops::Range<usize>, live: usize) {
         let settled = (0..20).find_map(|_| {
             thread::sleep(Duration::from_secs(4));
             let after = reading();
+            let (now, done) = &after;
+            println!(
+                "{} arenas, {} moves, {} fences, {done} operations",
+                now.arenas, now.lease_moves, now.fences
+            );
             let steady = [&before.0, &after.0].map(|stats| (stats.arenas, stats.lease_moves))
                 == [(CPUS, before.0.lease_moves); 2];
             Some((std::mem::replace(&mut before, after.clone()), after)).filter(|_| steady)
@@ -188,6 +193,7 @@ fn each_busy_cpu_ends_up_with_an_arena_and_leases_stop_moving() {
             }
         });
         outcome.assert_passed(&[]);
-        outcome.stdout.lines().filter(|line| line.starts_with("blocks")).for_each(|line| println!("{line}"));
+        let reports = outcome.stdout.lines().filter(|line| line.contains("operations"));
+        reports.for_each(|line| println!("{line}"));
     }
 }
