@@ -18,6 +18,9 @@ const HELD_WITH_SLEEPERS: u32 = 2;
 
 /// Pauses before sleeping: a few microseconds, several times the longest usual hold.
 const SPINS: u32 = 200;
+/// A waiter gives up on a holder only once it has itself been run this often. Where a quota or a
+/// hypervisor holds all threads back alike, the holder's turn comes sooner than that.
+const TURNS_TO_GIVE_UP: u32 = 10;
 
 /// The thread that holds every lock for a `fork`, or zero. Only that thread can find itself here,
 /// so the accesses need no ordering.
@@ -157,7 +160,7 @@ impl<T> WatchedLock<T> {
         self.stalled_at.get() == self.lock.raw.acquired.get() + 1
     }
 
-    /// `None` if the lock has not changed hands for `patience`.
+    /// `None` if the lock has not changed hands for `patience`, although this thread could run.
     #[inline]
     pub fn lock_unless_stalled(&self, patience: Duration) -> Option<Guard<'_, T>> {
         let release = if self.lock.raw.try_acquire() { true } else { self.wait(patience)? };
@@ -173,16 +176,19 @@ impl<T> WatchedLock<T> {
             return Some(false);
         }
         if !raw.spin() {
-            let mut watched = (raw.acquired.get(), now());
+            let (mut holder, mut since, mut turns) = (raw.acquired.get(), now(), 0);
             // Leaving only after this swap passes on any wake-up that was meant for this thread.
             while raw.state.swap(HELD_WITH_SLEEPERS, Acquire) != FREE {
-                if raw.acquired.get() != watched.0 {
-                    watched = (raw.acquired.get(), now());
-                } else if self.is_stalled() || now().saturating_sub(watched.1) >= patience {
-                    self.stalled_at.set(watched.0 + 1);
+                if raw.acquired.get() != holder {
+                    (holder, since, turns) = (raw.acquired.get(), now(), 0);
+                } else if self.is_stalled()
+                    || (turns >= TURNS_TO_GIVE_UP && now().saturating_sub(since) >= patience)
+                {
+                    self.stalled_at.set(holder + 1);
                     return None;
                 }
-                futex_wait(&raw.state, HELD_WITH_SLEEPERS, Some(patience));
+                futex_wait(&raw.state, HELD_WITH_SLEEPERS, Some(patience / TURNS_TO_GIVE_UP));
+                turns += 1;
             }
         }
         raw.contended.set(raw.contended.get().wrapping_add(1));

@@ -150,7 +150,8 @@ fn keep_all_cpus_busy(sizes: std::ops::Range<usize>, live: usize) {
         (0..CPUS).for_each(|cpu| _ = scope.spawn(move || work(cpu)));
         let reading = || (stats(), operations.load(Relaxed));
         let mut before = reading();
-        let settled = (0..20).find_map(|_| {
+        // Under emulation each change to the address space waits long for all the other CPUs.
+        let settled = (0..90).find_map(|_| {
             thread::sleep(Duration::from_secs(4));
             let after = reading();
             let (now, done) = &after;
