@@ -13,7 +13,7 @@ use crate::metadata::span_list::SpanList;
 use crate::system::memory::{Commit, HUGE_PAGE, OS_PAGE, Os};
 
 /// Where a heap asks to be. Both places are far from the kernel's own choices, so that the heap grows
-/// upward as one mapping and a block at its end can grow in place. The kernel may refuse the wish.
+/// upward without gaps and a block at its end can grow in place. The kernel may refuse the wish.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zone {
     High,
@@ -51,6 +51,24 @@ impl Zone {
     }
 }
 
+/// Where the heap grows next.
+pub(super) struct Top {
+    /// The end of what is left of its newest mapping, or zero.
+    end: PageId,
+    /// Mappings alternate in this, so that the kernel does not merge them. A merge would shut page
+    /// faults out of the whole heap, for long if the thread that grows it is then starved.
+    commit: Commit,
+}
+
+impl Top {
+    pub const NONE: Self = Self { end: PageId(0), commit: Commit::Lazy };
+
+    fn rise_to(&mut self, end: PageId) {
+        self.end = end;
+        self.commit = if self.commit == Commit::Lazy { Commit::Checked } else { Commit::Lazy };
+    }
+}
+
 impl<O: Os> PageHeap<O> {
     /// Maps more address space if that is the obstacle. Gives [`Obstacle::NoRoom`] for a request that
     /// is worth trying again.
@@ -78,21 +96,21 @@ impl<O: Os> PageHeap<O> {
 
     /// Maps more pages if the heap ends at `page`.
     pub(super) fn extend_at(&self, page: PageId, needed: Pages) -> bool {
-        let mut top = self.top.lock_unless_stalled(STARVED_AFTER).filter(|top| **top == page);
+        let mut top = self.top.lock_unless_stalled(STARVED_AFTER).filter(|top| top.end == page);
         top.as_mut().is_some_and(|top| self.extend(top, self.backed(), needed))
     }
 
     /// Maps at least `needed` pages, in steps that grow with the `heap` and shrink when refused.
-    fn extend(&self, top: &mut PageId, heap: Pages, needed: Pages) -> bool {
+    fn extend(&self, top: &mut Top, heap: Pages, needed: Pages) -> bool {
         let needed = needed.round_up(Pages::HUGE);
         let mut step = (heap / 4).clamp(SMALLEST_GROWTH, LARGEST_GROWTH);
-        let hint = if *top == PageId(0) { self.zone.pick_address(&self.os) } else { top.address() };
+        let hint = if top.end == PageId(0) { self.zone.pick_address(&self.os) } else { top.end.address() };
         loop {
             let pages = step.max(needed).round_up(Pages::HUGE);
-            if let Some(start) = self.os.map(hint, pages.bytes(), HUGE_PAGE, Commit::Lazy) {
+            if let Some(start) = self.os.map(hint, pages.bytes(), HUGE_PAGE, top.commit) {
                 let range = PageRange { start: PageId::containing(start), pages };
                 if self.map.cover(&self.os, range) && self.adopt(range) {
-                    *top = range.end();
+                    top.rise_to(range.end());
                     return true;
                 }
                 // SAFETY: mapped just now and never handed out.
@@ -127,7 +145,7 @@ impl<O: Os> PageHeap<O> {
     /// Gives up the address space of all free huge pages, so that it can be had again in one
     /// piece. True if there were any.
     #[cold]
-    pub(super) fn unmap_free(&self, top: &mut PageId) -> bool {
+    pub(super) fn unmap_free(&self, top: &mut Top) -> bool {
         let kept_before = self.lock().kept_mappings.pages();
         self.release_whole_runs();
         let mut any = self.lock().kept_mappings.pages() < kept_before;
@@ -138,8 +156,8 @@ impl<O: Os> PageHeap<O> {
             let interior = span.range().huge_interior();
             if interior.pages > Pages::ZERO && self.disown(span, interior) {
                 any = true;
-                if *top == interior.end() {
-                    *top = interior.start;
+                if top.end == interior.end() {
+                    top.end = interior.start;
                 }
             } else {
                 kept.push(span);

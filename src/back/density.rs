@@ -11,7 +11,9 @@ use core::ops::Range;
 
 use super::page_heap::PageHeap;
 use super::runs::{Filling, Run};
-use super::tuning::{DENSE_BLOCKS_PER_MISTAKE, KERNEL_CLEARS_FROM, PROBES, PROBES_FOR_DENSE};
+use super::tuning::{
+    DENSE_BLOCKS_PER_MISTAKE, KERNEL_CLEARS_FROM, PROBES, PROBES_FOR_DENSE, UNWATCHED_AFTER_SPARSE,
+};
 use crate::metadata::span::SpanRef;
 use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
@@ -23,6 +25,10 @@ struct Kind {
     witness_bytes: Relaxed<usize>,
     /// Above zero while blocks of this kind are taken to be dense.
     score: Relaxed<i8>,
+    /// The witnesses in a row that were sparse, and the blocks that will therefore pass unwatched.
+    /// A look at untouched pages faults them in, with the kernel's lock on the address space held.
+    sparse: Relaxed<u8>,
+    unwatched: Relaxed<u8>,
 }
 
 pub struct Density {
@@ -56,7 +62,12 @@ impl Kind {
     fn judge(&self, os: &impl Os) {
         let witness = self.witness.replace(0);
         if witness != 0 {
-            self.score.set(match (looks_filled(os, witness, self.witness_bytes.get()), self.score.get()) {
+            let filled = looks_filled(os, witness, self.witness_bytes.get());
+            let sparse = if filled { 0 } else { self.sparse.get().saturating_add(1) };
+            self.sparse.set(sparse);
+            self.unwatched
+                .set(UNWATCHED_AFTER_SPARSE[usize::from(sparse).min(UNWATCHED_AFTER_SPARSE.len() - 1)]);
+            self.score.set(match (filled, self.score.get()) {
                 (true, score) => (score + 1).min(1),
                 (false, 1..) => 1 - DENSE_BLOCKS_PER_MISTAKE,
                 (false, score) => score,
@@ -68,7 +79,13 @@ impl Kind {
 impl Density {
     pub const fn new() -> Self {
         const fn unknown() -> Kind {
-            Kind { witness: Relaxed::new(0), witness_bytes: Relaxed::new(0), score: Relaxed::new(0) }
+            Kind {
+                witness: Relaxed::new(0),
+                witness_bytes: Relaxed::new(0),
+                score: Relaxed::new(0),
+                sparse: Relaxed::new(0),
+                unwatched: Relaxed::new(0),
+            }
         }
         Self { kinds: [const { [unknown(), unknown()] }; usize::BITS as usize] }
     }
@@ -85,12 +102,14 @@ impl Density {
         kind.score.get() > 0
     }
 
-    /// Makes the new block at `start` the witness for its kind.
+    /// Makes the new block at `start` the witness for its kind, unless that has lately been sparse.
     pub fn watch(&self, filling: Filling, start: usize) {
         if let Filling::Unknown { block_bytes, zeroed } = filling {
             let kind = self.kind(block_bytes, zeroed);
-            kind.witness_bytes.set(block_bytes);
-            kind.witness.set(start);
+            if kind.unwatched.replace(kind.unwatched.get().saturating_sub(1)) == 0 {
+                kind.witness_bytes.set(block_bytes);
+                kind.witness.set(start);
+            }
         }
     }
 
@@ -129,5 +148,27 @@ impl<O: Os> PageHeap<O> {
     /// Whether the program has filled most of the first `bytes` of a block.
     pub fn looks_filled(&self, span: SpanRef, bytes: usize) -> bool {
         looks_filled(&self.os, span.address(), bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::fake_os::FakeOs;
+
+    #[test]
+    fn a_sparse_size_is_looked_at_ever_more_seldom_and_is_still_seen_to_turn_dense() {
+        let (os, density) = (FakeOs::default(), Density::new());
+        let [sparse, dense] = [0, 1].map(|byte| vec![byte as u8; 1 << 20]);
+        let filling = Filling::Unknown { block_bytes: sparse.len(), zeroed: false };
+        let allocate = |block: &[u8]| {
+            let expected = density.expects_dense(&os, filling);
+            density.watch(filling, block.as_ptr().addr());
+            (expected, density.kind(block.len(), false).witness.get() != 0)
+        };
+        let watched: Vec<_> = (0..50).filter(|_| allocate(&sparse) == (false, true)).collect();
+        assert_eq!(watched, [0, 1, 2, 3, 7, 15, 31, 47]);
+        assert_eq!((0..50).position(|_| allocate(&dense).0), Some(14));
+        assert!((0..50).all(|_| allocate(&dense) == (true, true)));
     }
 }

@@ -6,7 +6,7 @@
 use core::ops::Add;
 use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 
-use super::address_space::Zone;
+use super::address_space::{Top, Zone};
 pub use super::books::Limits;
 use super::books::{Arrival, Books};
 use super::density::Density;
@@ -84,8 +84,7 @@ pub struct PageHeap<O: 'static> {
     pub(super) huge_faults: HugeFaults,
     pub(super) density: Density,
     pub(super) detours: Lock<Detours>,
-    /// Where the heap grows next: the end of what is left of its newest mapping.
-    pub(super) top: WatchedLock<PageId>,
+    pub(super) top: WatchedLock<Top>,
     /// Free runs that the kernel would not release, withheld so that others get their turn.
     pub(super) refused: Lock<SpanList>,
     pub(super) books: OwnLine<WatchedLock<Books>>,
@@ -121,7 +120,7 @@ impl<O: Os> PageHeap<O> {
             huge_faults: HugeFaults::new(),
             density: Density::new(),
             detours: Lock::new(Detours::new()),
-            top: WatchedLock::new(PageId(0)),
+            top: WatchedLock::new(Top::NONE),
             refused: Lock::new(SpanList::new()),
             books: OwnLine(WatchedLock::new(Books::new(map))),
         }

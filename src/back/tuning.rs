@@ -49,6 +49,8 @@ pub const PROBES_FOR_DENSE: usize = 5;
 pub const PROBES: usize = 8;
 /// The dense blocks of a size that it takes to outweigh one that got huge pages and left them empty.
 pub const DENSE_BLOCKS_PER_MISTAKE: i8 = 4;
+/// How many blocks of a size pass before the next look, by how many looks in a row found them sparse.
+pub const UNWATCHED_AFTER_SPARSE: [u8; 7] = [0, 0, 0, 0, 3, 7, 15];
 /// The kernel clears a zeroed block of this many pages, unless its last user had touched them all.
 /// For a shorter one the system call costs more than it could save.
 pub const KERNEL_CLEARS_FROM: Pages = Pages::within(256 << 10);
