@@ -2,8 +2,8 @@
 //!
 //! The heap's address space forbids huge pages, so the kernel never fills a gap or a sparse block by
 //! itself. When a dense run reaches into huge pages that hold nothing yet, the heap allows them
-//! there, touches each once, and forbids them again. Those that it got stay. The heap so remains one
-//! mapping, and the advice that a program gave for its own blocks is never changed.
+//! there, touches each once, and forbids them again. Those that it got stay. The heap so needs no
+//! more mappings, and the advice that a program gave for its own blocks is never changed.
 //!
 //! A huge page normally faults in faster than its 512 small ones. It takes many milliseconds when
 //! the kernel must compact memory first, or a hypervisor has taken the free ones back. So the
