@@ -37,6 +37,9 @@ pub const SMALLEST_THEFT: usize = 16 << 10;
 pub const DEFAULT_THREADS_BUDGET: usize = 32 << 20;
 /// What a thread may hold however many threads there are.
 pub const SMALLEST_THREAD_BUDGET: usize = 128 << 10;
+/// A thread that can get no more budget refills a list with at most this fraction of it. Whole batches
+/// for a few classes would fill it, and each would have the others' objects collected.
+pub const REFILLS_PER_TIGHT_BUDGET: usize = 128;
 /// The threads that one which needs more budget tries to take it from.
 pub const BUDGET_VICTIMS: usize = 8;
 /// The records that each new thread, and each round of upkeep, checks for an owner that ended

@@ -1,7 +1,7 @@
 //! One thread's free lists, and how long each may be. This is plain `&mut self` code.
 
+use crate::front::Taken;
 use crate::front::trend::{Miss, Trend, batch_for, capacity_while_falling};
-use crate::front::{Fetch, Taken};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
@@ -110,22 +110,17 @@ impl<'a> Lists<'a> {
         capacity
     }
 
-    /// Fills an empty list and takes one object.
+    /// Fills an empty list with up to `most` objects, and takes one.
     pub fn refill(
         &mut self,
         source: &impl ObjectSource,
         arena: ArenaId,
         class: SizeClass,
-        fetch: Fetch,
+        most: usize,
     ) -> Option<Taken> {
         let capacity = self.adapt(class, Miss::Empty);
         let mut batch = Batch::new();
-        let contents = source.take(
-            arena,
-            class,
-            if fetch == Fetch::One { 1 } else { batch_for(class, capacity) },
-            &mut batch,
-        );
+        let contents = source.take(arena, class, batch_for(class, capacity).min(most), &mut batch);
         let object = batch.pop()?;
         // SAFETY: the source gave these up.
         unsafe { self.push_all(class, &batch) };

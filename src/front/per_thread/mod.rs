@@ -13,7 +13,9 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use self::lists::Lists;
 use self::record::Record;
 use self::registry::Registry;
-use super::tuning::{DEFAULT_THREADS_BUDGET, RECORDS_REAPED_AT_ONCE, SMALLEST_THREAD_BUDGET};
+use super::tuning::{
+    DEFAULT_THREADS_BUDGET, RECORDS_REAPED_AT_ONCE, REFILLS_PER_TIGHT_BUDGET, SMALLEST_THREAD_BUDGET,
+};
 use super::{Fetch, Taken, take_uncached};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
@@ -130,6 +132,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
             record.with_lists(|lists| {
                 if renewed {
                     lists.give_up_stale(self.source);
+                    record.is_cramped.set(false);
                 }
                 work(lists)
             })
@@ -147,9 +150,16 @@ impl<S: ObjectSource> PerThreadCaches<S> {
         class: SizeClass,
         fetch: Fetch,
     ) -> Option<Taken> {
+        let most = match fetch {
+            Fetch::One => 1,
+            _ if record.is_cramped.get() => {
+                class.objects_in(record.budget.get() / REFILLS_PER_TIGHT_BUDGET).max(1)
+            }
+            _ => class.batch(),
+        };
         let refill = |lists: &mut Lists| match lists.pop(class) {
             Some(object) => Some((object, Contents::Unknown)),
-            None => lists.refill(self.source, arena, class, fetch),
+            None => lists.refill(self.source, arena, class, most),
         };
         // SAFETY: as the caller promises.
         unsafe { self.with_renewed(record, refill) }
@@ -187,7 +197,8 @@ impl<S: ObjectSource> PerThreadCaches<S> {
         lists.collect(self.source);
         // Only tried: its holder may be emptying every thread, and this one can ask again.
         if let Some(mut registry) = self.registry.try_lock() {
-            registry.raise_budget(record, SMALLEST_THREAD_BUDGET.max(record.budget.get() / 2));
+            let wanted = SMALLEST_THREAD_BUDGET.max(record.budget.get() / 2);
+            record.is_cramped.set(!registry.raise_budget(record, wanted));
         }
         while lists.bytes() > record.budget.get() {
             lists.collect(self.source);

@@ -37,6 +37,8 @@ pub struct Record {
     access: AtomicU8,
     /// The bytes that the lists may hold. Written under the registry's lock.
     pub budget: Relaxed<usize>,
+    /// Whether it has been refused more budget since it was last renewed. Written by the owner.
+    pub is_cramped: Relaxed<bool>,
     /// The bytes that the lists hold. Written by whoever may use them.
     bytes: Relaxed<usize>,
     lists: UnsafeCell<ListArray>,
@@ -53,6 +55,7 @@ impl Record {
             busy: AtomicBool::new(false),
             access: AtomicU8::new(OPEN),
             budget: Relaxed::new(0),
+            is_cramped: Relaxed::new(false),
             bytes: Relaxed::new(0),
             lists: UnsafeCell::new(ListArray::new()),
             membership: UnsafeCell::new(None),

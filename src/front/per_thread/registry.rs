@@ -98,7 +98,8 @@ impl Registry {
     }
 
     /// Raises a thread's budget by up to `wanted`: from what nobody has, or from a thread with more.
-    pub fn raise_budget(&mut self, record: &Record, wanted: usize) {
+    /// True if it got all of that.
+    pub fn raise_budget(&mut self, record: &Record, wanted: usize) -> bool {
         let mut found = wanted.min(self.total.saturating_sub(self.granted));
         for _ in 0..BUDGET_VICTIMS.min(self.count) {
             if found == 0
@@ -111,6 +112,7 @@ impl Registry {
             }
         }
         self.set_budget(record, record.budget.get() + found);
+        found == wanted
     }
 
     /// Changes the total. If the threads have more, each starts again from its floor.

@@ -149,6 +149,29 @@ fn collection_takes_from_lists_that_go_unused() {
 }
 
 #[test]
+fn a_thread_with_the_smallest_budget_keeps_a_working_set_of_many_sizes() {
+    let owner = Owner::of(caches());
+    owner.0.set_total(0);
+    let mut misses = 0;
+    for request in 0..400 {
+        let allocate = |index: usize| {
+            let scrambled = (request * 100 + index).pow(2);
+            let least = 8 << (scrambled % 100_003 % 7);
+            let class = class_of(least + scrambled % 99_991 % least);
+            // SAFETY: the record is this thread's.
+            let object = unsafe { owner.1.pop(class) }.or_else(|| {
+                misses += usize::from(request >= 300);
+                owner.allocate(class)
+            });
+            (class, object.unwrap())
+        };
+        let objects: Vec<_> = (0..100).map(allocate).collect();
+        objects.into_iter().for_each(|(class, object)| owner.free(class, object));
+    }
+    assert!(misses < 100, "{misses} of 10,000 allocations missed");
+}
+
+#[test]
 fn a_thread_that_needs_more_takes_budget_from_another() {
     let (caches, class) = (caches(), class_of(1024));
     caches.set_total(2 << 20);
