@@ -3,8 +3,8 @@
 
 use super::books::Limits;
 use super::tuning::{
-    IN_USE_PER_SCATTERED_FREE, REFETCHED_PER_TICK, SOFT_LIMIT_PER_RESERVE, SPIKE_PER_KEPT, SURPLUS_TO_ACT_ON,
-    SURPLUS_TO_MAKE_WAY,
+    FETCHED_PER_CACHED, IN_USE_PER_SCATTERED_FREE, REFETCHED_PER_TICK, SOFT_LIMIT_PER_RESERVE,
+    SPIKE_PER_KEPT, SURPLUS_TO_ACT_ON, SURPLUS_TO_MAKE_WAY,
 };
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::Pages;
@@ -74,10 +74,11 @@ impl Retention {
         }
     }
 
-    /// The free pages that demand has come back for.
+    /// The free pages that demand has come back for, with room for those that it found in caches.
     #[inline]
     pub fn kept(&self, in_use: Pages) -> Pages {
-        Pages(self.demand.kept()).min((self.peak + self.gaps).saturating_sub(in_use))
+        let fetched = Pages(self.demand.kept());
+        (fetched + fetched / FETCHED_PER_CACHED).min((self.peak + self.gaps).saturating_sub(in_use))
     }
 
     /// Whether frees are releasing pages as they come.

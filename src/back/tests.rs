@@ -312,6 +312,18 @@ fn a_job_that_recurs_keeps_its_pages_from_its_second_run_until_it_stops() {
 }
 
 #[test]
+fn what_a_recurring_job_found_in_caches_is_kept_when_they_hand_it_down() {
+    for mut model in BACKENDS.map(Model::new) {
+        let cached = [(); 20].map(|()| model.heap.allocate(Request::of(Pages::HUGE)).unwrap().span);
+        (0..2).for_each(|_| _ = job(&mut model, 80, Pages::HUGE));
+        // SAFETY: the spans are this test's, and unused.
+        cached.into_iter().for_each(|span| unsafe { model.heap.deallocate(span) });
+        (0..2).for_each(|_| model.heap.tick(0, Pages::ZERO));
+        assert!(job(&mut model, 100, Pages::HUGE) <= 4);
+    }
+}
+
+#[test]
 fn a_spike_far_beyond_the_rhythm_takes_what_was_kept_with_it() {
     for mut model in BACKENDS.map(Model::new) {
         (0..3).for_each(|_| _ = job(&mut model, 30, Pages::HUGE));

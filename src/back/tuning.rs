@@ -27,6 +27,9 @@ pub const REFETCHED_PER_TICK: Pages = Pages::within(32 << 20);
 /// A fall this many times larger than what the heap keeps is a spike, not the rhythm that was
 /// learnt. Learning that again costs little beside the spike's own faults.
 pub const SPIKE_PER_KEPT: usize = 4;
+/// A job that comes back finds part of its memory still in caches, which may hold a quarter of the heap.
+/// That part is not fetched again, and only comes down when they go idle.
+pub const FETCHED_PER_CACHED: usize = 3;
 /// Above the soft limit the heap keeps at most one in this many of the limit's pages free.
 pub const SOFT_LIMIT_PER_RESERVE: usize = 4;
 /// The most that one system call releases: about a millisecond's work.
