@@ -21,6 +21,8 @@ use crate::system::relaxed::Relaxed;
 /// in pairs.
 const SPACING: usize = 128;
 const WORD_BITS: usize = u64::BITS as usize;
+/// As many as a span of 8 KiB has at most.
+const WORDS_IN_PART: usize = 16;
 /// No byte of it is zero or text.
 const SEAL: u64 = 0xa5c3_96e1_d2b4_87f9;
 
@@ -118,14 +120,21 @@ impl Span {
             && bitmap.last().is_some_and(|last| last.get() & beyond_last == 0);
         let stride = if self.is_spaced() { (1 + SPACING.div_ceil(size)).next_power_of_two() } else { 1 };
         let every_stride = if stride == 1 { u64::MAX } else { u64::MAX / ((1 << stride) - 1) };
-        for offset in (0..stride).filter(|_| is_intact) {
-            for (index, word) in bitmap.iter().enumerate() {
-                let offered = word.get() & every_stride << offset;
-                let (filled, left) = fill_from_word(slots, offered, base + index * WORD_BITS * size, size);
-                word.set(word.get() ^ offered ^ left);
-                slots = &mut slots[filled..];
-                if slots.is_empty() {
-                    return;
+        // Each pass reads every word, so a long bitmap is gone through in parts.
+        let has_free =
+            |(_, part): &(_, &[Relaxed<u64>])| is_intact && part.iter().any(|word| word.get() != 0);
+        let parts = (0..).step_by(WORDS_IN_PART).zip(bitmap.chunks(WORDS_IN_PART)).filter(has_free);
+        for (first, part) in parts {
+            for offset in 0..stride {
+                for (index, word) in (first..).zip(part) {
+                    let offered = word.get() & every_stride << offset;
+                    let (filled, left) =
+                        fill_from_word(slots, offered, base + index * WORD_BITS * size, size);
+                    word.set(word.get() ^ offered ^ left);
+                    slots = &mut slots[filled..];
+                    if slots.is_empty() {
+                        return;
+                    }
                 }
             }
         }
