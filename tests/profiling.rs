@@ -46,13 +46,16 @@ fn totals_are_near_the_truth_for_small_large_and_reallocated_blocks_and_fall_as_
     in_both_modes(&[("RSEQ_ALLOC_SAMPLE_BYTES", "8k")], || {
         profiling::start();
         // The sizes that each block has in turn, and how many blocks there are.
-        let cases: [(&[usize], usize); 6] = [
+        let cases: [(&[usize], usize); 8] = [
             (&[64], 400_000),
             (&[5000], 10_000),
             (&[300_000], 100),
             (&[16, 100, 1000, 3000], 10_000),
             (&[1000, 300_000, 310_000, 320_000, 330_000, 1 << 20], 30),
             (&[2 << 20, 1 << 20, 3000], 100),
+            // The last size fits the pages of the one before.
+            (&[1000, 17_000, 24_500], 3000),
+            (&[400_000, 330_000], 100),
         ];
         for (sizes, count) in cases {
             let (before, last) = (profiling::heap(), sizes[sizes.len() - 1]);

@@ -27,6 +27,11 @@ impl Tally {
         Self { bytes: (size as f64 / chance + 0.5) as i64, milliblocks: (1000.0 / chance + 0.5) as i64 }
     }
 
+    /// The same blocks, with `size` bytes each.
+    pub fn with_size(self, size: usize) -> Self {
+        Self { bytes: self.milliblocks.saturating_mul(size as i64) / 1000, ..self }
+    }
+
     pub fn blocks(self) -> i64 {
         (self.milliblocks + 500 * self.milliblocks.signum()) / 1000
     }

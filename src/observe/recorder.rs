@@ -96,21 +96,34 @@ impl Recorder {
             self.add_site(site, stack)?;
         }
         self.samples.insert(address, Sample { site, weight })?;
-        let totals = self.sites.get_mut(site)?.before_change(self.peak_number);
-        (totals.live, totals.allocated) = (totals.live + weight, totals.allocated + weight);
-        self.live_bytes += weight.bytes;
-        if self.live_bytes > self.peak_bytes {
-            (self.peak_bytes, self.peak_number) = (self.live_bytes, self.peak_number + 1);
-        }
-        Some(())
+        self.change(site, weight)
+    }
+
+    /// Notes that a block has a new size where it is. `None` if it is not a sampled one.
+    pub fn resize(&mut self, address: usize, size: usize) -> Option<()> {
+        let sample = self.samples.get_mut(address)?;
+        let Sample { site, weight } = *sample;
+        sample.weight = weight.with_size(size);
+        self.change(site, weight.with_size(size) - weight)
     }
 
     /// Notes that a block is being freed. `None` if it was not a sampled one.
     pub fn remove(&mut self, address: usize) -> Option<()> {
         let Sample { site, weight } = self.samples.remove(address)?;
+        self.change(site, Tally::default() - weight)
+    }
+
+    /// Adds to what a site has live. A gain also counts as allocated.
+    fn change(&mut self, site: usize, by: Tally) -> Option<()> {
         let totals = self.sites.get_mut(site)?.before_change(self.peak_number);
-        totals.live = totals.live - weight;
-        self.live_bytes -= weight.bytes;
+        totals.live = totals.live + by;
+        if by.bytes > 0 {
+            totals.allocated = totals.allocated + by;
+        }
+        self.live_bytes += by.bytes;
+        if self.live_bytes > self.peak_bytes {
+            (self.peak_bytes, self.peak_number) = (self.live_bytes, self.peak_number + 1);
+        }
         Some(())
     }
 

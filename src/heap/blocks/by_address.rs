@@ -87,7 +87,7 @@ pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
         if new_size > size {
             relocate(block, size, new_size)
         } else if size <= MAX_SMALL_SIZE && new_size.max(MIN_ALIGN) > size / 2 {
-            block
+            if small_class(block).is_some() { block } else { large::keep(block, new_size) }
         } else {
             shrink(block, size, new_size)
         }

@@ -162,6 +162,16 @@ pub fn has_room(block: *mut u8, size: usize) -> bool {
     (pages..=pages + pages / 4 + Pages::ONE).contains(&span_of(block).pages())
 }
 
+/// Gives a block back to the program with a new size that its pages already hold.
+#[inline(always)]
+pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
+    #[cfg(feature = "profiling")]
+    if span_of(block).note() & SAMPLED != 0 {
+        crate::heap::sampling::profiler::resize(block.addr(), _size);
+    }
+    block
+}
+
 /// Makes a block hold `size` bytes without copying, and gives its address; `None` if it cannot.
 ///
 /// # Safety

@@ -128,7 +128,7 @@ unsafe fn reallocate_known(
             (Some(class), Some(new_class)) => {
                 reallocate_small(block, (class, size), (new_class, new_size.max(1)))
             }
-            (None, None) if large::has_room(block, new_size) => block,
+            (None, None) if large::has_room(block, new_size) => large::keep(block, new_size),
             (_, new_class) => reallocate_large(block, (class, size), align, (new_class, new_size)),
         }
     }

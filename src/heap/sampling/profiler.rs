@@ -91,6 +91,11 @@ pub(crate) fn record(address: usize, size: usize, counted: usize, sampled_mean: 
 }
 
 #[inline(never)]
+pub(crate) fn resize(address: usize, size: usize) {
+    PROFILER.lock().recorder.resize(address, size);
+}
+
+#[inline(never)]
 pub(crate) fn forget(address: usize) {
     PROFILER.lock().recorder.remove(address);
 }
