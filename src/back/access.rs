@@ -9,7 +9,7 @@ use super::books::{Arrival, Books, Limits};
 use super::page_heap::{Obstacle, PageHeap};
 use super::records::RECORDS_PER_OPERATION;
 use super::retention::Totals;
-use super::tuning::STARVED_AFTER;
+use super::tuning::{SLIVERS_TO_MERGE, STARVED_AFTER, SURPLUS_TO_ACT_ON};
 use crate::metadata::pages::Pages;
 use crate::metadata::pool::Block;
 use crate::metadata::span::SpanRef;
@@ -126,6 +126,10 @@ impl<O: Os> PageHeap<O> {
         }
         if self.falling.get() != books.retention.is_falling() {
             self.falling.set(books.retention.is_falling());
+        }
+        let gains_by_merging = books.policy.slivers() >= SLIVERS_TO_MERGE || free >= SURPLUS_TO_ACT_ON;
+        if self.gains_by_merging.get() != gains_by_merging {
+            self.gains_by_merging.set(gains_by_merging);
         }
     }
 

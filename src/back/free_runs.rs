@@ -1,6 +1,7 @@
 //! Free runs in one state, found by length.
 
 use super::runs::Request;
+use super::tuning::SLIVER_BELOW;
 use crate::metadata::pages::Pages;
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
@@ -9,18 +10,26 @@ use crate::metadata::span_tree::SpanTree;
 /// Runs shorter than this have a list for each length.
 const LISTS: usize = 256;
 
-/// `pages` is the sum of the runs' lengths, and bit `n` of `filled` says that list `n` has a run.
+/// `pages` is the sum of the runs' lengths and `slivers` that of the short ones. Bit `n` of `filled`
+/// says that list `n` has a run.
 pub struct FreeRuns {
     pages: Pages,
+    slivers: Pages,
     filled: [u64; LISTS / 64],
     long: SpanTree,
     lists: [SpanList; LISTS],
+}
+
+#[inline]
+fn as_sliver(span: SpanRef) -> Pages {
+    if span.pages() < SLIVER_BELOW { span.pages() } else { Pages::ZERO }
 }
 
 impl FreeRuns {
     pub const fn new() -> Self {
         Self {
             pages: Pages::ZERO,
+            slivers: Pages::ZERO,
             filled: [0; LISTS / 64],
             long: SpanTree::new(),
             lists: [const { SpanList::new() }; LISTS],
@@ -31,9 +40,16 @@ impl FreeRuns {
         self.pages
     }
 
+    /// The pages in runs shorter than [`SLIVER_BELOW`].
+    #[inline]
+    pub fn slivers(&self) -> Pages {
+        self.slivers
+    }
+
     #[inline]
     pub fn insert(&mut self, span: SpanRef) {
         self.pages += span.pages();
+        self.slivers += as_sliver(span);
         let Pages(length) = span.pages();
         match self.lists.get_mut(length) {
             Some(list) => {
@@ -47,6 +63,7 @@ impl FreeRuns {
     #[inline]
     pub fn remove(&mut self, span: SpanRef) {
         self.pages -= span.pages();
+        self.slivers -= as_sliver(span);
         let Pages(length) = span.pages();
         match self.lists.get_mut(length) {
             Some(list) => {

@@ -23,6 +23,11 @@ impl Legacy {
     }
 
     #[inline]
+    pub fn slivers(&self) -> Pages {
+        self.resident.slivers()
+    }
+
+    #[inline]
     fn runs(&mut self, state: SpanState) -> &mut FreeRuns {
         if state == Resident { &mut self.resident } else { &mut self.returned }
     }

@@ -75,6 +75,7 @@ pub struct PageHeap<O: 'static> {
     pub(super) backed: Relaxed<Pages>,
     pub(super) hard_limit: Relaxed<Pages>,
     pub(super) falling: Relaxed<bool>,
+    pub(super) gains_by_merging: Relaxed<bool>,
     tracks_huge_pages: Relaxed<bool>,
     /// Pages that the books lack: those of detours, and those of the heap that this one hosts.
     pub(super) detoured: AtomicUsize,
@@ -113,6 +114,7 @@ impl<O: Os> PageHeap<O> {
             backed: Relaxed::new(Pages::ZERO),
             hard_limit: Relaxed::new(Limits::NONE),
             falling: Relaxed::new(false),
+            gains_by_merging: Relaxed::new(false),
             tracks_huge_pages: Relaxed::new(false),
             detoured: AtomicUsize::new(0),
             hosted: Relaxed::new(Pages::ZERO),
@@ -337,6 +339,12 @@ impl<O: Os> PageHeap<O> {
     #[inline]
     pub fn is_falling(&self) -> bool {
         self.falling.get()
+    }
+
+    /// Whether enough pages lay in slivers, or free at all, that merging runs could save real memory.
+    #[inline]
+    pub fn gains_by_merging(&self) -> bool {
+        self.gains_by_merging.get()
     }
 
     pub fn usage(&self) -> Usage {

@@ -120,6 +120,16 @@ impl Policy {
         }
     }
 
+    /// The resident free pages in short runs, which could merge with runs that are in use. The
+    /// hugepage-aware policy keeps its short gaps in bitmaps, where a supply cannot see them.
+    #[inline]
+    pub fn slivers(&self) -> Pages {
+        match self {
+            Self::Legacy(policy) => policy.slivers(),
+            Self::HugePage(_) => Pages::ZERO,
+        }
+    }
+
     /// The pool of the policy's own records, if it has one. An operation needs one spare.
     #[inline]
     pub fn trackers(&mut self) -> Option<&mut Pool<Tracker>> {

@@ -13,6 +13,14 @@ pub const LARGEST_GROWTH: Pages = Pages::within(1 << 30);
 /// A block this long gets a mapping of its own. Copying a shorter one takes a few milliseconds.
 pub const OWN_MAPPING_FROM: Pages = Pages::within(32 << 20);
 
+// Fragmentation.
+
+/// A free run shorter than this may not hold the next span.
+pub const SLIVER_BELOW: Pages = Pages::within(256 << 10);
+/// Slivers are worth merging once they add up to this much, or [`SURPLUS_TO_ACT_ON`] is free. Every heap in
+/// use has a few, and merging those only makes new ones.
+pub const SLIVERS_TO_MERGE: Pages = Pages::within(1 << 20);
+
 // Giving memory back.
 
 /// Free pages are left in their huge pages up to one in this many of the pages in use.

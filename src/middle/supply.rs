@@ -6,13 +6,12 @@
 
 use super::crowding::Crowding;
 use super::tuning::{
-    HEAP_PER_CROWDED_SUPPLIES, HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SLIVER_BELOW,
-    SMALLEST_SUPPLY_CEILING,
+    HEAP_PER_CROWDED_SUPPLIES, HEAP_PER_SUPPLIES, PAGES_PER_VISIT, RECORDS_PER_VISIT, SMALLEST_SUPPLY_CEILING,
 };
 use crate::back::free_runs::FreeRuns;
 use crate::back::page_heap::PageHeap;
 use crate::back::runs::{Request, Run};
-use crate::back::tuning::STARVED_AFTER;
+use crate::back::tuning::{SLIVER_BELOW, STARVED_AFTER};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::{PageId, PageRange, Pages};
@@ -276,7 +275,7 @@ impl Supply {
                 stock.crowding.note_free();
                 if span.origin() == Origin::Policy
                     && at.heap.may_divide(span.range())
-                    && !stock.tidies(at, || at.borders_sliver(span))
+                    && !stock.tidies(at, || at.heap.gains_by_merging() && at.borders_sliver(span))
                 {
                     stock.insert(at, Run { span, dirty: Pages(span.note()) });
                 } else {

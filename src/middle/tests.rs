@@ -8,6 +8,7 @@ use proptest::prelude::*;
 use super::tuning::BYTES_TO_OFFER;
 use super::{Contents, Middle, ObjectSource};
 use crate::back::runs::{Request, Run};
+use crate::back::tuning::{SLIVER_BELOW, SLIVERS_TO_MERGE, SURPLUS_TO_ACT_ON};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::pages::Pages;
@@ -258,6 +259,37 @@ fn with_several_arenas_each_reuses_its_own_pages_for_any_size_without_the_page_h
     assert_eq!(middle.supplied_bytes(), middle.pages.usage().in_use.bytes());
     (0..3).for_each(|_| _ = middle.begin_round());
     assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
+}
+
+#[test]
+#[cfg_attr(feature = "page-256k", ignore = "no run is short enough to be a sliver")]
+fn a_freed_run_leaves_its_supply_to_merge_with_a_sliver_only_where_that_saves_real_memory() {
+    let (block, sliver) = (Pages::within(512 << 10), SLIVER_BELOW / 2);
+    let enough = SLIVERS_TO_MERGE.0 / sliver.0;
+    for (slivers, other_free, leaves) in [
+        (1, Pages::ZERO, false),
+        (enough - 1, Pages::ZERO, false),
+        (enough, Pages::ZERO, true),
+        (1, SURPLUS_TO_ACT_ON, true),
+    ] {
+        let middle = middle(Backend::Legacy);
+        let arena = arena(&middle, 1);
+        let take = |pages| middle.pages.allocate(Request::of(pages)).unwrap().span;
+        // SAFETY: the runs are not used.
+        let free = |span| unsafe { middle.pages.deallocate(span) };
+        middle.pages.set_timed(true);
+        // One long run to cut up, so that the pieces are neighbours.
+        let length = (sliver + block) * slivers + other_free + Pages::ONE;
+        free(take(length));
+        let pairs: Vec<_> = (0..slivers).map(|_| (take(sliver), take(block))).collect();
+        pairs.iter().for_each(|&(sliver, _)| free(sliver));
+        let locks = middle.pages.busiest_lock().counts().acquired;
+        // SAFETY: as above.
+        unsafe { middle.deallocate_run(arena, pairs[0].1) };
+        let locked = middle.pages.busiest_lock().counts().acquired > locks;
+        let expected = if leaves { (true, 0) } else { (false, block.bytes()) };
+        assert_eq!((locked, middle.supplied_bytes()), expected, "{slivers} slivers, {other_free:?}");
+    }
 }
 
 #[test]

@@ -54,7 +54,5 @@ pub const LOCKS_PER_LOOK: u64 = 256;
 pub const LOCKS_PER_WAIT: u64 = 16;
 /// The most frees between a supply's tidyings, for each arena. The lock is then mostly free.
 pub const LONGEST_PAUSE_PER_ARENA: usize = 16;
-/// A free run shorter than this may not hold the next span.
-pub const SLIVER_BELOW: Pages = Pages::within(256 << 10);
 /// The records that a supply borrows at a time for splitting runs.
 pub const RECORDS_PER_VISIT: usize = 16;
