@@ -63,7 +63,12 @@ unsafe extern "C" fn free_other(block: *mut u8) {
 /// The bytes that the holder of a block may use. A pointer from outside the heap aborts.
 #[inline(always)]
 pub fn usable_size(block: *mut u8) -> usize {
-    small_class(block).map_or_else(|| large_size(block), SizeClass::size)
+    size_in(small_class(block), block)
+}
+
+#[inline(always)]
+fn size_in(class: Option<SizeClass>, block: *mut u8) -> usize {
+    class.map_or_else(|| large_size(block), SizeClass::size)
 }
 
 #[cold]
@@ -81,13 +86,14 @@ extern "C" fn large_size(block: *mut u8) -> usize {
 pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
     #[cfg(feature = "checked")]
     crate::heap::blocks::checked::expect_live(block);
-    let size = usable_size(block);
+    let class = small_class(block);
+    let size = size_in(class, block);
     // SAFETY: as the caller promises.
     unsafe {
         if new_size > size {
             relocate(block, size, new_size)
         } else if size <= MAX_SMALL_SIZE && new_size.max(MIN_ALIGN) > size / 2 {
-            if small_class(block).is_some() { block } else { large::keep(block, new_size) }
+            if class.is_some() { block } else { large::keep(block, new_size) }
         } else {
             shrink(block, size, new_size)
         }
