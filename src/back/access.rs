@@ -124,13 +124,9 @@ impl<O: Os> PageHeap<O> {
             self.backed.set(books.in_use + free);
             self.host.inspect(|host| host.hosted.set(books.in_use + free));
         }
-        if self.falling.get() != books.retention.is_falling() {
-            self.falling.set(books.retention.is_falling());
-        }
+        self.falling.set_if_changed(books.retention.is_falling());
         let gains_by_merging = books.policy.slivers() >= SLIVERS_TO_MERGE || free >= SURPLUS_TO_ACT_ON;
-        if self.gains_by_merging.get() != gains_by_merging {
-            self.gains_by_merging.set(gains_by_merging);
-        }
+        self.gains_by_merging.set_if_changed(gains_by_merging);
     }
 
     /// Ends an operation that has `grown` the heap by so much, and releases any surplus.

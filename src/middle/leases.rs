@@ -103,10 +103,7 @@ impl Leases {
             return Lease { arena: before().map_or(ArenaId::FIRST, |(arena, _)| arena), holder: None };
         };
         last.set(LastLease::new(arena.index(), cpu));
-        let (used, epoch) = (&self.used[arena.index()], self.epoch.get());
-        if used.get() != epoch {
-            used.set(epoch);
-        }
+        self.used[arena.index()].set_if_changed(self.epoch.get());
         Lease { arena, holder: Some(cpu) }
     }
 

@@ -70,6 +70,17 @@ impl<T: Word> Relaxed<T> {
         }
     }
 
+    /// Skips a store that would change nothing, so that other CPUs keep their copy of the cache line.
+    #[inline(always)]
+    pub fn set_if_changed(&self, value: T)
+    where
+        T: PartialEq,
+    {
+        if self.get() != value {
+            self.set(value);
+        }
+    }
+
     /// A load and then a store, not one atomic step: of two racing writers, one may be lost.
     #[inline(always)]
     pub fn replace(&self, value: T) -> T {
