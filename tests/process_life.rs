@@ -38,6 +38,25 @@ fn the_first_allocation_may_come_from_anywhere_and_still_reads_the_settings() {
     }
 }
 
+#[test]
+fn the_child_of_vfork_allocates_beside_its_parents_threads() {
+    assert_scenario_passes("vfork");
+}
+
+#[test]
+#[cfg(target_env = "gnu")]
+fn a_child_of_clone_allocates_on_its_parents_storage() {
+    assert_scenario_passes("clone as vfork");
+    assert_scenario_passes("clone and wait");
+}
+
+#[test]
+fn the_child_of_vfork_leaves_the_upkeep_thread_to_its_parent() {
+    for outcome in scenario("vfork with a large heap", &[("RSEQ_ALLOC_UPKEEP", "on")]) {
+        assert!(outcome.status.success() && outcome.stdout == "passed\n", "{outcome:?}");
+    }
+}
+
 /// Goes through every tier.
 fn use_every_tier() {
     for size in [16, 1024, 64 << 10, 512 << 10, 4 * MIB] {

@@ -19,6 +19,8 @@ mod c_malloc;
 #[cfg(all(feature = "malloc", feature = "profiling", any(target_os = "linux", target_vendor = "apple")))]
 mod c_profiling;
 #[cfg(all(feature = "malloc", not(forwarding)))]
+mod c_vfork;
+#[cfg(all(feature = "malloc", not(forwarding)))]
 mod cxx_operators;
 #[cfg(all(feature = "malloc", not(forwarding)))]
 mod cxx_runtime;

@@ -78,6 +78,9 @@ pub fn adopt_after_fork() {
 #[cold]
 pub fn bind(mode: Mode) {
     let local = local();
+    if local.seat.is_lent() {
+        return;
+    }
     let libc_area = libc_area().filter(|_| mode == Mode::PerCpu);
     let record = if libc_area.is_none() { PER_THREAD.create() } else { None };
     let Some(area) = libc_area.or(record.map(|record| &record.area)) else { return };
@@ -95,6 +98,20 @@ pub fn bind(mode: Mode) {
     }
     // If libc has already run this thread's last destructors, the record waits to be reaped.
     EXIT.arm();
+}
+
+/// Lends the calling thread's seat with no end, and gives it a cache in place of the slab.
+#[cfg(all(feature = "malloc", target_env = "gnu"))]
+pub fn lend_for_good(local: &Local) {
+    if local.seat.is_lent() {
+        return;
+    }
+    local.seat.lend();
+    if let Some(record) = record().or_else(|| PER_THREAD.create()) {
+        local.record.set(core::ptr::from_ref(record).cast());
+        local.cache.set(local.record.get());
+        EXIT.arm();
+    }
 }
 
 extern "C" fn unbind(_: *mut c_void) {

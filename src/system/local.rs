@@ -16,6 +16,9 @@ pub static NO_SLAB: SlabHead = SlabHead {
     aborts: [const { AtomicU64::new(0) }; SlabHead::KINDS_OF_SECTION],
 };
 
+/// The area of a seat that is lent. Its sections miss too.
+static LENT_AREA: Area = Area::unregistered();
+
 /// The start of a slab, which is all that a section touches unless the name is its CPU.
 #[repr(C, align(64))]
 pub struct SlabHead {
@@ -42,6 +45,11 @@ pub struct Seat {
     area: Cell<*const Area>,
     slab: Cell<*const SlabHead>,
 }
+
+/// The area that a seat had before it was lent.
+#[cfg(feature = "malloc")]
+#[repr(transparent)]
+pub struct Loan(*const Area);
 
 /// A copy of a [`Seat`], for one section.
 #[derive(Clone, Copy)]
@@ -81,6 +89,24 @@ impl Seat {
     /// The area is the calling thread's or is not registered, and lasts until it is replaced here.
     pub unsafe fn set_area(&self, area: &Area) {
         self.area.set(area);
+    }
+
+    /// Makes every section miss, for a child process that is to run on this thread's storage.
+    #[cfg(feature = "malloc")]
+    pub fn lend(&self) -> Loan {
+        Loan(self.area.replace(&raw const LENT_AREA))
+    }
+
+    /// # Safety
+    /// The loan is this seat's latest, and its child no longer runs on this storage.
+    #[cfg(feature = "malloc")]
+    pub unsafe fn take_back(&self, loan: Loan) {
+        self.area.set(loan.0);
+    }
+
+    /// Whether the caller may be such a child, and not the thread itself.
+    pub fn is_lent(&self) -> bool {
+        core::ptr::eq(self.area.get(), &raw const LENT_AREA)
     }
 
     #[inline]

@@ -21,6 +21,7 @@ use crate::heap::threads;
 use crate::metadata::pages::Pages;
 use crate::settings::Upkeep;
 use crate::system::clock::{now, roughly_now};
+use crate::system::local::local;
 use crate::system::lock::Lock;
 use crate::system::own_status::thread_count;
 use crate::system::relaxed::Relaxed;
@@ -94,9 +95,10 @@ pub(crate) fn is_anchored() -> bool {
 }
 
 /// Once `main` has called `pthread_exit`, libc has the last thread to end call `exit`. One that an
-/// exit handler's allocation started would call it again, and cut that handler short.
+/// exit handler's allocation started would call it again, and cut that handler short. One that the
+/// child of `vfork` started would be killed when that child calls `exec`.
 pub(crate) fn may_start_threads() -> bool {
-    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting())
+    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting() || local().seat.is_lent())
 }
 
 fn is_exiting() -> bool {
@@ -146,7 +148,7 @@ fn start(bytes: usize) -> bool {
         BYTES_BEFORE_START.set(rest);
         return false;
     }
-    if settings.upkeep != Upkeep::On && !threads::may_be_several() {
+    if local().seat.is_lent() || (settings.upkeep != Upkeep::On && !threads::may_be_several()) {
         return false;
     }
     // A fork holds this lock, and its handlers must not start threads.

@@ -1,0 +1,109 @@
+//! `vfork` and `clone`, whose child can run on the calling thread's storage.
+//!
+//! The kernel does not carry a registration over to a child that shares the address space. Such a child
+//! would read its parent's CPU from the parent's area, and no section of its would ever be aborted. So
+//! the thread's seat is *lent* first, and every section misses for as long as the child may run.
+
+use core::arch::naked_asm;
+use core::ffi::c_int;
+
+use crate::system::local::{Loan, local};
+use crate::system::syscall::{Errno, set_errno};
+
+extern "C" fn before_vfork() -> Loan {
+    local().seat.lend()
+}
+
+/// Runs in the parent, with what the system call gave.
+///
+/// # Safety
+/// The loan is this thread's latest.
+unsafe extern "C" fn after_vfork(result: c_int, loan: Loan) -> libc::pid_t {
+    // SAFETY: as the caller promises. The child has ended or has an address space of its own.
+    unsafe { local().seat.take_back(loan) };
+    if result < 0 {
+        set_errno(Errno(-result));
+    }
+    result.max(-1)
+}
+
+/// The child returns first and overwrites the stack below its caller's frame. So the return address
+/// and the loan wait in registers, of which each process has its own.
+///
+/// # Safety
+/// As for libc's function.
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn vfork() -> libc::pid_t {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rax", // aligns the stack
+        ".cfi_adjust_cfa_offset 8",
+        "call {before}",
+        "mov rsi, rax",
+        "pop rax",
+        ".cfi_adjust_cfa_offset -8",
+        "pop rdx",
+        ".cfi_adjust_cfa_offset -8",
+        ".cfi_register rip, rdx",
+        "mov eax, {VFORK}",
+        "syscall",
+        "push rdx",
+        ".cfi_adjust_cfa_offset 8",
+        ".cfi_offset rip, -8",
+        "mov edi, eax",
+        "test eax, eax",
+        "jnz {after}",
+        "ret",
+        ".cfi_endproc",
+        before = sym before_vfork,
+        after = sym after_vfork,
+        VFORK = const libc::SYS_vfork,
+    )
+}
+
+/// glibc's second name for it. A static glibc defines that beside names which it needs itself.
+///
+/// # Safety
+/// As for libc's function.
+#[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __vfork() -> libc::pid_t {
+    naked_asm!(".cfi_startproc", "jmp {}", ".cfi_endproc", sym vfork)
+}
+
+/// The last three arguments are optional. They are only passed on, whatever they hold.
+///
+/// # Safety
+/// As for glibc's function.
+#[cfg(target_env = "gnu")]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn clone(
+    run: usize,
+    stack: usize,
+    flags: c_int,
+    argument: usize,
+    parent_id: usize,
+    storage: usize,
+    child_id: usize,
+) -> c_int {
+    unsafe extern "C" {
+        fn __clone(run: usize, stack: usize, flags: c_int, argument: usize, ...) -> c_int;
+    }
+    let shares_storage = flags & (libc::CLONE_VM | libc::CLONE_SETTLS) == libc::CLONE_VM;
+    let waits = flags & libc::CLONE_VFORK != 0;
+    if shares_storage && !waits {
+        crate::heap::start::lend_thread_for_good();
+    }
+    let loan = (shares_storage && waits).then(|| local().seat.lend());
+    // SAFETY: the arguments are the caller's. With a loan, the call returns once the child has ended or
+    // has an address space of its own.
+    unsafe {
+        let child = __clone(run, stack, flags, argument, parent_id, storage, child_id);
+        if let Some(loan) = loan {
+            local().seat.take_back(loan);
+        }
+        child
+    }
+}
