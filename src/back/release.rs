@@ -211,7 +211,7 @@ impl<O: Os> PageHeap<O> {
         self.trim_pool(|books| books.policy.trackers());
     }
 
-    fn trim_pool<T: 'static>(&self, pool: impl Fn(&mut Books) -> Option<&mut Pool<T>>) {
+    fn trim_pool<T: crate::metadata::pool::Pooled>(&self, pool: impl Fn(&mut Books) -> Option<&mut Pool<T>>) {
         let mut next = self.lock_unless_starved().and_then(|mut books| pool(&mut books)?.first_block());
         while let Some(block) = next
             && let Some(idle) =

@@ -25,6 +25,20 @@ struct Header {
     free: [u64; BLOCK_PAGES],
 }
 
+/// What a pool can hold.
+pub trait Pooled: Sized + 'static {
+    /// Moves the record into a slot. A type that is read through stale references must store each field
+    /// atomically instead.
+    ///
+    /// # Safety
+    /// The slot is the caller's, is aligned, and holds zeroes or an earlier record.
+    #[inline]
+    unsafe fn store(self, slot: *mut Self) {
+        // SAFETY: as the caller promises.
+        unsafe { slot.write(self) }
+    }
+}
+
 /// Zeroed memory for [`Pool::add`].
 pub struct Block(NonNull<Header>);
 
@@ -71,7 +85,7 @@ pub struct Pool<T> {
 // SAFETY: the pool owns its blocks' headers.
 unsafe impl<T> Send for Pool<T> {}
 
-impl<T: 'static> Pool<T> {
+impl<T: Pooled> Pool<T> {
     const SLOT: usize = size_of::<T>().next_power_of_two();
     const SLOTS_PER_PAGE: usize = OS_PAGE / Self::SLOT;
     const ALL_FREE: u64 = u64::MAX >> (64 - Self::SLOTS_PER_PAGE);
@@ -118,7 +132,7 @@ impl<T: 'static> Pool<T> {
         let place = (block.addr().get() + page * OS_PAGE + slot * Self::SLOT) as *mut T;
         // SAFETY: the slot was free, is aligned to its size, and stays mapped for good.
         unsafe {
-            place.write(record);
+            record.store(place);
             Some(&*place)
         }
     }
@@ -197,6 +211,8 @@ mod tests {
 
     use super::*;
     use crate::system::memory::Linux;
+
+    impl Pooled for [usize; 8] {}
 
     proptest! {
         #![proptest_config(crate::testing::seeded(32))]

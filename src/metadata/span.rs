@@ -69,6 +69,22 @@ unsafe impl Shared for Span {}
 
 const _: () = assert!(size_of::<Span>() == 64);
 
+impl super::pool::Pooled for Span {
+    /// Stale readers may be looking at the slot.
+    #[inline]
+    unsafe fn store(self, slot: *mut Self) {
+        // SAFETY: as the caller promises, and zeroes are an unused record.
+        let (slot, Self { links, start, pages, live, class, state, words }) = (unsafe { &*slot }, self);
+        slot.links.iter().zip(links).for_each(|(cell, link)| cell.set(link.get()));
+        slot.words.iter().zip(words).for_each(|(cell, word)| cell.set(word.get()));
+        slot.start.set(start.get());
+        slot.pages.set(pages.get());
+        slot.live.set(live.get());
+        slot.class.set(class.get());
+        slot.state.store(state.into_inner(), Ordering::Relaxed);
+    }
+}
+
 impl Span {
     pub const fn new(range: PageRange) -> Self {
         Self {

@@ -46,6 +46,8 @@ pub struct Tracker {
 // SAFETY: every field is atomic, or refers to a span.
 unsafe impl Shared for Tracker {}
 
+impl crate::metadata::pool::Pooled for Tracker {}
+
 impl Tracker {
     /// A huge page with nothing free.
     pub fn new(span: SpanRef) -> Self {

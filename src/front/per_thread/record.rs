@@ -48,6 +48,8 @@ pub struct Record {
 // SAFETY: the flags let one thread at a time reach the lists, and a lock guards the membership.
 unsafe impl Sync for Record {}
 
+impl crate::metadata::pool::Pooled for Record {}
+
 impl Record {
     pub const fn new() -> Self {
         Self {
