@@ -3,7 +3,9 @@
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::cpus::CpuId;
+use super::relaxed::Relaxed;
 use super::syscall::{Errno, syscall};
+use super::vdso::kernel_version;
 
 const PRIVATE_EXPEDITED: usize = 1 << 3;
 const REGISTER_PRIVATE_EXPEDITED: usize = 1 << 4;
@@ -35,6 +37,22 @@ pub fn fence_cpu(cpu: CpuId) -> bool {
     let fenced = fence(REGISTER_PRIVATE_EXPEDITED_RSEQ, PRIVATE_EXPEDITED_RSEQ, FLAG_CPU, cpu.index());
     FENCING.fetch_sub(1, Ordering::Relaxed);
     fenced
+}
+
+/// As [`fence_cpu`], also where the kernel can lose an abort.
+///
+/// Before commit 6eb350a22331, which is in Linux 6.18, a thread on its way back into a section reads its
+/// pending events and then clears them with interrupts on. A fence that lands between those two
+/// instructions is forgotten, so such kernels get a second one. `front/per_cpu/model.rs` has the argument.
+#[must_use]
+pub fn abort_sections_on(cpu: CpuId) -> bool {
+    const FIRST_SOUND_KERNEL: (u8, u8) = (6, 18);
+    /// Zero until it is known.
+    static FENCES_NEEDED: Relaxed<u8> = Relaxed::new(0);
+    if FENCES_NEEDED.get() == 0 {
+        FENCES_NEEDED.set(if kernel_version() >= Some(FIRST_SOUND_KERNEL) { 1 } else { 2 });
+    }
+    (0..FENCES_NEEDED.get()).all(|_| fence_cpu(cpu))
 }
 
 /// How many threads were in [`fence_cpu`] a moment ago.

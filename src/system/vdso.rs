@@ -43,15 +43,36 @@ impl Function {
     }
 }
 
-#[cold]
-fn look_up(name: &CStr) -> Option<usize> {
-    // SAFETY: the kernel gives zero or the address of a whole, well-formed shared object, which
-    // stays mapped. Its dynamic section is not relocated, and its hash table counts its symbols.
+/// The address of the kernel's shared object, and its segments.
+fn image() -> Option<(usize, &'static [Elf64_Phdr])> {
+    // SAFETY: the kernel gives zero or the address of a whole, well-formed object, which stays mapped.
     unsafe {
         let base = keeping_errno(|| libc::getauxval(libc::AT_SYSINFO_EHDR)) as usize;
         let header = (base as *const Elf64_Ehdr).as_ref()?;
         let first_segment = (base + header.e_phoff as usize) as *const Elf64_Phdr;
-        let segments = core::slice::from_raw_parts(first_segment, header.e_phnum.into());
+        Some((base, core::slice::from_raw_parts(first_segment, header.e_phnum.into())))
+    }
+}
+
+/// The kernel's major and minor version, from the object's note. Unlike `uname`, no sandbox forbids this.
+pub fn kernel_version() -> Option<(u8, u8)> {
+    /// The lengths of the name and the value, the note's type, and the name.
+    const HEADER: &[u8] = b"\x06\0\0\0\x04\0\0\0\0\0\0\0Linux\0\0\0";
+    let (base, segments) = image()?;
+    segments.iter().filter(|segment| segment.p_type == libc::PT_NOTE).find_map(|segment| {
+        let start = (base + segment.p_offset as usize) as *const u8;
+        // SAFETY: the segment is a part of the object.
+        let notes = unsafe { core::slice::from_raw_parts(start, segment.p_filesz as usize) };
+        let version = notes.windows(HEADER.len() + 4).find_map(|note| note.strip_prefix(HEADER))?;
+        Some((version[2], version[1]))
+    })
+}
+
+#[cold]
+fn look_up(name: &CStr) -> Option<usize> {
+    let (base, segments) = image()?;
+    // SAFETY: the object's dynamic section is not relocated, and its hash table counts its symbols.
+    unsafe {
         let segment = |kind| segments.iter().find(|segment| segment.p_type == kind);
         let code = segment(libc::PT_LOAD)?;
         let bias = (base + code.p_offset as usize).wrapping_sub(code.p_vaddr as usize);
@@ -92,5 +113,12 @@ mod tests {
     fn it_finds_the_kernels_functions_and_no_others() {
         assert!(clock_gettime().is_some() && getcpu().is_some());
         assert_eq!(look_up(c"__vdso_getcp"), None);
+    }
+
+    #[test]
+    fn the_version_is_that_of_the_running_kernel() {
+        let (major, minor) = kernel_version().unwrap();
+        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+        assert!(release.starts_with(&format!("{major}.{minor}.")), "{major}.{minor} for {release}");
     }
 }

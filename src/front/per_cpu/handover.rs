@@ -8,7 +8,7 @@ use crate::middle::ObjectSource;
 use crate::middle::leases::Lease;
 use crate::system::cpus::CpuId;
 use crate::system::local::Seat;
-use crate::system::membarrier::fence_cpu;
+use crate::system::membarrier::abort_sections_on;
 
 /// What closing a slab may cost.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     ) -> Option<Closed<'a>> {
         let fence = |holder| {
             self.fences.fetch_add(1, Ordering::Relaxed);
-            fence_cpu(holder)
+            abort_sections_on(holder)
         };
         let quiet = |holder| {
             seat.cpu() == holder || self.is_only_user(seat) || (reach == Reach::Anywhere && fence(holder))

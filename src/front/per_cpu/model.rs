@@ -7,6 +7,11 @@
 //!
 //! A slab's stacks are modelled by a version. Every writer reads it and then stores the next, so an
 //! object that is lost or doubled shows as a store of the wrong one.
+//!
+//! An older kernel has a *window* of one instruction, on its way back into a section, in which it forgets
+//! a fence. The closing thread touches nothing until its last fence is over, so a section that survives
+//! the first one either commits in time or is aborted by the second. The model assumes that the two do
+//! not both land in that window: the second is sent only after the first has been answered.
 
 use std::collections::HashSet;
 
@@ -26,6 +31,16 @@ enum Flaw {
     /// `fork` does not wait for the slab's lock.
     ForkWithoutLocks,
 }
+
+/// How the kernel treats fences, and how many a closing thread sends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Fences {
+    /// How many more of them may land in the window.
+    to_lose: u8,
+    per_close: u8,
+}
+
+const SOUND: Fences = Fences { to_lose: 0, per_close: 1 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Word {
@@ -53,7 +68,8 @@ enum At {
     Locked(usize, Aim, bool),
     Cleared(usize, Aim, bool),
     Counting(usize, Aim),
-    Fencing(usize, Aim),
+    /// With this many fences still to send.
+    Fencing(usize, Aim, u8),
     Closed(usize, Aim),
     Changing(usize, Aim, u8),
     Opening(usize),
@@ -87,6 +103,7 @@ struct World {
     threads: Vec<Thread>,
     slabs: Vec<Slab>,
     users: u8,
+    fences: Fences,
     /// Each CPU's stores that others cannot see yet, oldest first.
     buffers: [Vec<(Word, u8)>; CPUS as usize],
 }
@@ -227,6 +244,16 @@ impl World {
         Ok(child)
     }
 
+    /// The world after a thread's fence has ordered memory and aborted nothing, if that can happen now.
+    fn with_fence_lost(&self, index: usize) -> Option<Self> {
+        let At::Fencing(slab, aim, left) = self.threads[index].at else { return None };
+        let to_lose = self.fences.to_lose.checked_sub(1)?;
+        Some(self.changed(|world| {
+            (0..CPUS).for_each(|cpu| world.barrier(cpu));
+            (world.fences.to_lose, world.threads[index].at) = (to_lose, after_fence(slab, aim, left));
+        }))
+    }
+
     /// The next step of a thread that is in the middle of something.
     fn step(&mut self, index: usize, cpu: u8, flaw: Option<Flaw>) -> Outcome<At> {
         let Thread { at, remembered, .. } = self.threads[index];
@@ -252,15 +279,15 @@ impl World {
                 match (self.users == u8::from(remembered.is_some()), aim) {
                     (true, _) => At::Closed(slab, aim),
                     (false, Aim::Trim) => At::Opening(slab),
-                    (false, _) => At::Fencing(slab, aim),
+                    (false, _) => At::Fencing(slab, aim, self.fences.per_close),
                 }
             }
-            At::Fencing(slab, aim) => {
+            At::Fencing(slab, aim, left) => {
                 self.barrier(cpu);
                 if let Some(holder) = self.slabs[slab].holder.filter(|_| flaw != Some(Flaw::NoFence)) {
                     self.interrupt(holder);
                 }
-                At::Closed(slab, aim)
+                after_fence(slab, aim, left)
             }
             At::Closed(slab, aim) => At::Changing(slab, aim, self.load(cpu, Word::Version(slab))),
             At::Changing(slab, aim, version) => {
@@ -289,15 +316,19 @@ impl World {
     }
 }
 
+fn after_fence(slab: usize, aim: Aim, left: u8) -> At {
+    if left > 1 { At::Fencing(slab, aim, left - 1) } else { At::Closed(slab, aim) }
+}
+
 /// Visits every state that threads with these counts of sections and slow paths can reach, and says
 /// how many there are. The first slab starts with the first CPU.
-fn explore(budgets: &[(u8, u8)], slabs: usize, flaw: Option<Flaw>) -> Outcome<usize> {
+fn explore(budgets: &[(u8, u8)], slabs: usize, fences: Fences, flaw: Option<Flaw>) -> Outcome<usize> {
     let thread =
         |&(sections, slow_paths)| Thread { cpu: None, at: At::Rest, remembered: None, sections, slow_paths };
     let unused = Slab { name: NO_NAME, version: 0, writes: 0, locked: false, holder: None, suspended: false };
     let (threads, mut slabs) = (budgets.iter().map(thread).collect(), vec![unused; slabs]);
     (slabs[0].name, slabs[0].holder) = (0, Some(0));
-    let first = World { threads, slabs, users: 0, buffers: Default::default() };
+    let first = World { threads, slabs, users: 0, fences, buffers: Default::default() };
     let (mut seen, mut pending, mut next) = (HashSet::from([first.clone()]), vec![first], Vec::new());
     while let Some(world) = pending.pop() {
         world.disturbances(&mut next);
@@ -308,6 +339,7 @@ fn explore(budgets: &[(u8, u8)], slabs: usize, flaw: Option<Flaw>) -> Outcome<us
                     let mut after = world.clone();
                     after.threads[index].at = after.step(index, cpu, flaw)?;
                     next.push(after);
+                    next.extend(world.with_fence_lost(index));
                 }
                 None => {}
             }
@@ -322,7 +354,7 @@ fn no_interleaving_loses_or_doubles_an_object() {
     for (budgets, slabs) in
         [(&[(2, 2), (2, 1)][..], 1), (&[(1, 1), (1, 1)], 2), (&[(1, 1), (1, 1), (1, 0)], 1)]
     {
-        let states = explore(budgets, slabs, None).unwrap();
+        let states = explore(budgets, slabs, SOUND, None).unwrap();
         println!("{budgets:?} over {slabs} slabs: {states} states");
         assert!(states > 10_000);
     }
@@ -332,6 +364,13 @@ fn no_interleaving_loses_or_doubles_an_object() {
 fn every_part_of_the_protocol_is_needed() {
     use Flaw::*;
     for flaw in [NoFence, CpuReadTooEarly, NoBarrierBeforeCount, SuspendForgetsHolder, ForkWithoutLocks] {
-        assert!(explore(&[(2, 2), (2, 1)], 1, Some(flaw)).is_err(), "{flaw:?}");
+        assert!(explore(&[(2, 2), (2, 1)], 1, SOUND, Some(flaw)).is_err(), "{flaw:?}");
     }
+}
+
+#[test]
+fn a_second_fence_makes_up_for_one_that_the_kernel_loses() {
+    let with = |per_close| explore(&[(2, 1), (2, 1)], 1, Fences { to_lose: 1, per_close }, None);
+    assert_eq!(with(1), Err("a write was based on stale stacks"));
+    assert!(with(2).is_ok());
 }
