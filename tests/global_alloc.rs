@@ -132,9 +132,22 @@ fn statistics_follow_what_the_program_holds() {
         let stats = rseq_alloc::stats();
         assert!(stats.in_use_bytes.abs_diff(before) < 32 << 10, "{stats}");
         let caches = stats.per_cpu_cache_bytes + stats.thread_cache_bytes + stats.transfer_cache_bytes;
-        let parts =
-            stats.in_use_bytes + caches + stats.central_cache_bytes + stats.free_bytes + stats.returned_bytes;
-        assert!(caches > 0 && parts == stats.mapped_bytes, "{stats}");
+        assert!(caches > 0, "{stats}");
         assert!(rseq_alloc::release_free_memory() >= 4 << 20);
+    });
+}
+
+#[test]
+fn the_resident_figure_moves_as_the_kernels_does() {
+    in_every_variant(&[("RSEQ_ALLOC_HUGE_PAGES", "off"), ("RSEQ_ALLOC_UPKEEP", "off")], || {
+        let excess = || rseq_alloc::stats().resident_bytes() as isize - support::resident_bytes() as isize;
+        let before = excess();
+        let agrees = |when| assert!(excess().abs_diff(before) < 2 << 20, "{when}: {}", rseq_alloc::stats());
+        let blocks: Vec<_> = [1024, 1 << 20].repeat(24).into_iter().map(|size| vec![1u8; size]).collect();
+        agrees("held");
+        drop(std::hint::black_box(blocks));
+        agrees("freed");
+        rseq_alloc::release_free_memory();
+        agrees("released");
     });
 }

@@ -70,7 +70,9 @@ fn leads_to_descriptor(path: &Path) -> bool {
 #[cfg(unix)]
 fn is_standard_stream(file: &fs::Metadata) -> bool {
     use std::os::unix::fs::MetadataExt;
-    let mut streams = ["/dev/fd/1", "/dev/fd/2"].into_iter().filter_map(|name| fs::metadata(name).ok());
+    // On Linux `/dev/fd` is the main thread's, and is empty once that has ended.
+    let names = ["/dev/fd/1", "/dev/fd/2", "/proc/thread-self/fd/1", "/proc/thread-self/fd/2"];
+    let mut streams = names.into_iter().filter_map(|name| fs::metadata(name).ok());
     streams.any(|stream| (stream.dev(), stream.ino()) == (file.dev(), file.ino()))
 }
 

@@ -1,4 +1,6 @@
 //! What the kernel says about this process. Each answer is `None` without `/proc`.
+//!
+//! `/proc/self` is the main thread's. Once that has ended it still counts the threads, but shows no memory.
 
 use super::file::find_in_lines;
 use super::memory::OS_PAGE;
@@ -12,7 +14,7 @@ pub fn thread_count() -> Option<usize> {
 
 /// The resident memory that is neither a file's nor shared.
 pub fn anonymous_resident_bytes() -> Option<usize> {
-    find_in_lines(format_args!("/proc/self/statm"), |line| {
+    find_in_lines(format_args!("/proc/thread-self/statm"), |line| {
         let mut pages = line.split(' ').skip(1).map(|field| field.parse::<usize>().ok());
         let (resident, shared) = (pages.next()??, pages.next()??);
         resident.saturating_sub(shared).checked_mul(OS_PAGE)

@@ -96,6 +96,29 @@ fn untouched_memory_is_no_pressure_until_it_is_touched() {
 }
 
 #[test]
+fn the_soft_limit_holds_after_the_main_thread_has_ended() {
+    in_every_variant_at_once(&[NO_UPKEEP, ("RSEQ_ALLOC_SOFT_LIMIT", "48M")], || {
+        let after_main = || {
+            let statm = || std::fs::read_to_string("/proc/self/statm").unwrap();
+            eventually("the main thread has ended", || statm().starts_with("0 "));
+            let _live = blocks(56 * MIB, 4096);
+            // Ticks that took those pages for untouched would see no pressure, and keep the job's.
+            for _ in 0..8 {
+                drop(blocks(40 * MIB, 4096));
+                assert!(heap_bytes() < 80 * MIB, "{}", stats());
+                std::thread::sleep(std::time::Duration::from_millis(260));
+                rseq_alloc::upkeep();
+            }
+        };
+        // SAFETY: the other thread ends the process, and borrows nothing from this one.
+        in_forked_child(|| unsafe {
+            std::thread::spawn(move || libc::_exit(std::panic::catch_unwind(after_main).is_err().into()));
+            libc::syscall(libc::SYS_exit, 0);
+        });
+    });
+}
+
+#[test]
 fn the_soft_limit_works_again_after_a_spike_far_above_it() {
     in_every_variant_at_once(&[NO_UPKEEP, ("RSEQ_ALLOC_SOFT_LIMIT", "66M")], || {
         drop(blocks(200 * MIB, 4096));

@@ -23,7 +23,7 @@ fn the_thread_starts_only_for_a_large_heap_ends_when_it_is_small_and_starts_agai
 }
 
 #[test]
-fn the_thread_sleeps_without_waking_while_a_large_heap_is_idle_and_a_free_wakes_it() {
+fn the_thread_stops_ticking_while_a_large_heap_is_idle_and_a_free_wakes_it() {
     in_every_variant_at_once(&[], || {
         let live = blocks(32 * MIB, 4096);
         wait_until_upkeep_sleeps();
@@ -60,6 +60,29 @@ fn by_default_the_thread_is_there_only_while_the_process_has_threads_of_its_own(
                 });
             });
             eventually("the thread has ended", || thread_count() == 1);
+        });
+    });
+}
+
+#[test]
+fn the_sleeping_thread_ends_after_the_programs_last_other_thread() {
+    in_every_variant_at_once(&[], || {
+        in_forked_child(|| {
+            // Its end frees nothing, so no miss wakes the sleeper.
+            static MAY_END: std::sync::Barrier = std::sync::Barrier::new(2);
+            extern "C" fn wait(_: *mut libc::c_void) -> *mut libc::c_void {
+                MAY_END.wait();
+                std::ptr::null_mut()
+            }
+            let (mut other, none) = (0, std::ptr::null_mut());
+            // SAFETY: libc fills the handle.
+            assert_eq!(unsafe { libc::pthread_create(&mut other, std::ptr::null(), wait, none) }, 0);
+            let _live = blocks(32 * MIB, 4096);
+            wait_until_upkeep_sleeps();
+            MAY_END.wait();
+            // SAFETY: the thread is joined once.
+            assert_eq!(unsafe { libc::pthread_join(other, none.cast()) }, 0);
+            eventually("the thread has ended", || !upkeep_thread_runs());
         });
     });
 }
@@ -110,8 +133,9 @@ fn a_thread_that_is_about_to_idle_can_give_up_its_cache() {
 }
 
 #[test]
+#[ignore = "needs two CPUs"]
 fn a_thread_that_moves_to_a_cpu_without_a_cache_takes_its_own_along() {
-    let &[first, .., second] = &allowed_cpus()[..] else { return eprintln!("skipped: needs two CPUs") };
+    let &[first, .., second] = &allowed_cpus()[..] else { panic!("there is only one CPU") };
     for settings in [&[PER_CPU][..], &[PER_CPU, HUGE_PAGE_BACKEND]] {
         let outcome = in_child(settings, || {
             in_forked_child(|| {

@@ -37,6 +37,9 @@ const DROWSY: u32 = 2;
 /// It sleeps until a miss wakes it.
 const ASLEEP: u32 = 3;
 
+/// How often the sleeping thread looks whether the program still has threads of its own.
+const BETWEEN_THREAD_COUNTS: Duration = Duration::from_secs(2);
+
 static STATE: AtomicU32 = AtomicU32::new(ABSENT);
 /// One once the process is exiting.
 static EXITING: AtomicU32 = AtomicU32::new(0);
@@ -176,7 +179,9 @@ extern "C" fn run(_: *mut c_void) -> *mut c_void {
     }
     loop {
         PAGE_HEAP.set_timed(true);
-        tick_until_idle();
+        if STATE.load(SeqCst) == AWAKE {
+            tick_until_idle();
+        }
         if is_exiting() {
             STATE.store(ABSENT, SeqCst);
             return core::ptr::null_mut();
@@ -188,9 +193,18 @@ extern "C" fn run(_: *mut c_void) -> *mut c_void {
         } else if STATE.compare_exchange(DROWSY, ASLEEP, SeqCst, SeqCst).is_ok() {
             // An anchor or a process that exits from here on finds the state above `AWAKE`, and
             // changes it. Every cache is suspended, so any use of the heap does too.
-            while STATE.load(SeqCst) == ASLEEP {
-                futex_wait(&STATE, ASLEEP, None);
-            }
+            sleep_while_wanted();
+        }
+    }
+}
+
+/// A thread that ends need never have allocated, so only the kernel can tell that the last one has.
+fn sleep_while_wanted() {
+    let needs_others = decided().is_some_and(|started| started.settings.upkeep == Upkeep::Auto);
+    while STATE.load(SeqCst) == ASLEEP {
+        futex_wait(&STATE, ASLEEP, needs_others.then_some(BETWEEN_THREAD_COUNTS));
+        if STATE.load(SeqCst) == ASLEEP && !is_wanted(1) {
+            _ = STATE.compare_exchange(ASLEEP, DROWSY, SeqCst, SeqCst);
         }
     }
 }

@@ -1,8 +1,7 @@
 //! How near the process is to its control group's memory limit.
 
 use crate::system::cgroup::Group;
-use crate::system::file::find_in_lines;
-use crate::system::memory::OS_PAGE;
+use crate::system::own_status::anonymous_resident_bytes;
 use crate::system::relaxed::Relaxed;
 
 /// The latest limit that could be read, or zero. It stands in after a `chroot`.
@@ -20,11 +19,7 @@ pub struct GroupUsage {
 impl GroupUsage {
     /// `None` if the group has no limit. This reads files, and does not allocate.
     pub fn read() -> Option<Self> {
-        let resident = find_in_lines(format_args!("/proc/thread-self/statm"), |line| {
-            let mut pages = line.split(' ').skip(1).map(|field| field.parse::<usize>().ok());
-            let (all, of_files) = (pages.next()??, pages.next()??);
-            Some(all.saturating_sub(of_files) * OS_PAGE)
-        });
+        let resident = anonymous_resident_bytes();
         if resident.is_some() {
             LAST_LIMIT.set(Group::new().memory_limit().unwrap_or(0));
         }
