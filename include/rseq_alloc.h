@@ -47,7 +47,7 @@ typedef struct {
 size_t rseq_alloc_stats(rseq_alloc_stats_t *stats, size_t size);
 
 /* The statistics with figures for each size class and each CPU, as tables or as Prometheus text.
- * Pass the string to free(). NULL if there is no memory for it. */
+ * Pass the string to free(). The hard limit lets it through; NULL if the kernel has no memory. */
 char *rseq_alloc_detailed_stats(void);
 char *rseq_alloc_detailed_stats_prometheus(void);
 
@@ -94,7 +94,8 @@ int rseq_alloc_profiling_is_running(void);
 void rseq_alloc_profiling_set_sample_bytes(size_t bytes);
 
 /* Estimates of the memory that each call stack holds and has allocated. Only the call that frees
- * a profile takes NULL, and none gives it: making or saving one aborts if memory runs out. */
+ * a profile takes NULL, and none gives it. The hard limit lets these calls through. If the kernel
+ * has no memory for a profile, its figures are 0 and saving it fails with ENOMEM. */
 typedef struct rseq_alloc_profile rseq_alloc_profile_t;
 
 /* The blocks that are live now, or were when the run's heap was at its largest. */

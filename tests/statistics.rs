@@ -171,6 +171,36 @@ fn the_usable_size_is_what_a_block_adds_to_the_bytes_in_use() {
 }
 
 #[test]
+fn no_prometheus_counter_falls_while_threads_change_cpus() {
+    in_every_variant(&[], || {
+        let (cpus, mut last) = (allowed_cpus(), std::collections::BTreeMap::new());
+        for scrape in 0..500 {
+            // Each CPU in turn gets arenas that have missed much and little.
+            std::thread::scope(|scope| {
+                for worker in 0..=usize::from(scrape % 8 == 0) {
+                    let cpu = cpus[(scrape / 3 + worker) % cpus.len()];
+                    scope.spawn(move || {
+                        assert!(move_to(cpu));
+                        drop((0..2000).map(|stamp| Stamped::new(64 << worker, stamp)).collect::<Vec<_>>());
+                    });
+                }
+            });
+            if scrape % 50 == 49 {
+                rseq_alloc::release_free_memory();
+            }
+            let metrics = detailed_stats().prometheus().to_string();
+            for line in metrics.lines().filter(|line| !line.starts_with('#') && line.contains("_total")) {
+                let (series, value) = line.rsplit_once(' ').unwrap();
+                let value: u64 = value.parse().unwrap();
+                let before = last.insert(series.to_owned(), value);
+                assert!(before <= Some(value), "{series} fell from {before:?} to {value}");
+            }
+        }
+        assert!(last.len() >= 9, "{last:?}");
+    });
+}
+
+#[test]
 fn counters_never_fall_while_other_threads_work_and_read() {
     in_every_variant(&[], || {
         stress::run(3, |operations| {

@@ -5,6 +5,7 @@ use core::fmt::{self, Display};
 use std::io::Write;
 
 use super::control;
+use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::Mode;
 
 #[unsafe(no_mangle)]
@@ -42,7 +43,7 @@ unsafe extern "C" fn rseq_alloc_stats(into: *mut c_void, size: usize) -> usize {
     size
 }
 
-/// A C string that the caller frees. Null, with `errno` set, when memory has run out.
+/// A C string that the caller frees. Null, with `errno` set, if the kernel refuses the memory.
 fn c_string(text: impl Display) -> *mut c_char {
     struct Length(usize);
     impl fmt::Write for Length {
@@ -55,7 +56,7 @@ fn c_string(text: impl Display) -> *mut c_char {
     _ = fmt::write(&mut length, format_args!("{text}"));
     // SAFETY: the block is new and zeroed, and its last byte is left as the end of the string.
     unsafe {
-        let block = libc::calloc(length.0 + 1, 1).cast::<u8>();
+        let block = exempt_from_hard_limit(|| libc::calloc(length.0 + 1, 1)).cast::<u8>();
         if !block.is_null() {
             _ = write!(core::slice::from_raw_parts_mut(block, length.0), "{text}");
         }

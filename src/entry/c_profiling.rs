@@ -1,11 +1,13 @@
-//! The profiler's calls for C, as `include/rseq_alloc.h` declares them. A profile is a box.
+//! The profiler's calls for C, as `include/rseq_alloc.h` declares them. A profile is a box, or
+//! [`NO_MEMORY`].
 
 use core::ffi::{CStr, c_char, c_int};
+use std::alloc::Layout;
 use std::ffi::OsStr;
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 
-use super::profiling::{self, Profile};
-use crate::heap::sampling::unsampled;
+use super::profiling::{self, Profile, as_own_work};
 
 fn set_errno(number: c_int) {
     #[cfg(not(target_vendor = "apple"))]
@@ -16,8 +18,19 @@ fn set_errno(number: c_int) {
     unsafe { *location() = number };
 }
 
-fn boxed(profile: Profile) -> Box<Profile> {
-    unsampled(|| Box::new(profile))
+/// Stands in for a profile that could not be boxed, since the header promises that none is null.
+static NO_MEMORY: Profile = Profile(None);
+
+fn boxed(profile: Profile) -> *const Profile {
+    // SAFETY: the size is not zero, and the block is new.
+    unsafe {
+        let block = as_own_work(|| std::alloc::alloc(Layout::new::<Profile>())).cast::<Profile>();
+        if block.is_null() {
+            return &raw const NO_MEMORY;
+        }
+        block.write(profile);
+        block
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -41,17 +54,17 @@ extern "C" fn rseq_alloc_profiling_set_sample_bytes(bytes: usize) {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rseq_alloc_profiling_heap() -> Box<Profile> {
+extern "C" fn rseq_alloc_profiling_heap() -> *const Profile {
     boxed(profiling::heap())
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rseq_alloc_profiling_peak() -> Box<Profile> {
+extern "C" fn rseq_alloc_profiling_peak() -> *const Profile {
     boxed(profiling::peak())
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn rseq_alloc_profile_since(profile: &Profile, earlier: &Profile) -> Box<Profile> {
+extern "C" fn rseq_alloc_profile_since(profile: &Profile, earlier: &Profile) -> *const Profile {
     boxed(profile.since(earlier))
 }
 
@@ -74,13 +87,21 @@ unsafe extern "C" fn rseq_alloc_profile_save(profile: &Profile, path: *const c_c
     // SAFETY: as the caller promises.
     let path = OsStr::from_bytes(unsafe { CStr::from_ptr(path) }.to_bytes());
     let Err(error) = profile.save(path) else { return 0 };
-    let otherwise =
-        if error.kind() == std::io::ErrorKind::AlreadyExists { libc::EEXIST } else { libc::EINVAL };
+    let otherwise = match error.kind() {
+        ErrorKind::AlreadyExists => libc::EEXIST,
+        ErrorKind::OutOfMemory => libc::ENOMEM,
+        _ => libc::EINVAL,
+    };
     set_errno(error.raw_os_error().unwrap_or(otherwise));
     -1
 }
 
+/// # Safety
+/// The caller gives up `profile`, which is null or came from one of these calls.
 #[unsafe(no_mangle)]
-extern "C" fn rseq_alloc_profile_free(profile: Option<Box<Profile>>) {
-    drop(profile);
+unsafe extern "C" fn rseq_alloc_profile_free(profile: *mut Profile) {
+    if !profile.is_null() && !core::ptr::eq(profile, &NO_MEMORY) {
+        // SAFETY: as the caller promises, and `boxed` allocated it as a box is.
+        drop(unsafe { Box::from_raw(profile) });
+    }
 }

@@ -17,6 +17,7 @@
 use std::io;
 use std::path::Path;
 
+use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::sampling::profiler;
 use crate::heap::sampling::unsampled;
 use crate::heap::start::started;
@@ -51,59 +52,78 @@ pub fn set_sample_bytes(bytes: usize) {
 /// The blocks that are live now, and all that the run has allocated.
 pub fn heap() -> Profile {
     started();
-    Profile(profiler::snapshot(|totals| totals.live))
+    Profile(as_own_work(|| profiler::snapshot(|totals| totals.live)))
 }
 
 /// The blocks that were live when the run's heap was at its largest, and all that it has allocated.
 pub fn peak() -> Profile {
     started();
-    Profile(profiler::snapshot(|totals| totals.peak))
+    Profile(as_own_work(|| profiler::snapshot(|totals| totals.peak)))
+}
+
+/// A profile must not show its own making, and is most wanted at the hard limit.
+pub(super) fn as_own_work<T>(work: impl FnOnce() -> T) -> T {
+    exempt_from_hard_limit(|| unsampled(work))
 }
 
 /// Estimates of the memory that each call stack holds and has allocated.
 ///
-/// Taking one is quick. Writing it out reads the program's symbols, which can take seconds.
-#[derive(Clone, Debug)]
-pub struct Profile(Snapshot);
+/// Taking one is quick. Writing it out reads the program's symbols, which can take seconds. The hard
+/// limit lets both through. If the kernel has no memory for them, the figures are 0, the outputs are
+/// empty, and [`Self::save`] fails.
+#[derive(Debug)]
+pub struct Profile(pub(super) Option<Snapshot>);
+
+impl Clone for Profile {
+    fn clone(&self) -> Self {
+        as_own_work(|| Self(self.0.clone()))
+    }
+}
 
 impl Profile {
     /// The window after `earlier`: what was allocated in it, and how the live heap changed.
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
-        Self(unsampled(|| self.0.since(&earlier.0)))
+        Self(as_own_work(|| self.0.as_ref()?.since(earlier.0.as_ref()?)))
     }
 
     /// The live bytes. Negative for a window in which the heap shrank.
     pub fn live_bytes(&self) -> i64 {
-        self.0.live_bytes()
+        self.0.as_ref().map_or(0, Snapshot::live_bytes)
     }
 
     /// The bytes allocated, whether freed since or not.
     pub fn allocated_bytes(&self) -> i64 {
-        self.0.allocated_bytes()
+        self.0.as_ref().map_or(0, Snapshot::allocated_bytes)
     }
 
     /// The profile in pprof's gzipped format, with names and lines filled in.
     pub fn to_pprof(&self) -> Vec<u8> {
-        unsampled(|| pprof::encode(&self.0, Room::ANY))
+        self.report(|snapshot| pprof::encode(snapshot, Room::ANY)).unwrap_or_default()
     }
 
     /// A flame graph of the live bytes, as SVG. For a window it shows the stacks that grew.
     pub fn live_flame_graph(&self) -> String {
-        unsampled(|| flame_graph::draw(&self.0, flame_graph::LIVE, Room::ANY))
+        self.report(|snapshot| flame_graph::draw(snapshot, flame_graph::LIVE, Room::ANY)).unwrap_or_default()
     }
 
     /// A flame graph of the bytes allocated, as SVG.
     pub fn allocated_flame_graph(&self) -> String {
-        unsampled(|| flame_graph::draw(&self.0, flame_graph::ALLOCATED, Room::ANY))
+        self.report(|snapshot| flame_graph::draw(snapshot, flame_graph::ALLOCATED, Room::ANY))
+            .unwrap_or_default()
     }
 
     /// Writes [`Self::live_flame_graph`] if the name ends in `.svg`, and otherwise [`Self::to_pprof`].
     ///
     /// # Errors
-    /// If the folder cannot be written, or the path names anything but an earlier profile or an empty
-    /// file. The file is replaced in one step, so an error leaves it as it was.
+    /// If the folder cannot be written, the path names anything but an earlier profile or an empty
+    /// file, or there is no memory. The file is replaced in one step, so an error leaves it as it was.
     pub fn save(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        unsampled(|| file::save(&self.0, path.as_ref(), Room::ANY))
+        let saved = self.report(|snapshot| file::save(snapshot, path.as_ref(), Room::ANY));
+        saved.unwrap_or(Err(io::ErrorKind::OutOfMemory.into()))
+    }
+
+    fn report<T>(&self, write: impl FnOnce(&Snapshot) -> T) -> Option<T> {
+        as_own_work(|| self.0.as_ref().filter(|snapshot| snapshot.could_report()).map(write))
     }
 }

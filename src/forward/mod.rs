@@ -25,6 +25,12 @@ pub mod instance {
     }
 }
 
+pub mod exempt {
+    pub fn exempt_from_hard_limit<T>(work: impl FnOnce() -> T) -> T {
+        work()
+    }
+}
+
 pub mod start {
     use super::instance::Mode;
 
@@ -86,8 +92,8 @@ pub mod sampling {
             0
         }
 
-        pub fn snapshot(_live: fn(&Totals)) -> Snapshot {
-            Snapshot
+        pub fn snapshot(_live: fn(&Totals)) -> Option<Snapshot> {
+            Some(Snapshot)
         }
     }
 }

@@ -2,11 +2,12 @@
 //!
 //! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `blocks`
 //! (allocating and freeing), `evidence`, `stats`, `start`, `sampling`, `upkeep`, `threads`,
-//! `instance`.
+//! `exempt`, `instance`.
 
 pub mod blocks;
 pub mod control;
 mod evidence;
+pub mod exempt;
 pub mod instance;
 pub mod process;
 #[cfg(feature = "profiling")]

@@ -10,6 +10,7 @@ mod no_samples;
 pub mod pprof;
 mod pprof_messages;
 mod recognise;
+pub mod room;
 #[cfg(not(forwarding))]
 mod snapshot;
 #[cfg(not(forwarding))]
@@ -17,18 +18,9 @@ pub mod symbols;
 
 #[cfg(forwarding)]
 pub use self::no_samples::{Snapshot, flame_graph, pprof};
+pub use self::room::Room;
 #[cfg(not(forwarding))]
 pub use self::snapshot::{Site, Snapshot};
-
-/// The memory that making a report may take. With too little, it goes without debug information.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Room {
-    pub bytes: usize,
-}
-
-impl Room {
-    pub const ANY: Self = Self { bytes: usize::MAX };
-}
 
 /// A picture of one line of text, in the place of a flame graph that has no stacks.
 fn notice(text: &str) -> String {

@@ -10,8 +10,12 @@ const EXPLANATION: &str = concat!(
 pub struct Snapshot;
 
 impl Snapshot {
-    pub fn since(&self, _earlier: &Self) -> Self {
-        Self
+    pub fn since(&self, _earlier: &Self) -> Option<Self> {
+        Some(Self)
+    }
+
+    pub fn could_report(&self) -> bool {
+        true
     }
 
     pub fn live_bytes(&self) -> i64 {

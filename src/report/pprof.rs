@@ -98,7 +98,7 @@ pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
     let mut builder = Builder::new(&symbols);
     snapshot.sites.iter().for_each(|(stack, &site)| builder.add_sample(stack, site));
     let today = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-    let Snapshot { window, sample_bytes, .. } = snapshot;
+    let Snapshot { window, sample_bytes, is_change, .. } = snapshot;
     let profile = Profile {
         sample_type: COLUMNS.map(|column| builder.value_type(column)).into(),
         default_sample_type: builder.string("inuse_space"),
@@ -106,7 +106,11 @@ pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
         period_type: Some(builder.value_type(("space", "bytes"))),
         period: i64::try_from(*sample_bytes).unwrap_or(i64::MAX),
         time_nanos: today.saturating_sub(now().saturating_sub(window.end)).as_nanos() as i64,
-        duration_nanos: window.end.saturating_sub(window.start).as_nanos() as i64,
+        duration_nanos: if *is_change {
+            window.end.saturating_sub(window.start).as_nanos() as i64
+        } else {
+            0
+        },
         ..builder.profile
     };
     profile.gzipped()

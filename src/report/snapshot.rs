@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::Room;
+use super::room::{Room, could_allocate};
 use super::symbols::Symbols;
 use crate::observe::clock::Tally;
 
@@ -24,12 +24,32 @@ pub struct Snapshot {
     /// When the profiler was started. This and the window are on the monotonic clock.
     pub run: Duration,
     pub window: Range<Duration>,
+    /// Whether it is a change. Tools take a profile that has a duration for one.
+    pub is_change: bool,
 }
 
 impl Snapshot {
-    /// What changed after `earlier`. Everything did, if that is from another run.
-    pub fn since(&self, earlier: &Self) -> Self {
-        let mut change = self.clone();
+    /// Whether there is memory for a snapshot of this many stacks, with this many frames in all.
+    pub fn could_hold(stacks: usize, frames: usize) -> bool {
+        const BYTES_PER_STACK: usize = 256;
+        could_allocate(stacks * BYTES_PER_STACK + 2 * frames * size_of::<usize>() + (1 << 20))
+    }
+
+    /// Whether there is memory to write it out, in any form, with names but without debug information.
+    pub fn could_report(&self) -> bool {
+        const BYTES_PER_FRAME: usize = 1024;
+        could_allocate(self.frames() * BYTES_PER_FRAME + (4 << 20))
+    }
+
+    fn frames(&self) -> usize {
+        self.sites.keys().map(|stack| stack.len()).sum()
+    }
+
+    /// What changed after `earlier`. Everything did, if that is from another run. `None` without memory.
+    pub fn since(&self, earlier: &Self) -> Option<Self> {
+        let has_room =
+            Self::could_hold(self.sites.len() + earlier.sites.len(), self.frames() + earlier.frames());
+        let mut change = has_room.then(|| Self { is_change: true, ..self.clone() })?;
         if earlier.run == self.run {
             change.window.start = earlier.window.end;
             for (stack, before) in &earlier.sites {
@@ -38,7 +58,7 @@ impl Snapshot {
             }
             change.sites.retain(|_, site| *site != Site::default());
         }
-        change
+        Some(change)
     }
 
     pub fn live_bytes(&self) -> i64 {

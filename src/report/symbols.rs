@@ -11,7 +11,7 @@ use std::path::Path;
 use addr2line::Loader;
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, SymbolKind};
 
-use super::Room;
+use super::room::{Room, could_allocate};
 use crate::system::objects::find_in_mappings;
 
 /// A file's code in memory.
@@ -275,7 +275,8 @@ fn debug_information(path: &str, room: &mut Room) -> Option<Loader> {
         .filter(|section| section.name().is_ok_and(|name| name.contains("debug_")))
         .filter_map(|section| section.compressed_file_range().ok())
         .fold(0u64, |sum, section| sum.saturating_add(section.uncompressed_size));
-    room.bytes = room.bytes.checked_sub(bytes.saturating_mul(MEMORY_PER_BYTE).try_into().ok()?)?;
+    let needed = bytes.saturating_mul(MEMORY_PER_BYTE).try_into().ok()?;
+    room.bytes = room.bytes.checked_sub(needed).filter(|_| could_allocate(needed))?;
     Loader::new(path).ok()
 }
 

@@ -4,7 +4,6 @@ use core::fmt::Write;
 
 use crate::heap::instance::decided;
 use crate::heap::stats;
-use crate::heap::upkeep::limits::beyond_hard_limit;
 use crate::settings::{Settings, StatsAtExit};
 use crate::system::message::{Stderr, keep_stderr};
 
@@ -27,9 +26,7 @@ static AT_EXIT: extern "C" fn() = {
         _ = match decided().map_or(StatsAtExit::Off, |started| started.settings.stats) {
             StatsAtExit::Off => Ok(()),
             StatsAtExit::Totals => write!(Stderr::as_at_load(), "{}", stats::read()),
-            StatsAtExit::Detailed => {
-                write!(Stderr::as_at_load(), "{}", beyond_hard_limit(stats::read_detailed))
-            }
+            StatsAtExit::Detailed => write!(Stderr::as_at_load(), "{}", stats::read_detailed()),
         };
         #[cfg(feature = "profiling")]
         crate::heap::sampling::files::write_at_exit();

@@ -100,8 +100,8 @@ pub(crate) fn forget(address: usize) {
     PROFILER.lock().recorder.remove(address);
 }
 
-/// A copy of the totals, in which `live` says which of them counts as the heap.
-pub fn snapshot(live: fn(&Totals) -> Tally) -> Snapshot {
+/// A copy of the totals, in which `live` says which of them counts as the heap. `None` without memory.
+pub fn snapshot(live: fn(&Totals) -> Tally) -> Option<Snapshot> {
     sampling::unsampled(|| {
         let (mut sites, mut frames) = (Vec::new(), Vec::new());
         // Nothing is allocated under the lock, so the room is made first.
@@ -117,12 +117,19 @@ pub fn snapshot(live: fn(&Totals) -> Tally) -> Snapshot {
                 break (profiler.began, profiler.ended.unwrap_or_else(now), profiler.sample_bytes);
             }
             drop(profiler);
-            sites.reserve(count + count / 4);
-            frames.reserve(depths + depths / 4);
+            sites.try_reserve(count + count / 4).ok()?;
+            frames.try_reserve(depths + depths / 4).ok()?;
         };
+        Snapshot::could_hold(sites.len(), frames.len()).then_some(())?;
         let sites = sites.into_iter().map(|(stack, totals)| {
             (frames[stack].into(), Site { live: live(&totals), allocated: totals.allocated })
         });
-        Snapshot { sites: sites.collect(), sample_bytes, run: began, window: began..ended }
+        Some(Snapshot {
+            sites: sites.collect(),
+            sample_bytes,
+            run: began,
+            window: began..ended,
+            is_change: false,
+        })
     })
 }

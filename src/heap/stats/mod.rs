@@ -1,6 +1,8 @@
 //! Where the memory is: the figures, how they are read, and their two text forms.
 
 #[cfg(not(forwarding))]
+mod cpu_counters;
+#[cfg(not(forwarding))]
 mod huge_pages;
 mod prometheus;
 #[cfg_attr(forwarding, path = "no_heap.rs")]
@@ -10,6 +12,7 @@ mod table;
 use core::fmt;
 
 pub use self::read::{read, read_detailed};
+use super::exempt::exempt_from_hard_limit;
 use super::instance::Mode;
 
 /// Where the heap's memory is, in bytes, and how the allocator is running. `Display` gives a table.
@@ -108,6 +111,8 @@ pub struct SettingsInForce {
 }
 
 /// [`Stats`], broken down. `Display` gives tables.
+///
+/// If the kernel has no memory for the two lists, they are empty.
 #[derive(Clone, Debug)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -161,10 +166,23 @@ pub struct CpuStats {
     pub cache_bytes: usize,
     /// What the cache has room for.
     pub capacity_bytes: usize,
-    /// How often a class was empty or full.
+    /// How often a class was empty or full. Like `steals`, it never falls: what a cache has counted
+    /// since the last reading goes to the CPU that holds it now.
     pub misses: u64,
     /// How often a class set out to take capacity from others.
     pub steals: u64,
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        exempt_from_hard_limit(|| self.write_table(f))
+    }
+}
+
+impl fmt::Display for DetailedStats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        exempt_from_hard_limit(|| self.write_tables(f))
+    }
 }
 
 impl Stats {
@@ -193,7 +211,7 @@ impl Stats {
     /// The totals in Prometheus's text format, version 0.0.4. The number of series does not grow with
     /// the CPUs or the size classes in use, as that of [`DetailedStats::prometheus`] does.
     pub fn prometheus(&self) -> impl fmt::Display + '_ {
-        crate::display::from_fn(|f| prometheus::write_summary(f, self))
+        crate::display::from_fn(|f| exempt_from_hard_limit(|| prometheus::write_summary(f, self)))
     }
 
     fn locks(&self) -> [(&'static str, LockStats); 3] {
@@ -208,7 +226,7 @@ impl Stats {
 impl DetailedStats {
     /// The figures in Prometheus's text format, version 0.0.4.
     pub fn prometheus(&self) -> impl fmt::Display + '_ {
-        crate::display::from_fn(|f| prometheus::write(f, self))
+        crate::display::from_fn(|f| exempt_from_hard_limit(|| prometheus::write(f, self)))
     }
 
     /// The classes that hold memory or have ever missed.

@@ -1,14 +1,18 @@
 //! Reading the figures from the layers, one short lock at a time.
 
-use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats, huge_pages};
+use core::cell::Cell;
+
+use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};
+use super::{cpu_counters, huge_pages};
 use crate::back::page_heap::{Limits, Usage};
 use crate::front::CacheUsage;
+use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use crate::heap::start::started;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::pages::{PAGE_SIZE, Pages};
-use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
+use crate::metadata::size_class::SizeClass;
 use crate::middle::ClassUsage;
 use crate::settings::{Backend, HugePages, Upkeep};
 use crate::system::lock::LockCounts;
@@ -125,24 +129,44 @@ fn read_visiting(
     }
 }
 
-/// The totals and their parts. The two lists are all that this allocates.
+/// An empty list that has room for `length` rows or, if the kernel refuses the memory, for none.
+fn list_for<T>(length: usize) -> Vec<T> {
+    let mut list = Vec::new();
+    _ = exempt_from_hard_limit(|| list.try_reserve_exact(length));
+    list
+}
+
+/// The totals and their parts. The lists are all that this allocates.
 pub fn read_detailed() -> DetailedStats {
     started();
     let with_slabs = MIDDLE.arena_ids().filter(|&arena| PER_CPU.has_slab(arena));
     let row = |cpu: usize| CpuStats { cpu, ..CpuStats::default() };
-    let mut cpus: Vec<_> =
-        with_slabs.filter_map(|arena| Some((arena, row(MIDDLE.leases.holder(arena)?.index())))).collect();
-    let mut size_classes = Vec::with_capacity(CLASS_COUNT);
-    let mut cached = PerClass([CacheUsage::default(); CLASS_COUNT]);
+    let mut held = list_for(MIDDLE.arena_ids().count() + 1);
+    let rows = with_slabs.filter_map(|arena| Some((arena, row(MIDDLE.leases.holder(arena)?.index()))));
+    let room = held.capacity();
+    held.extend(rows.take(room));
+    let mut size_classes = list_for(SizeClass::all().count());
+    let row = |class: SizeClass| SizeClassStats { object_bytes: class.size(), ..SizeClassStats::default() };
+    let room = size_classes.capacity();
+    size_classes.extend(SizeClass::all().map(row).take(room));
+    let class_rows = Cell::from_mut(&mut size_classes[..]).as_slice_of_cells();
+    let change_row = |class: SizeClass, change: &dyn Fn(&mut SizeClassStats)| {
+        if let Ok(index) = class_rows.binary_search_by_key(&class.size(), |row| row.get().object_bytes) {
+            let mut row = class_rows[index].get();
+            change(&mut row);
+            class_rows[index].set(row);
+        }
+    };
     let summary = read_visiting(
         |arena, class, usage| {
-            let sum = &mut cached[class];
-            sum.objects += usage.objects;
-            sum.capacity += usage.capacity;
-            sum.misses += usage.misses;
-            sum.steals += usage.steals;
-            if let Ok(index) = cpus.binary_search_by_key(&arena.index(), |(arena, _)| arena.index()) {
-                let row = &mut cpus[index].1;
+            change_row(class, &|row| {
+                row.per_cpu_cache_bytes += usage.objects * class.size();
+                row.capacity_bytes += usage.capacity * class.size();
+                row.misses += usage.misses;
+                row.steals += usage.steals;
+            });
+            if let Ok(index) = held.binary_search_by_key(&arena.index(), |(arena, _)| arena.index()) {
+                let row = &mut held[index].1;
                 row.cache_bytes += usage.objects * class.size();
                 row.capacity_bytes += usage.capacity * class.size();
                 row.misses += usage.misses;
@@ -150,23 +174,22 @@ pub fn read_detailed() -> DetailedStats {
             }
         },
         |class, usage| {
-            size_classes.push(SizeClassStats {
-                object_bytes: class.size(),
-                span_bytes: usage.spans * class.span_pages().bytes(),
-                transfer_cache_bytes: usage.transfer_objects * class.size(),
-                central_cache_bytes: central_bytes(class, usage),
-                ..SizeClassStats::default()
+            change_row(class, &|row| {
+                row.span_bytes = usage.spans * class.span_pages().bytes();
+                row.transfer_cache_bytes = usage.transfer_objects * class.size();
+                row.central_cache_bytes = central_bytes(class, usage);
             });
         },
     );
-    for (class, row) in SizeClass::all().zip(&mut size_classes) {
-        let CacheUsage { objects, capacity, misses, steals } = cached[class];
-        (row.per_cpu_cache_bytes, row.capacity_bytes) = (objects * class.size(), capacity * class.size());
-        (row.misses, row.steals) = (misses, steals);
+    for row in &mut size_classes {
         let free = row.per_cpu_cache_bytes + row.transfer_cache_bytes + row.central_cache_bytes;
         row.in_use_bytes = row.span_bytes.saturating_sub(free);
     }
-    let mut cpus: Vec<_> = cpus.into_iter().map(|(_, row)| row).collect();
+    let mut cpus = list_for(held.len());
+    for (arena, mut row) in held.into_iter().take(cpus.capacity()) {
+        cpu_counters::credit(arena, &mut row);
+        cpus.push(row);
+    }
     cpus.sort_unstable_by_key(|row| row.cpu);
     // A lease may have moved while the holders were read.
     cpus.dedup_by_key(|row| row.cpu);

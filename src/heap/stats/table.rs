@@ -44,8 +44,8 @@ impl Stats {
     }
 }
 
-impl Display for Stats {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+impl Stats {
+    pub(super) fn write_table(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "rseq-alloc, {:?} mode: {}", self.mode, self.mode_reason)?;
         if cfg!(forwarding) {
             return writeln!(f, "  the system allocator holds the memory, so there are no figures");
@@ -94,8 +94,8 @@ fn write_sizes(f: &mut Formatter<'_>, settings: &SettingsInForce) -> fmt::Result
     writeln!(f, "  between profile samples: {sample}; between guarded blocks: {guard}")
 }
 
-impl Display for DetailedStats {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+impl DetailedStats {
+    pub(super) fn write_tables(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let summary = &self.summary;
         write!(f, "{summary}")?;
         if cfg!(forwarding) {

@@ -9,7 +9,6 @@ use crate::back::page_heap::Limits;
 use crate::heap::instance::PAGE_HEAP;
 use crate::metadata::pages::Pages;
 use crate::system::cgroup;
-use crate::system::local::local;
 use crate::system::lock::Lock;
 use crate::system::own_status::anonymous_resident_bytes;
 use crate::system::relaxed::Relaxed;
@@ -28,14 +27,6 @@ static UNTOUCHED: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
 
 /// The heap's size when it last moved by a step.
 static LAST_STEP: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
-
-/// Runs `work`, in which the calling thread may allocate past the hard limit. It must not unwind.
-pub fn beyond_hard_limit<T>(work: impl FnOnce() -> T) -> T {
-    let before = local().beyond_hard_limit.replace(true);
-    let result = work();
-    local().beyond_hard_limit.set(before);
-    result
-}
 
 /// Whether the heap really uses more than its soft limit.
 pub fn is_pressed() -> bool {

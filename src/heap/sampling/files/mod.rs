@@ -14,10 +14,10 @@ use std::io;
 
 use self::usage::GroupUsage;
 pub(crate) use self::writer::{ensure_writer, ensure_writer_after_miss};
+use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{PAGE_HEAP, decided};
 use crate::heap::sampling::{self, profiler};
-use crate::heap::upkeep::limits::beyond_hard_limit;
-use crate::report::Room;
+use crate::report::{Room, Snapshot};
 use crate::settings::pattern::{Part, Pattern};
 use crate::settings::{Moment, Settings};
 use crate::system::clock::now;
@@ -134,7 +134,11 @@ fn write_in_turn(occasion: Occasion) {
             (Occasion::Exit, Moment::Peak) => profiler::snapshot(|totals| totals.peak),
             _ => profiler::snapshot(|totals| totals.live),
         };
-        names::save(&snapshot, pattern, room)
+        names::save(
+            &snapshot.filter(Snapshot::could_report).ok_or(io::ErrorKind::OutOfMemory)?,
+            pattern,
+            room,
+        )
     });
 }
 
@@ -152,7 +156,7 @@ fn room_for(occasion: Occasion) -> Room {
 
 /// Runs `work` unsampled and free of the hard limit. The first failure of a process gives a warning.
 fn attempt(pattern: &Pattern, work: impl FnOnce() -> io::Result<()> + std::panic::UnwindSafe) {
-    beyond_hard_limit(|| {
+    exempt_from_hard_limit(|| {
         sampling::unsampled(|| {
             if let Err(error) = std::panic::catch_unwind(work).unwrap_or(Err(io::ErrorKind::Other.into()))
                 && !WARNED.swap(true, Unordered)
