@@ -10,6 +10,7 @@ use crate::system::local::{Local, local};
 use crate::system::membarrier::fence_cpu;
 use crate::system::message::warn;
 use crate::system::rseq;
+use crate::system::stack::for_start_up;
 
 /// The calling thread's storage, once the allocator has started and the thread has been bound.
 #[inline(always)]
@@ -30,10 +31,11 @@ pub fn lend_thread_for_good() {
 /// Starts the allocator if nothing has yet.
 #[inline]
 pub fn started() -> &'static Started {
-    decided().unwrap_or_else(start)
+    decided().unwrap_or_else(|| for_start_up(start))
 }
 
 #[cold]
+#[inline(never)]
 fn start() -> &'static Started {
     let _held = START_LOCK.lock();
     if let Some(started) = decided() {

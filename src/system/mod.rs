@@ -24,7 +24,6 @@ pub mod rseq;
 pub mod scheduling;
 #[cfg(feature = "profiling")]
 pub mod signal;
-#[cfg(feature = "profiling")]
 pub mod stack;
 pub mod syscall;
 pub mod thread;

@@ -4,17 +4,21 @@
 
 use super::file::find_in_lines;
 use super::memory::OS_PAGE;
+use super::stack::on_spare_stack;
+
+/// An allocation may be what asks.
+fn find_in(path: core::fmt::Arguments<'_>, answer: fn(&str) -> Option<usize>) -> Option<usize> {
+    on_spare_stack(|| find_in_lines(path, answer))
+}
 
 /// The process's threads.
 pub fn thread_count() -> Option<usize> {
-    find_in_lines(format_args!("/proc/self/status"), |line| {
-        line.strip_prefix("Threads:")?.trim().parse().ok()
-    })
+    find_in(format_args!("/proc/self/status"), |line| line.strip_prefix("Threads:")?.trim().parse().ok())
 }
 
 /// The resident memory that is neither a file's nor shared.
 pub fn anonymous_resident_bytes() -> Option<usize> {
-    find_in_lines(format_args!("/proc/thread-self/statm"), |line| {
+    find_in(format_args!("/proc/thread-self/statm"), |line| {
         let mut pages = line.split(' ').skip(1).map(|field| field.parse::<usize>().ok());
         let (resident, shared) = (pages.next()??, pages.next()??);
         resident.saturating_sub(shared).checked_mul(OS_PAGE)

@@ -7,6 +7,7 @@ use core::ptr;
 use super::cpus::affinity_mask_bytes;
 use super::relaxed::Relaxed;
 use super::scheduling;
+use super::stack::on_spare_stack;
 use super::syscall::{Errno, keeping_errno, syscall};
 
 /// A number other than zero that no other live thread has, and that a thread keeps through `fork`.
@@ -80,6 +81,10 @@ impl ExitHook {
 /// the process whatever the caller is. libc allocates here, so hold no lock; and never call this on
 /// the way from `free`, which glibc calls with its own thread lock held.
 pub fn spawn(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
+    on_spare_stack(|| spawn_here(run))
+}
+
+fn spawn_here(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
     /// The usual default. To look the default up, glibc takes a lock under which it also allocates.
     const STACK_BYTES: usize = 8 << 20;
     let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());

@@ -78,6 +78,12 @@ pub fn profiled_program() -> PathBuf {
     compile("stacks", &["-O"], &["libc", "rseq_alloc"], &library)
 }
 
+/// An optimised program that measures how much stack each entry point takes.
+pub fn painted_stack_program() -> PathBuf {
+    let library = build(&["--release", "--features=malloc"]);
+    compile("painted_stack", &["-O"], &["libc", "rseq_alloc"], &library)
+}
+
 /// The shared library for `LD_PRELOAD`.
 pub fn c_library() -> PathBuf {
     find(&C_LIBRARY, "rseq_alloc", "so")

@@ -13,6 +13,7 @@ use self::first_time::FirstTime;
 use crate::heap::sampling::files::{self, Occasion};
 use crate::heap::stats;
 use crate::system::message::warn;
+use crate::system::stack::on_spare_stack;
 
 /// The heap's size has changed to `_heap_bytes`. This is on every miss, so its usual path is short.
 /// A large block has been sampled by now, so that the profile shows the block that caused it.
@@ -34,7 +35,7 @@ pub(super) fn note_refusal(bytes: usize) {
         return;
     }
     REFUSAL.run(|| {
-        warn(format_args!("{}", stats::read().refusal(bytes)));
+        on_spare_stack(|| warn(format_args!("{}", stats::read().refusal(bytes))));
         #[cfg(feature = "profiling")]
         files::write(Occasion::HardLimit);
     });

@@ -3,8 +3,6 @@
 //! `/proc` names the group, and the table of mounts says where its directory is. That table may
 //! have thousands of lines, so it is read only as far as needed, and again only if the process
 //! moves to another group, or the directory goes away.
-//!
-//! An allocation on a thread with a small stack may run this, so few paths are on the stack at once.
 
 #[cfg(test)]
 mod fake;
@@ -16,6 +14,7 @@ mod tests;
 use self::files::{Files, Kernel};
 use self::lines::{Limit, Membership, Mount, Version};
 use super::file::Path;
+use super::stack::on_spare_stack;
 use super::syscall::Errno;
 
 // `/proc/self` is the main thread's, and lists no mounts once that has ended.
@@ -62,7 +61,7 @@ impl Group {
     /// The tightest memory limit on the group and on its ancestors, in bytes. While the files cannot
     /// be read, as after `chroot` or with no descriptor free, it is the last one that could.
     pub fn memory_limit(&mut self) -> Option<usize> {
-        self.memory_limit_in(&Kernel)
+        on_spare_stack(|| self.memory_limit_in(&Kernel))
     }
 
     pub fn memory_limit_in(&mut self, files: &impl Files) -> Option<usize> {
