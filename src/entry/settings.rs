@@ -29,13 +29,41 @@ macro_rules! settings {
                 $crate::__InSource::is_name(::core::stringify!($name)),
                 ::core::concat!("rseq-alloc has no setting called ", ::core::stringify!($name)),
             );)*
+            const ENTRIES: &str = ::core::concat!(
+                $("RSEQ_ALLOC_", ::core::stringify!($name), "=", $value, "\0",)* "\0"
+            );
             #[used]
             #[unsafe(export_name = "rseq_alloc_settings_in_source")]
-            static SETTINGS: $crate::__InSource = $crate::__InSource::new(::core::concat!(
-                $("RSEQ_ALLOC_", ::core::stringify!($name), "=", $value, "\0",)* "\0"
-            ));
+            static SETTINGS: $crate::__InSource = $crate::__InSource::new(ENTRIES);
+            $crate::__at_load_if_forwarding! { $crate::__InSource::check_limits(ENTRIES) }
         };
     };
+}
+
+/// Runs statements before `main`. A build that forwards has no start-up of its own.
+#[cfg(forwarding)]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __at_load_if_forwarding {
+    ($($statements:tt)*) => {
+        #[used]
+        #[cfg_attr(all(unix, not(target_vendor = "apple")), unsafe(link_section = ".init_array"))]
+        #[cfg_attr(target_vendor = "apple", unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs"))]
+        #[cfg_attr(windows, unsafe(link_section = ".CRT$XCU"))]
+        static AT_LOAD: extern "C" fn() = {
+            extern "C" fn at_load() {
+                $($statements)*
+            }
+            at_load
+        };
+    };
+}
+
+#[cfg(not(forwarding))]
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __at_load_if_forwarding {
+    ($($statements:tt)*) => {};
 }
 
 /// What [`settings!`] defines: `NAME=value` as C strings that lie end to end, the last of them empty.
@@ -50,6 +78,11 @@ impl InSource {
     pub const fn new(entries: &'static str) -> Self {
         assert!(matches!(entries.as_bytes(), [0] | [.., 0, 0]));
         Self(entries.as_ptr())
+    }
+
+    #[cfg(forwarding)]
+    pub fn check_limits(entries: &str) {
+        crate::heap::limits::check(entries.split('\0'));
     }
 
     pub const fn is_name(name: &str) -> bool {

@@ -4,6 +4,7 @@
 //! heap of ours, so nothing is held, released, limited or sampled, and the answers say so.
 
 pub mod blocks;
+pub mod limits;
 #[path = "../heap/stats/mod.rs"]
 pub mod stats;
 
@@ -64,7 +65,11 @@ pub mod control {
 
     pub fn set_thread_budget(_bytes: usize) {}
 
-    pub fn set_limits(_soft: Option<usize>, _hard: Option<usize>) {}
+    pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
+        if [soft, hard].into_iter().flatten().any(|bytes| bytes != usize::MAX) {
+            super::limits::warn_of_no_effect();
+        }
+    }
 }
 
 #[cfg(feature = "profiling")]

@@ -48,6 +48,7 @@ fn start() -> &'static Started {
     super::instance::SAMPLED_PAGES
         .configure(crate::settings::Backend::Legacy, crate::settings::HugePages::Never);
     limits::set(settings.soft_limit, settings.hard_limit);
+    limits::HARD_LIMIT_PERCENT.set(settings.hard_limit_percent.unwrap_or(0));
     // Now, since the program may later confine itself.
     limits::follow_cgroup(settings.soft_limit_percent);
     schedule::start();

@@ -87,6 +87,8 @@ pub struct Settings {
     /// From 1 to 100.
     pub soft_limit_percent: u8,
     pub hard_limit: Option<usize>,
+    /// The share of the control group's limit that is the hard limit, if it is set so.
+    pub hard_limit_percent: Option<u8>,
     pub profile: Option<Pattern>,
     pub profile_at_exit: Option<Moment>,
     pub profile_interval: Option<Duration>,
@@ -110,6 +112,7 @@ impl Settings {
         soft_limit: None,
         soft_limit_percent: 80,
         hard_limit: None,
+        hard_limit_percent: None,
         profile: None,
         profile_at_exit: None,
         profile_interval: None,

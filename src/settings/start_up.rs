@@ -14,9 +14,9 @@ impl Settings {
     /// Reads the settings, with one warning for each that it cannot use.
     pub fn from_environment() -> Self {
         let reader = read_all(warn);
-        if reader.wants_share_of_group() && cgroup::Group::new().memory_limit().is_none() {
+        for name in reader.shares_of_group().filter(|_| cgroup::Group::new().memory_limit().is_none()) {
             warn(format_args!(
-                "a percentage in RSEQ_ALLOC_SOFT_LIMIT does nothing while the control group has no memory limit"
+                "a percentage in RSEQ_ALLOC_{name} does nothing while the control group has no memory limit"
             ));
         }
         let mut settings = reader.finish();

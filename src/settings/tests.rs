@@ -53,6 +53,32 @@ fn sizes_are_read_as_people_type_them() {
 }
 
 #[test]
+fn a_bare_number_that_cannot_be_bytes_is_ignored_with_its_likely_meaning() {
+    for (entry, meant) in [
+        ("SOFT_LIMIT=0.8", "80%?"),
+        ("SOFT_LIMIT_BYTES=.75", "75%?"),
+        ("SOFT_LIMIT=80", "80%, 80M or 80G?"),
+        ("HARD_LIMIT=1", "100% or 1G?"),
+        ("HARD_LIMIT=1.5", "1.5G?"),
+        ("HARD_LIMIT=4096", "4096M?"),
+        ("HARD_LIMIT=0.001", "100%"),
+        ("PROFILE_GROWTH=64", if cfg!(feature = "profiling") { "64M?" } else { "`profiling`" }),
+    ] {
+        let (settings, lines) = read(&[], &[entry]);
+        assert!(settings == Settings::DEFAULT && lines.len() == 1 && lines[0].ends_with(meant), "{lines:?}");
+    }
+    for bytes in ["SOFT_LIMIT=80B", "SOFT_LIMIT_BYTES=80"] {
+        assert_eq!(after(&[bytes]).soft_limit, Some(80));
+    }
+    assert_eq!(
+        after(&["HARD_LIMIT=1g", "HARD_LIMIT=90%"]),
+        Settings { hard_limit_percent: Some(90), ..Settings::DEFAULT }
+    );
+    assert_eq!(read(&[], &["SOFT_LIMIT=2g", "HARD_LIMIT=1g"]).1.len(), 1);
+    after(&["SOFT_LIMIT=none", "HARD_LIMIT=1g"]);
+}
+
+#[test]
 fn times_are_read_as_people_type_them() {
     let times = ["90", "90s", "1.5 min", "90000MS", ".025h"];
     assert_eq!(times.map(interval), [Some(Duration::from_secs(90)); 5]);

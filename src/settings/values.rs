@@ -1,5 +1,6 @@
 //! The values of settings, as people type them. Each function gives `None` for a bad one.
 
+use core::fmt::Display;
 use core::time::Duration;
 
 use super::pattern::Pattern;
@@ -100,7 +101,22 @@ pub fn keeping_time(text: &str) -> Option<Duration> {
 /// `usize::MAX` is no limit. So is zero, since a heap of no bytes is never what anyone means.
 pub fn limit(text: &str) -> Option<usize> {
     let bytes = one_of(text, &[(&["none", "off", "max", "unlimited"], 0)]).or_else(|| size(text))?;
-    Some(if bytes == 0 { usize::MAX } else { bytes })
+    let is_rounded_to_zero = bytes == 0 && text.contains(|digit| ('1'..='9').contains(&digit));
+    (!is_rounded_to_zero).then_some(if bytes == 0 { usize::MAX } else { bytes })
+}
+
+/// What someone may have meant by a bare number that is too few bytes for an amount of heap. `None` for
+/// any other text. The setting may take a `share` as well as a size.
+pub fn likely_meaning(text: &str, share: bool) -> Option<impl Display> {
+    const FEWEST_BYTES_MEANT: u64 = 64 << 10;
+    let hundredths = quantity(text, &[(&[""], 100)]).filter(|&hundredths| hundredths > 0)?;
+    (hundredths < FEWEST_BYTES_MEANT * 100).then_some(crate::display::from_fn(move |f| match hundredths {
+        ..100 if share => write!(f, "{hundredths}%"),
+        100 if share => write!(f, "100% or 1G"),
+        _ if hundredths % 100 != 0 => write!(f, "{text}G"),
+        ..=10_000 if share => write!(f, "{text}%, {text}M or {text}G"),
+        _ => write!(f, "{text}M"),
+    }))
 }
 
 /// From 1% to 100%, rounded down.

@@ -9,6 +9,8 @@ const PREFIX: &str = "RSEQ_ALLOC_";
 
 const SWITCH: &str = "1, true, on, yes, 0, false, off or no";
 const SIZE: &str = "a size such as 65536, 64M, 64 MiB or 1.5g";
+const LIMIT: &str =
+    "none, a size such as 512M or 2 GiB, or a share of the control group's limit from 1% to 100%";
 const MEAN: &str = "a size above zero, such as 4096, 512k or 2 MiB";
 
 struct Variable {
@@ -16,6 +18,8 @@ struct Variable {
     names: &'static [&'static str],
     accepted: &'static str,
     needs_profiling: bool,
+    /// A small bare number is surely not meant as bytes, unless the name says so.
+    is_amount_of_heap: bool,
     /// The setting without which this one does nothing, and what to say then.
     depends_on: Option<(&'static str, &'static str)>,
     /// `None` for a bad value, which changes nothing.
@@ -28,7 +32,11 @@ impl Variable {
         read: fn(&mut Settings, &str) -> Option<()>,
         accepted: &'static str,
     ) -> Self {
-        Self { names, accepted, needs_profiling: false, depends_on: None, read }
+        Self { names, accepted, needs_profiling: false, is_amount_of_heap: false, depends_on: None, read }
+    }
+
+    const fn amount_of_heap(self) -> Self {
+        Self { is_amount_of_heap: true, ..self }
     }
 
     const fn profiling(self) -> Self {
@@ -62,17 +70,15 @@ const VARIABLES: &[Variable] = &[
     Variable::new(&["HUGE_PAGES"], set!(huge_pages, values::huge_pages), "always, on, off or never"),
     Variable::new(&["MAX_PER_CPU_CACHE_BYTES"], set!(max_per_cpu_cache_bytes, values::size), SIZE),
     Variable::new(&["MAX_TOTAL_THREAD_CACHE_BYTES"], set!(max_total_thread_cache_bytes, values::size), SIZE),
-    Variable::new(&["SOFT_LIMIT", "SOFT_LIMIT_BYTES"], read_soft_limit,
-        "none, a size such as 512M or 2 GiB, or a share of the control group's limit from 1% to 100%"),
-    Variable::new(&["HARD_LIMIT", "HARD_LIMIT_BYTES"], set!(hard_limit, values::limit),
-        "none, or a size such as 512M, 2 GiB or 1.5g"),
+    Variable::new(&["SOFT_LIMIT", "SOFT_LIMIT_BYTES"], read_soft_limit, LIMIT).amount_of_heap(),
+    Variable::new(&["HARD_LIMIT", "HARD_LIMIT_BYTES"], read_hard_limit, LIMIT).amount_of_heap(),
     Variable::new(&["PROFILE"], set!(profile, or_off(values::path)),
         "off, or a path such as heap.pb.gz, in UTF-8 and of at most 767 bytes").profiling(),
     Variable::new(&["PROFILE_AT_EXIT"], set!(profile_at_exit, values::moment), "live or peak").profile_file(),
     Variable::new(&["PROFILE_INTERVAL"], set!(profile_interval, or_off(values::interval)),
         "off, or a time such as 30, 500ms, 10s, 5 min or 1h").profile_file(),
     Variable::new(&["PROFILE_GROWTH", "PROFILE_GROWTH_BYTES"], set!(profile_growth_bytes, or_off(values::mean)),
-        "off, or a size such as 64M or 1 GiB").profile_file(),
+        "off, or a size such as 64M or 1 GiB").profile_file().amount_of_heap(),
     Variable::new(&["PROFILE_SIGNAL"], set!(profile_signal, or_off(values::signal)),
         "off, USR1, USR2, HUP, QUIT, URG, WINCH or a number from 35 to 64").profile_file(),
     Variable::new(&["SAMPLE_BYTES"], set!(sample_bytes, values::mean), MEAN)
@@ -87,6 +93,13 @@ fn read_soft_limit(settings: &mut Settings, text: &str) -> Option<()> {
         Some(percent) => (settings.soft_limit, settings.soft_limit_percent) = (None, percent),
         None => settings.soft_limit = Some(values::limit(text)?),
     }
+    Some(())
+}
+
+fn read_hard_limit(settings: &mut Settings, text: &str) -> Option<()> {
+    let percent = values::percent(text);
+    settings.hard_limit = if percent.is_some() { None } else { Some(values::limit(text)?) };
+    settings.hard_limit_percent = percent;
     Some(())
 }
 
@@ -112,6 +125,20 @@ const fn are_equal(left: &[u8], right: &[u8]) -> bool {
         ([first, left @ ..], [second, right @ ..]) => *first == *second && are_equal(left, right),
         _ => left.is_empty() && right.is_empty(),
     }
+}
+
+/// Whether this variable and value ask for a limit on the heap.
+#[cfg(forwarding)]
+pub fn sets_a_limit(name: &str, value: &str) -> bool {
+    let position = name.strip_prefix(PREFIX).and_then(|name| position_of(name.as_bytes()));
+    let value = unquoted(value);
+    position.is_some_and(|position| VARIABLES[position].accepted == LIMIT)
+        && !value.is_empty()
+        && values::limit(value) != Some(usize::MAX)
+}
+
+fn unquoted(value: &str) -> &str {
+    value.trim().trim_matches(['"', '\'']).trim()
 }
 
 /// Where a setting was given.
@@ -143,19 +170,19 @@ impl<F: FnMut(fmt::Arguments<'_>)> Reader<F> {
         let mut parts = entry.splitn(2, |&byte| byte == b'=');
         let (name, value) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
         let Some(position) = name.strip_prefix(PREFIX.as_bytes()).map(position_of) else { return };
-        let name = name.escape_ascii();
+        let (names_bytes, name) = (name.ends_with(b"_BYTES"), name.escape_ascii());
         let place = if origin == Origin::Source { " in the program's source" } else { "" };
         let Some(position) = position else {
             return (self.complain)(format_args!(
                 "ignoring unknown setting {name}{place}; after {PREFIX} comes one of:{KnownNames}"
             ));
         };
-        let text = core::str::from_utf8(value).map(|text| text.trim().trim_matches(['"', '\'']).trim());
+        let text = core::str::from_utf8(value).map(unquoted);
         // An empty value is how a shell or a unit file unsets a variable.
         if text == Ok("") {
             return;
         }
-        let Variable { read, accepted, needs_profiling, .. } = VARIABLES[position];
+        let Variable { read, accepted, needs_profiling, is_amount_of_heap, .. } = VARIABLES[position];
         self.mentioned[position] = true;
         if needs_profiling && !cfg!(feature = "profiling") {
             // Turning off what the build lacks is no mistake.
@@ -164,6 +191,14 @@ impl<F: FnMut(fmt::Arguments<'_>)> Reader<F> {
                     "ignoring {name}{place}; it needs a build with the cargo feature `profiling`"
                 ));
             }
+        } else if let Ok(text) = text
+            && is_amount_of_heap
+            && (!names_bytes || text.contains('.'))
+            && let Some(meant) = values::likely_meaning(text, accepted == LIMIT)
+        {
+            (self.complain)(format_args!(
+                "ignoring {name}={text}{place}; a bare number is bytes, so did you mean {meant}?"
+            ));
         } else if text.ok().and_then(|text| read(&mut self.settings, text)).is_some() {
             let is_off = text.ok().and_then(values::switch) == Some(false);
             self.set_by_environment[position] = origin == Origin::Environment && !is_off;
@@ -173,10 +208,12 @@ impl<F: FnMut(fmt::Arguments<'_>)> Reader<F> {
         }
     }
 
-    /// Whether the environment asked for a soft limit that is a share of the control group's.
-    pub fn wants_share_of_group(&self) -> bool {
-        self.settings.soft_limit.is_none()
-            && position_of(b"SOFT_LIMIT").is_some_and(|position| self.set_by_environment[position])
+    /// The limits that the environment has set to a share of the control group's.
+    pub fn shares_of_group(&self) -> impl Iterator<Item = &'static str> {
+        let Settings { soft_limit, hard_limit, .. } = self.settings;
+        [("SOFT_LIMIT", soft_limit), ("HARD_LIMIT", hard_limit)].into_iter().filter_map(|(name, bytes)| {
+            (bytes.is_none() && self.set_by_environment[position_of(name.as_bytes())?]).then_some(name)
+        })
     }
 
     /// Complains of variables that do nothing alone. Settings in the source are spared, since they may
@@ -188,6 +225,11 @@ impl<F: FnMut(fmt::Arguments<'_>)> Reader<F> {
             {
                 (self.complain)(format_args!("{PREFIX}{} does nothing without {wanted}", variable.names[0]));
             }
+        }
+        if let (Some(soft), Some(hard)) = (self.settings.soft_limit, self.settings.hard_limit)
+            && (hard.saturating_add(1)..usize::MAX).contains(&soft)
+        {
+            (self.complain)(format_args!("{PREFIX}SOFT_LIMIT does nothing above {PREFIX}HARD_LIMIT"));
         }
         self.settings
     }

@@ -19,6 +19,7 @@ fn main() {
             println!("{}", block.read_volatile());
         }
     }
+    eprintln!("main has begun");
     let mode = format!("{:?}", rseq_alloc::mode());
     let is_ours = mode != "System";
     #[cfg(feature = "full")]

@@ -20,6 +20,9 @@ static CGROUP: Lock<cgroup::Group> = Lock::new(cgroup::Group::new());
 static SOFT_LIMIT_IS_SET: Relaxed<bool> = Relaxed::new(false);
 static SOFT_LIMIT: Relaxed<Pages> = Relaxed::new(Limits::NONE);
 
+/// The share of the control group's limit that is the hard limit, in percent, or zero.
+pub static HARD_LIMIT_PERCENT: Relaxed<u8> = Relaxed::new(0);
+
 /// The pages that were untouched at the last tick, and at both of the last two. A new block may be
 /// about to be filled, so only the second figure counts. These, and the next, are hints.
 static UNTOUCHED_AT_LAST_TICK: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
@@ -81,18 +84,27 @@ pub fn set(soft: Option<usize>, hard: Option<usize>) {
         SOFT_LIMIT_IS_SET.set(SOFT_LIMIT_IS_SET.get() || soft.is_some());
         set_soft_limit(limits, soft.map_or(limits.soft, Pages::within));
         limits.hard = hard.map_or(limits.hard, Pages::within);
+        hard.inspect(|_| HARD_LIMIT_PERCENT.set(0));
     });
 }
 
-/// Makes the soft limit `percent` of the control group's, unless the program has chosen one.
+/// Makes the soft limit `percent` of the control group's, unless the program has chosen one. A hard limit
+/// that is a share follows too.
 pub fn follow_cgroup(percent: u8) {
-    let Some(mut group) = (!SOFT_LIMIT_IS_SET.get()).then(|| CGROUP.try_lock()).flatten() else { return };
-    let soft =
-        group.memory_limit().map_or(Limits::NONE, |bytes| Pages::within(bytes / 100 * usize::from(percent)));
-    if soft != SOFT_LIMIT.get() {
+    let (follows_soft, follows_hard) = (|| !SOFT_LIMIT_IS_SET.get(), || HARD_LIMIT_PERCENT.get() != 0);
+    let Some(mut group) = (follows_soft() || follows_hard()).then(|| CGROUP.try_lock()).flatten() else {
+        return;
+    };
+    let limit = group.memory_limit();
+    let share =
+        |percent| limit.map_or(Limits::NONE, |bytes| Pages::within(bytes / 100 * usize::from(percent)));
+    if follows_hard() || share(percent) != SOFT_LIMIT.get() {
         PAGE_HEAP.change_limits(|limits| {
-            if !SOFT_LIMIT_IS_SET.get() {
-                set_soft_limit(limits, soft);
+            if follows_soft() {
+                set_soft_limit(limits, share(percent));
+            }
+            if follows_hard() {
+                limits.hard = share(HARD_LIMIT_PERCENT.get());
             }
         });
     }
