@@ -63,6 +63,8 @@
 //! `observe` (samples, guarded slots and the ledger), `front`, `middle`, `back`, `metadata`,
 //! `settings`, `system`, `display`. In a build that forwards, `forward` stands in for `heap`.
 
+#![cfg_attr(docsrs, feature(doc_cfg), doc(auto_cfg = false))]
+
 #[cfg(not(forwarding))]
 mod back;
 mod display;
@@ -90,6 +92,7 @@ mod testing;
 pub use entry::control::*;
 pub use entry::global::RseqAlloc;
 #[cfg(feature = "profiling")]
+#[cfg_attr(docsrs, doc(cfg(feature = "profiling")))]
 pub use entry::profiling;
 #[doc(hidden)]
 pub use entry::settings::InSource as __InSource;

@@ -5,6 +5,7 @@
 pub mod control;
 pub mod global;
 #[cfg(feature = "profiling")]
+#[cfg_attr(docsrs, doc(cfg(feature = "profiling")))]
 pub mod profiling;
 pub mod settings;
 
