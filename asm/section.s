@@ -9,7 +9,7 @@
 
 // Opens a section, or misses. `scratch` is a 32-bit register. r11 holds the descriptor from here on.
 .macro rseq_alloc_begin area, slab, scratch, miss
-    .pushsection .data.rel.ro.rseq_alloc_sections, "aw?", @progbits
+    .pushsection __rseq_cs, "aw?", @progbits    // the name that tools which rewrite code look for
     .balign 32
 20: .long 0, 0                                  // version, flags
     .quad 21f, 22f - 21f, 23f                   // start, length, abort address
