@@ -10,6 +10,8 @@ pub mod file;
 pub mod fork_gate;
 pub mod hint;
 pub mod late_symbols;
+#[cfg(all(any(test, late_unwinder), target_env = "gnu", not(target_feature = "crt-static")))]
+mod late_unwinder;
 pub mod local;
 pub mod lock;
 pub mod membarrier;

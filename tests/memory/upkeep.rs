@@ -77,7 +77,7 @@ fn the_sleeping_thread_ends_after_the_programs_last_other_thread() {
             let (mut other, none) = (0, std::ptr::null_mut());
             // SAFETY: libc fills the handle.
             assert_eq!(unsafe { libc::pthread_create(&mut other, std::ptr::null(), wait, none) }, 0);
-            let _live = blocks(32 * MIB, 4096);
+            let _live = blocks(64 * MIB, 4096);
             wait_until_upkeep_sleeps();
             MAY_END.wait();
             // SAFETY: the thread is joined once.

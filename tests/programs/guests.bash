@@ -120,3 +120,12 @@ check_leaks() {
     fi
     expected_mode=perthread served valgrind -q --error-exitcode=1 --leak-check=full "$work/threaded"
 }
+
+check_java() {
+    local home=${JAVA_11:-$target/java-11}
+    [[ -x $home/bin/java ]] || micromamba create --quiet --yes -c conda-forge -p "$home" openjdk=11
+    "$home/bin/javac" -d . "$here/Spawns.java"
+    for _ in {1..5}; do
+        preloaded "$home/bin/java" -Djdk.lang.Process.launchMechanism=VFORK Spawns 3000
+    done
+}
