@@ -2,18 +2,23 @@
 
 #![cfg(not(forwarding))]
 
+#[path = "memory/probes.rs"]
+mod probes;
 mod support;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::fmt::Write;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
-use support::in_every_variant;
+use probes::{NO_UPKEEP, in_forked_child};
 
 #[global_allocator]
 static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;
 
-const NO_UPKEEP: (&str, &str) = ("RSEQ_ALLOC_UPKEEP", "off");
+/// The test runner's own thread would abort when memory runs out, so the body runs in a fork.
+fn alone_in_every_variant(body: impl Fn()) {
+    support::in_every_variant(&[NO_UPKEEP], || in_forked_child(&body));
+}
 
 /// Takes blocks for good, until none of any size is left.
 fn exhaust(allocate: impl Fn(usize) -> *mut u8) {
@@ -28,6 +33,7 @@ fn in_rust(size: usize) -> *mut u8 {
 }
 
 fn at_the_hard_limit<T>(work: impl FnOnce() -> T) -> T {
+    std::hint::black_box(in_rust(1024));
     rseq_alloc::set_hard_limit_bytes(32 << 20);
     exhaust(in_rust);
     let result = work();
@@ -45,21 +51,21 @@ fn while_the_kernel_refuses<T>(allocate: fn(usize) -> *mut u8, work: impl FnOnce
 
 #[test]
 fn a_scrape_works_at_the_hard_limit() {
-    in_every_variant(&[NO_UPKEEP], || {
+    alone_in_every_variant(|| {
         let (texts, is_still_refused) = at_the_hard_limit(|| {
             let stats = rseq_alloc::detailed_stats();
             let totals = [stats.summary.to_string(), stats.summary.prometheus().to_string()];
             ((totals, stats.to_string(), stats.prometheus().to_string()), in_rust(1 << 20).is_null())
         });
         assert!(texts.0[0].contains("hard limit 32.0 MiB") && texts.0[1].contains("{limit=\"hard\"}"));
-        assert!(texts.1.contains("\n       262144 ") && texts.2.contains("{size=\"262144\"}"), "{texts:?}");
+        assert!(texts.1.contains("\n         1024 ") && texts.2.contains("{size=\"1024\"}"), "{texts:?}");
         assert!(is_still_refused);
     });
 }
 
 #[test]
 fn the_totals_are_there_when_the_kernel_refuses() {
-    in_every_variant(&[NO_UPKEEP], || {
+    alone_in_every_variant(|| {
         let mut text = String::with_capacity(1 << 16);
         let classes = while_the_kernel_refuses(in_rust, || {
             let stats = rseq_alloc::detailed_stats();
@@ -77,7 +83,7 @@ fn c_gets_its_text_at_the_hard_limit_and_null_when_the_kernel_refuses() {
         // SAFETY: always callable.
         unsafe { libc::malloc(size) }.cast()
     }
-    support::artifacts::assert_passes_on_the_c_heap(|| {
+    let body = || {
         // SAFETY: the header declares the functions so, and the text is a C string.
         unsafe {
             let find = |name: &CStr| libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()).addr();
@@ -85,21 +91,23 @@ fn c_gets_its_text_at_the_hard_limit_and_null_when_the_kernel_refuses() {
                 std::mem::transmute(find(c"rseq_alloc_set_hard_limit_bytes"));
             let scrape: extern "C" fn() -> *mut c_char =
                 std::mem::transmute(find(c"rseq_alloc_detailed_stats_prometheus"));
+            std::hint::black_box(in_c(1024));
             set_limit(32 << 20);
             exhaust(in_c);
             let text = scrape();
             set_limit(usize::MAX);
-            assert!(CStr::from_ptr(text).to_str().unwrap().contains("{size=\"262144\"}"));
+            assert!(CStr::from_ptr(text).to_str().unwrap().contains("{size=\"1024\"}"));
             assert!(while_the_kernel_refuses(in_c, || scrape()).is_null());
         }
-    });
+    };
+    support::artifacts::assert_passes_on_the_c_heap(|| in_forked_child(body));
 }
 
 #[test]
 #[cfg(feature = "profiling")]
 fn a_profile_is_whole_at_the_hard_limit_and_an_error_when_the_kernel_refuses() {
     use rseq_alloc::profiling;
-    in_every_variant(&[NO_UPKEEP], || {
+    alone_in_every_variant(|| {
         let path = format!("{}/short-{}.pb.gz", env!("CARGO_TARGET_TMPDIR"), std::process::id());
         profiling::start();
         let earlier = profiling::heap();

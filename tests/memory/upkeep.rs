@@ -69,17 +69,20 @@ fn the_sleeping_thread_ends_after_the_programs_last_other_thread() {
     in_every_variant_at_once(&[], || {
         in_forked_child(|| {
             // Its end frees nothing, so no miss wakes the sleeper.
-            static MAY_END: std::sync::Barrier = std::sync::Barrier::new(2);
+            static STEP: std::sync::Barrier = std::sync::Barrier::new(2);
             extern "C" fn wait(_: *mut libc::c_void) -> *mut libc::c_void {
-                MAY_END.wait();
+                std::mem::forget(blocks(64, 64));
+                STEP.wait();
+                STEP.wait();
                 std::ptr::null_mut()
             }
             let (mut other, none) = (0, std::ptr::null_mut());
             // SAFETY: libc fills the handle.
             assert_eq!(unsafe { libc::pthread_create(&mut other, std::ptr::null(), wait, none) }, 0);
-            let _live = blocks(64 * MIB, 4096);
+            STEP.wait();
+            let _live = blocks(32 * MIB, 4096);
             wait_until_upkeep_sleeps();
-            MAY_END.wait();
+            STEP.wait();
             // SAFETY: the thread is joined once.
             assert_eq!(unsafe { libc::pthread_join(other, none.cast()) }, 0);
             eventually("the thread has ended", || !upkeep_thread_runs());
