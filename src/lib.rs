@@ -59,9 +59,9 @@
 //!
 //! # Layers
 //!
-//! Each uses only those after it: `entry`, `heap` (the one instance), `report` (profiles as files),
-//! `observe` (samples, guarded slots and the ledger), `front`, `middle`, `back`, `metadata`,
-//! `settings`, `system`, `display`. In a build that forwards, `forward` stands in for `heap`.
+//! Each uses only those after it: `entry`, `heap` (the one instance, and a folder for each feature), `front`,
+//! `middle`, `back`, `metadata`, `table`, `settings`, `system`, `display`. In a build that forwards,
+//! `forward` stands in for `heap`.
 
 #![cfg_attr(docsrs, feature(doc_cfg), doc(auto_cfg = false))]
 
@@ -79,13 +79,11 @@ mod heap;
 mod metadata;
 #[cfg(not(forwarding))]
 mod middle;
-#[cfg(all(not(forwarding), any(feature = "profiling", feature = "checked")))]
-mod observe;
-#[cfg(feature = "profiling")]
-mod report;
 mod settings;
 #[cfg(not(forwarding))]
 mod system;
+#[cfg(all(not(forwarding), any(feature = "profiling", feature = "checked")))]
+mod table;
 #[cfg(all(test, not(forwarding)))]
 mod testing;
 

@@ -18,10 +18,10 @@ use std::io;
 use std::path::Path;
 
 use crate::heap::exempt::exempt_from_hard_limit;
-use crate::heap::sampling::profiler;
-use crate::heap::sampling::unsampled;
+use crate::heap::profiling::profiler;
+use crate::heap::profiling::report::{Room, Snapshot, file, flame_graph, pprof};
+use crate::heap::profiling::unsampled;
 use crate::heap::start::started;
-use crate::report::{Room, Snapshot, file, flame_graph, pprof};
 
 /// Starts a run, with no samples, unless one is going on. Older blocks are not in its profiles.
 pub fn start() {

@@ -73,14 +73,17 @@ pub mod control {
 }
 
 #[cfg(feature = "profiling")]
-pub mod sampling {
+#[path = "../heap/profiling"]
+pub mod profiling {
+    pub mod report;
+
     pub fn unsampled<T>(work: impl FnOnce() -> T) -> T {
         work()
     }
 
     /// It never runs.
     pub mod profiler {
-        use crate::report::Snapshot;
+        use crate::heap::profiling::report::Snapshot;
 
         pub struct Totals {
             pub live: (),

@@ -63,7 +63,7 @@ fn start() -> &'static Started {
         warn(format_args!("RSEQ_ALLOC_MODE asks for per-CPU caches, but {reason}; using per-thread caches"));
     }
     #[cfg(feature = "profiling")]
-    crate::heap::sampling::prepare(&settings);
+    crate::heap::profiling::prepare(&settings);
     // SAFETY: the lock is held, and nothing was decided.
     unsafe { decide(Started { settings, mode, reason }) }
 }

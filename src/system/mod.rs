@@ -7,6 +7,7 @@ pub mod exports;
 #[cfg(feature = "profiling")]
 pub mod fault;
 pub mod file;
+pub mod first_time;
 pub mod fork_gate;
 pub mod hint;
 pub mod late_symbols;

@@ -1,7 +1,7 @@
 //! What an allocation does when memory has run out.
 
-use crate::heap::evidence;
 use crate::heap::instance::PAGE_HEAP;
+use crate::heap::refusal::note_refusal;
 use crate::heap::upkeep::caches;
 use crate::metadata::pages::Pages;
 use crate::system::syscall::{Errno, set_errno};
@@ -28,7 +28,7 @@ pub fn or_after_reclaiming<T>(
 #[cold]
 fn give_up(bytes: usize, pages: Pages) -> Option<()> {
     if !PAGE_HEAP.hard_limit_admits(pages) {
-        evidence::note_refusal(bytes);
+        note_refusal(bytes);
     }
     out_of_memory();
     None

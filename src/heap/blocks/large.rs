@@ -5,7 +5,7 @@ use crate::back::runs::{Filling, Request};
 use crate::back::tuning::OWN_MAPPING_FROM;
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
-use crate::heap::{evidence, threads, upkeep};
+use crate::heap::{threads, upkeep};
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::size_class::MAX_SMALL_SIZE;
 use crate::metadata::span::{Origin, SpanRef, SpanState};
@@ -80,11 +80,12 @@ fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
     #[cfg(feature = "checked")]
     super::checked::enter(block, span.pages().bytes());
     #[cfg(feature = "profiling")]
-    if crate::heap::sampling::sample_large(block, _size) {
+    if crate::heap::profiling::sample_large(block, _size) {
         span.set_note(span.note() | SAMPLED);
     }
     // After the sample, so that a profile written here shows this block.
-    evidence::note_size(PAGE_HEAP.backed().bytes());
+    #[cfg(feature = "profiling")]
+    crate::heap::profiling::files::after_miss();
     block
 }
 
@@ -96,7 +97,7 @@ fn take_back(_span: SpanRef) {
     #[cfg(feature = "profiling")]
     if _span.note() & SAMPLED != 0 {
         _span.set_note(_span.note() & !SAMPLED);
-        crate::heap::sampling::profiler::forget(_span.address());
+        crate::heap::profiling::profiler::forget(_span.address());
     }
 }
 
@@ -167,7 +168,7 @@ pub fn has_room(block: *mut u8, size: usize) -> bool {
 pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
     #[cfg(feature = "profiling")]
     if span_of(block).note() & SAMPLED != 0 {
-        crate::heap::sampling::profiler::resize(block.addr(), _size);
+        crate::heap::profiling::profiler::resize(block.addr(), _size);
     }
     block
 }

@@ -5,9 +5,8 @@
 
 use crate::back::address_space::Zone;
 use crate::front::take_uncached;
-use crate::heap::evidence;
-use crate::heap::instance::{PAGE_HEAP, PAGE_MAP, SAMPLED};
-use crate::heap::sampling::{self, guarded, profiler};
+use crate::heap::instance::{PAGE_MAP, SAMPLED};
+use crate::heap::profiling::{self, guarded, profiler};
 use crate::heap::start::started;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
@@ -33,14 +32,14 @@ pub fn may_hold(block: *mut u8) -> bool {
 /// The block for an allocation of `size` that ended the countdown. `None` leaves it to the caches.
 pub fn take(class: SizeClass, size: usize) -> Option<(*mut u8, Contents)> {
     started();
-    let choice = sampling::choose(size);
+    let choice = profiling::choose(size);
     let guarded =
         choice.guard.then(|| guarded::allocate(class)).flatten().map(|block| (block, Contents::Unknown));
     let Some(mean) = choice.profile else { return guarded };
     let (block, contents) = guarded.or_else(|| take_low(class))?;
     profiler::record(block.addr(), class.size(), size, mean);
     // With a small mean the heap may grow by samples alone, and never miss.
-    evidence::note_size(PAGE_HEAP.backed().bytes());
+    profiling::files::after_miss();
     Some((block, contents))
 }
 

@@ -11,9 +11,9 @@ use super::exhaustion::or_after_reclaiming;
 use super::sampled;
 use crate::front::Fetch;
 use crate::front::per_cpu::sections;
-use crate::heap::instance::{PAGE_HEAP, PER_CPU, PER_THREAD};
+use crate::heap::instance::{PER_CPU, PER_THREAD};
 use crate::heap::start::bound_thread;
-use crate::heap::{evidence, threads, upkeep};
+use crate::heap::{threads, upkeep};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::Contents;
@@ -196,7 +196,8 @@ fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
         }
     });
     upkeep::after_allocation(class.size() * class.batch());
-    evidence::note_size(PAGE_HEAP.backed().bytes());
+    #[cfg(feature = "profiling")]
+    crate::heap::profiling::files::after_miss();
     taken.map_or((core::ptr::null_mut(), Contents::Unknown), |(object, contents)| (object.as_ptr(), contents))
 }
 

@@ -29,7 +29,7 @@ static AT_EXIT: extern "C" fn() = {
             StatsAtExit::Detailed => write!(Stderr::as_at_load(), "{}", stats::read_detailed()),
         };
         #[cfg(feature = "profiling")]
-        crate::heap::sampling::files::write_at_exit();
+        crate::heap::profiling::files::write_at_exit();
         crate::heap::upkeep::thread::stop_at_exit();
     }
     at_exit

@@ -107,7 +107,7 @@ extern "C" fn resume_in_child() {
     let locked = take_over_locks();
     locks::reset_in_child(locked);
     #[cfg(feature = "profiling")]
-    crate::heap::sampling::files::resume_after_fork();
+    crate::heap::profiling::files::resume_after_fork();
     if locked {
         // SAFETY: the thread that this one was forked from took these locks.
         unsafe {

@@ -43,7 +43,7 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
         crate::heap::instance::SAMPLED_PAGES.for_each_lock(&mut visit);
     }
     #[cfg(feature = "profiling")]
-    [crate::heap::sampling::profiler::PROFILER.raw(), crate::heap::sampling::guarded::SLOTS.raw()]
+    [crate::heap::profiling::profiler::PROFILER.raw(), crate::heap::profiling::guarded::SLOTS.raw()]
         .into_iter()
         .for_each(&mut visit);
     #[cfg(feature = "checked")]

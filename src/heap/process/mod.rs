@@ -27,7 +27,7 @@ static AT_LOAD: extern "C" fn() = {
         pin_library();
         #[cfg(feature = "profiling")]
         if crate::settings::Settings::preview().profile.is_some() {
-            crate::heap::sampling::files::open(&crate::heap::start::started().settings);
+            crate::heap::profiling::files::open(&crate::heap::start::started().settings);
         }
     }
     at_load

@@ -45,7 +45,7 @@ fn settings(limits: Limits, max_total_thread_cache_bytes: usize) -> SettingsInFo
     let settings = &started().settings;
     let bytes = |limit: Pages| (limit != Limits::NONE).then(|| limit.bytes());
     #[cfg(feature = "profiling")]
-    let [sample_bytes, guard_bytes] = crate::heap::sampling::means().map(|mean| (mean != 0).then_some(mean));
+    let [sample_bytes, guard_bytes] = crate::heap::profiling::means().map(|mean| (mean != 0).then_some(mean));
     #[cfg(not(feature = "profiling"))]
     let [sample_bytes, guard_bytes] = [None; 2];
     SettingsInForce {

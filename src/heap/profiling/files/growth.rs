@@ -3,10 +3,10 @@
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed as Unordered;
 
-use super::first_time::FirstTime;
+use super::usage::GroupUsage;
 use crate::heap::instance::{START_LOCK, decided};
-use crate::heap::sampling::files::usage::GroupUsage;
-use crate::heap::sampling::files::{self, Occasion};
+use crate::heap::profiling::files::{self, Occasion};
+use crate::system::first_time::FirstTime;
 use crate::system::stack::on_large_stack;
 
 /// A process is near its group's limit from this share of it on. That is above the default soft limit,

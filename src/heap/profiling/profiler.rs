@@ -4,11 +4,11 @@
 use core::sync::atomic::{AtomicUsize, Ordering};
 use core::time::Duration;
 
-use crate::heap::sampling;
-use crate::observe::clock::Tally;
-use crate::observe::recorder::{Recorder, Totals};
-use crate::observe::unwind::Stack;
-use crate::report::{Site, Snapshot};
+use crate::heap::profiling;
+use crate::heap::profiling::clock::Tally;
+use crate::heap::profiling::recorder::{Recorder, Totals};
+use crate::heap::profiling::report::{Site, Snapshot};
+use crate::heap::profiling::unwind::Stack;
 use crate::settings::Settings;
 use crate::system::clock::now;
 use crate::system::lock::Lock;
@@ -57,7 +57,7 @@ pub fn start() {
     let mut profiler = PROFILER.lock();
     if mean() == 0 {
         profiler.begin();
-        sampling::cut_countdown();
+        profiling::cut_countdown();
     }
 }
 
@@ -74,7 +74,7 @@ pub fn set_sample_bytes(bytes: usize) {
     profiler.sample_bytes = bytes.max(1);
     if mean() != 0 {
         MEAN.store(profiler.sample_bytes, Ordering::Release);
-        sampling::cut_countdown();
+        profiling::cut_countdown();
     }
 }
 
@@ -102,7 +102,7 @@ pub(crate) fn forget(address: usize) {
 
 /// A copy of the totals, in which `live` says which of them counts as the heap. `None` without memory.
 pub fn snapshot(live: fn(&Totals) -> Tally) -> Option<Snapshot> {
-    sampling::unsampled(|| {
+    profiling::unsampled(|| {
         let (mut sites, mut frames) = (Vec::new(), Vec::new());
         // Nothing is allocated under the lock, so the room is made first.
         let (began, ended, sample_bytes) = loop {

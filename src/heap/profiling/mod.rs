@@ -1,11 +1,26 @@
-//! Picking blocks for the profiler and for guarding.
+//! The `profiling` feature: the heap profiler and guarded sampling. This file picks their blocks.
 //!
 //! Every allocation takes its size from the thread's *countdown*, which is all that a hit pays. When
 //! that runs out, the thread looks at its two clocks.
+//!
+//! | module | job |
+//! |---|---|
+//! | `files` | the profiles that the settings ask for |
+//! | `profiler`, `guarded` | the one profiler, and the reports of misuse |
+//! | `report` | pprof files, flame graphs and symbols. It allocates, like ordinary code |
+//! | `recorder`, `guarded_slots` | the records of samples, and the pages of guarded blocks |
+//! | `clock`, `unwind` | when to sample, and reading a stack |
+//!
+//! `blocks::sampled` gives picked objects their memory, and `entry::profiling` has the calls.
 
+mod clock;
 pub mod files;
 pub mod guarded;
+mod guarded_slots;
 pub mod profiler;
+mod recorder;
+pub mod report;
+mod unwind;
 
 use crate::settings::Settings;
 use crate::system::clock::now;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::room::{Room, could_allocate};
 use super::symbols::Symbols;
-use crate::observe::clock::Tally;
+use crate::heap::profiling::clock::Tally;
 
 /// What one stack has allocated.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

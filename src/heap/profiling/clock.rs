@@ -8,8 +8,8 @@ use core::cell::Cell;
 use core::f64::consts::LN_2;
 use core::ops::{Add, Sub};
 
-use super::scatter;
 use crate::system::local::Clock;
+use crate::table::scatter;
 
 /// Blocks and their bytes, as estimated from samples.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,7 +1,6 @@
 //! A hash table outside the heap, with linear probing.
 
-use super::mapped::{Mapped, Zeroable};
-use super::scatter;
+use super::{Mapped, Zeroable, scatter};
 
 const FIRST_SLOTS: usize = 128;
 

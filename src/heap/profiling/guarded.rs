@@ -5,11 +5,11 @@ use core::sync::atomic::{AtomicU32, Ordering};
 
 use crate::heap::instance::PAGE_MAP;
 use crate::heap::instance::START_LOCK;
-use crate::heap::sampling;
+use crate::heap::profiling;
+use crate::heap::profiling::guarded_slots::{Event, GuardedSlots, History};
+use crate::heap::profiling::report::symbols::Symbols;
+use crate::heap::profiling::unwind::{Registers, Stack};
 use crate::metadata::size_class::SizeClass;
-use crate::observe::guard::{Event, GuardedSlots, History};
-use crate::observe::unwind::{Registers, Stack};
-use crate::report::symbols::Symbols;
 use crate::settings::Settings;
 use crate::system::fault::{self, Fault};
 use crate::system::lock::Lock;
@@ -122,7 +122,7 @@ fn report(address: usize, misuse: Misuse<'_>) -> ! {
             ("freed", history.freed()),
             ("allocated", Some(&history.allocated)),
         ];
-        sampling::unsampled(|| {
+        profiling::unsampled(|| {
             let events = events.iter().filter_map(|&(what, event)| Some((what, event?)));
             let symbols = Symbols::resolve(events.clone().flat_map(|(_, event)| event.stack.frames()));
             for (what, event) in events {

@@ -5,7 +5,6 @@
 
 use core::ops::Range;
 
-use super::mapped::{Mapped, Zeroable};
 use super::unwind::Stack;
 use crate::back::address_space::Zone;
 use crate::metadata::page_map::PageMap;
@@ -14,6 +13,7 @@ use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
 use crate::metadata::span::{Span, SpanState};
 use crate::system::fault::set_accessible;
 use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
+use crate::table::{Mapped, Zeroable};
 
 const SLOTS: usize = 512;
 /// Inaccessible pages, at least this many bytes of them, lie on each side of a block.

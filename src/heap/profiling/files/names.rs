@@ -8,8 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::report::file::{self, Draft};
-use crate::report::{Room, Snapshot};
+use crate::heap::profiling::report::file::{self, Draft};
+use crate::heap::profiling::report::{Room, Snapshot};
 use crate::settings::pattern::{Fields, Pattern};
 
 /// The number of this process's latest file, or zero before its first.

@@ -2,9 +2,9 @@
 
 use core::alloc::Layout;
 
-use super::mapped::Zeroable;
-use super::table::Table;
 use crate::system::lock::{Lock, RawLock};
+use crate::table::Table;
+use crate::table::Zeroable;
 
 /// A prime, so that blocks at any regular spacing use them all.
 const SHARDS: usize = 31;

@@ -9,7 +9,7 @@ use core::time::Duration;
 use super::Occasion;
 use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{START_LOCK, decided};
-use crate::heap::sampling;
+use crate::heap::profiling;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::settings::{Settings, Signal};
 use crate::system::clock::now;
@@ -89,7 +89,7 @@ fn start() {
         && !super::is_writing_here()
         && START_LOCK.try_lock().is_some()
         && WANTED.swap(false, Unordered)
-        && !exempt_from_hard_limit(|| sampling::unsampled(|| thread::spawn(run)))
+        && !exempt_from_hard_limit(|| profiling::unsampled(|| thread::spawn(run)))
     {
         warn(format_args!("cannot start a thread to write heap profiles at intervals or on a signal"));
     }

@@ -69,7 +69,7 @@ fn size(bytes: i64) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::report::recognise::{BYTES_NEEDED, is_profile};
+    use crate::heap::profiling::report::recognise::{BYTES_NEEDED, is_profile};
 
     fn graph_of(stacks: &[(&[&str], i64)]) -> String {
         let owned = |names: &[&str]| names.iter().map(|&name| name.into()).collect();

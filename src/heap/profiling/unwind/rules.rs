@@ -7,8 +7,8 @@ use gimli::{
     UnwindContextStorage, UnwindSection, UnwindTableRow, X86_64,
 };
 
-use crate::observe::scatter;
 use crate::system::objects::{UnwindTables, is_loaded};
+use crate::table::scatter;
 
 /// The register that a frame's top is counted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

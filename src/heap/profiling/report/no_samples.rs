@@ -28,7 +28,7 @@ impl Snapshot {
 }
 
 pub mod flame_graph {
-    use crate::report::{Room, Snapshot, notice};
+    use crate::heap::profiling::report::{Room, Snapshot, notice};
 
     pub struct Measure;
 
@@ -41,8 +41,8 @@ pub mod flame_graph {
 }
 
 pub mod pprof {
-    use crate::report::pprof_messages::{COLUMNS, Profile, ValueType};
-    use crate::report::{Room, Snapshot};
+    use crate::heap::profiling::report::pprof_messages::{COLUMNS, Profile, ValueType};
+    use crate::heap::profiling::report::{Room, Snapshot};
 
     pub fn encode(_: &Snapshot, _: Room) -> Vec<u8> {
         let mut strings: Vec<String> = vec![String::new()];

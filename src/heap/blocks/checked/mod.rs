@@ -2,13 +2,15 @@
 //!
 //! The small and large paths enter and strike out each block. Rust's entry points add its layout.
 
+mod ledger;
+
 use core::alloc::Layout;
 use core::sync::atomic::{AtomicBool, Ordering};
 
+use self::ledger::{Entry, Ledger};
 use crate::heap::instance::PAGE_MAP;
 use crate::metadata::pages::PageId;
 use crate::metadata::size_class::SizeClass;
-use crate::observe::ledger::{Entry, Ledger};
 use crate::system::message::{corrupt, fatal, warn};
 
 pub(crate) static LEDGER: Ledger = Ledger::new();

@@ -1,10 +1,11 @@
 //! The files that `RSEQ_ALLOC_PROFILE` asks for. One thread at a time writes one.
 //!
 //! `writer` is the thread for intervals and signals, `names` chooses each file's name, and `usage`
-//! tells how much memory is left. `heap::evidence` decides when an allocation writes a file.
+//! tells how much memory is left. `growth` decides when an allocation writes a file.
 
+mod growth;
 mod names;
-pub mod usage;
+mod usage;
 mod writer;
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release};
@@ -13,11 +14,11 @@ use core::time::Duration;
 use std::io;
 
 use self::usage::GroupUsage;
-pub(crate) use self::writer::{ensure_writer, ensure_writer_after_miss};
+pub(crate) use self::writer::ensure_writer;
 use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{PAGE_HEAP, decided};
-use crate::heap::sampling::{self, profiler};
-use crate::report::{Room, Snapshot};
+use crate::heap::profiling::report::{Room, Snapshot};
+use crate::heap::profiling::{self, profiler};
 use crate::settings::pattern::{Part, Pattern};
 use crate::settings::{Moment, Settings};
 use crate::system::clock::now;
@@ -65,6 +66,14 @@ pub(crate) fn prepare(settings: &Settings) {
     MET_A_LIMIT.store(false, Unordered);
     names::start_series();
     writer::prepare(settings);
+}
+
+/// Called at the end of every allocation that missed, with no lock held, so its usual path is short. The
+/// allocating thread writes any file itself: that holds the growth back until the file is on disk.
+#[inline(always)]
+pub(crate) fn after_miss() {
+    writer::ensure_writer_after_miss();
+    growth::note_size(PAGE_HEAP.backed().bytes());
 }
 
 /// A child writes files only if their names will differ from its parent's.
@@ -157,7 +166,7 @@ fn room_for(occasion: Occasion) -> Room {
 /// Runs `work` unsampled and free of the hard limit. The first failure of a process gives a warning.
 fn attempt(pattern: &Pattern, work: impl FnOnce() -> io::Result<()> + std::panic::UnwindSafe) {
     exempt_from_hard_limit(|| {
-        sampling::unsampled(|| {
+        profiling::unsampled(|| {
             if let Err(error) = std::panic::catch_unwind(work).unwrap_or(Err(io::ErrorKind::Other.into()))
                 && !WARNED.swap(true, Unordered)
             {

@@ -1,9 +1,9 @@
 //! The samples of one profiling run, summed by the stack that allocated them.
 
 use super::clock::Tally;
-use super::mapped::{Mapped, Zeroable};
-use super::scatter;
-use super::table::Table;
+use crate::table::Table;
+use crate::table::scatter;
+use crate::table::{Mapped, Zeroable};
 
 const FIRST_FRAMES: usize = 4096;
 
