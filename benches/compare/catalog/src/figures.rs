@@ -20,6 +20,19 @@ pub const SLOWDOWN: &str = "slowdown";
 pub const BEFORE_MIB: &str = "before_mib";
 /// The resident size at the end of the workload's last wait.
 pub const AFTER_MIB: &str = "after_mib";
+/// The resident size soon after the work has ended.
+pub const SOON_MIB: &str = "soon_mib";
+/// The time that a fixed amount of work took.
+pub const SECONDS: &str = "seconds";
+/// The process's user and system time.
+pub const CPU_SECONDS: &str = "cpu_seconds";
+/// Page faults: in a settled turn, or else in the whole run.
+pub const FAULTS: &str = "faults";
+/// The share of anonymous memory that is in huge pages.
+pub const HUGE_SHARE: &str = "huge_share";
+
+/// The line by which a subject says that its allocator lacks what the workload needs.
+pub const SKIPPED: &str = "skipped";
 
 /// The line by which a subject says that it mostly sleeps from now on, so that another may start.
 pub const RESTING: &str = "resting";

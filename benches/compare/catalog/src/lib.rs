@@ -6,6 +6,7 @@
 pub mod figures;
 mod list;
 pub mod resident;
+pub mod turn;
 
 /// How long a timed workload runs unless told otherwise: long enough for periodic upkeep to be in it.
 pub const DEFAULT_SECONDS: f64 = 0.6;
@@ -15,6 +16,14 @@ pub const SPIKE_FREED_AT: u64 = 6;
 
 /// How long an allocator gets to give freed memory back, in seconds.
 pub const GRACE_SECONDS: u64 = 3;
+
+/// How long it takes until every peer has given back what it will, in seconds. jemalloc needs ten.
+pub const SETTLE_SECONDS: u64 = 15;
+
+/// The environment variable that gives a store's number of threads.
+pub const STORE_THREADS: &str = "STORE_THREADS";
+/// The environment variable that multiplies a store's size.
+pub const STORE_SCALE: &str = "STORE_SCALE";
 
 /// Workloads that are chosen and reported together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +50,24 @@ pub enum Group {
     Footprint,
     /// A job that comes back after a pause: its time, and the resident size once it stops.
     Recurring,
+    /// The peaks of the applications, in whole runs.
+    ApplicationPeaks,
+    /// The peaks of the patterns, in whole runs.
+    PatternPeaks,
+    /// The cost of starting a process, under `LD_PRELOAD`.
+    StartUp,
+    /// Large heaps in which the back ends differ, timed.
+    Heaps,
+    /// Stores whose values change size: their peak and time.
+    Stores,
+    /// The stores at ten times the size.
+    LargeStores,
+    /// What survivors keep resident, under `LD_PRELOAD`.
+    Stranded,
+    /// Random ordinary programs, under `LD_PRELOAD`.
+    Random,
+    /// The same programs, ten times as long.
+    LongRandom,
 }
 
 /// One measurement that a subject can make.

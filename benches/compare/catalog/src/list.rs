@@ -17,7 +17,7 @@ macro_rules! list_workloads {
                 "inverted-index", "µs", maps::inverted_index, "index documents in a HashMap of vectors";
                 "rayon-sort", "ms", parallel::collect_and_sort, "collect and sort 200,000 rows with rayon";
                 "tokio-tasks", "ns", server::tasks, "spawn short tasks and gather their replies";
-                "axum", "µs", server::axum_under_wrk, "a JSON server under wrk on loopback";
+                "axum", "µs", server::axum, "a JSON server on loopback; under wrk in whole runs";
             }
             Patterns {
                 "pair-64", "ns", fixed::pair, "allocate and free one 64-byte box";
@@ -60,9 +60,36 @@ macro_rules! list_workloads {
             Migration {
                 "cpu-hopping", "ns", migration::hopping, "requests, changing CPU 1,000 times a second";
             }
-            Scale {
+            Heaps {
+                "aged-heap", "ns", aged::random_reads, "random reads in a heap that grew and shrank six times";
                 "heap-1g", "ns", mixed::big_heap::<1>, "replace 8 KiB to 4 MiB in a 1 GiB heap";
-                "heap-10g", "ns", mixed::big_heap::<10>, "the same in a 10 GiB heap";
+            }
+            Stores {
+                "drift-up", "B/B", || stores::run(stores::drift()), "sizes drift from 60 B up to 1,800";
+                "drift-down", "B/B", || stores::run(stores::drift().rev()), "from 1,800 B down to 60";
+                "step-up", "B/B", || stores::run([Write(100, 100), Write(130, 130)]), "100 B, then 130";
+                "refill-small", "B/B", || stores::run([Write(100, 150), Delete(90), Write(200, 250)]),
+                    "100 to 150 B, nine tenths deleted, then 200 to 250";
+                "refill-medium", "B/B",
+                    || stores::run([Write(1_000, 2_000), Delete(90), Write(1_500, 2_500)]),
+                    "1,000 to 2,000 B, nine tenths deleted, then 1,500 to 2,500";
+                "refill-large", "B/B", || stores::run([Write(50, 150), Delete(90), Write(5_000, 15_000)]),
+                    "50 to 150 B, nine tenths deleted, then 5,000 to 15,000";
+                "step-down", "B/B", || stores::run([Write(2_000, 30_000), Delete(50), Write(200, 600)]),
+                    "2 to 30 KB, half deleted, then 200 to 600 B";
+                "unchanging", "B/B", || stores::run([Write(100, 1_000); 4]), "100 to 1,000 B throughout";
+            }
+            Stranded {
+                "tenth-1k", "B/B", || stranded::tenth(1_024, 1_024), "keep a tenth of 256 MiB, then purge";
+                "tenth-2k", "B/B", || stranded::tenth(2_048, 2_048), "the same with blocks of 2 KiB";
+                "tenth-4k", "B/B", || stranded::tenth(4_096, 4_096), "the same with blocks of 4 KiB";
+                "tenth-8k", "B/B", || stranded::tenth(8_192, 8_192), "the same with blocks of 8 KiB";
+                "tenth-mixed", "B/B", || stranded::tenth(1_000, 30_000), "the same with 1 to 30 KB";
+                "twentieth", "B/B", stranded::unmoved, "keep a twentieth of 32 to 400 B, then purge";
+                "relocated", "B/B", stranded::relocated, "the same with three passes of relocation";
+            }
+            Scale {
+                "heap-10g", "ns", mixed::big_heap::<10>, "heap-1g at 10 GiB";
             }
             Footprint {
                 "start", "MiB", footprint::start, "resident after one allocation";
@@ -76,7 +103,7 @@ macro_rules! list_workloads {
                     "freed-traffic on a second thread";
                 "overhead-mixed", "B/B", footprint::overhead_mixed, "resident per live byte, 8 B to 8 KiB";
                 "overhead-8", "B/B", footprint::overhead_words, "resident per live byte, 8-byte objects";
-                "survivors", "MiB", footprint::survivors, "3 s after freeing a random 95% of 1 GiB";
+                "survivors", "MiB", footprint::survivors, "settled, after freeing a random 95% of 1 GiB";
                 "phases", "MiB", footprint::phases, "peak over 256 MiB phases of changing sizes";
                 "peak-rayon", "MiB", parallel::peak_of_large_sort, "peak of 5 rayon sorts of a million rows";
                 "peak-rayon-flat", "MiB", parallel::peak_of_flattened_sort, "peak of sorting flattened keys";

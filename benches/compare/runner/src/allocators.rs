@@ -2,17 +2,20 @@
 
 use std::path::Path;
 
+use crate::checkout::Checkout;
+
 /// Where an allocator's subject comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Source {
     /// A binary of the `peers` package, and the system's build to preload.
     Peer { binary: &'static str, library: Option<&'static str> },
-    /// The `ours` package, with a cargo feature or none.
-    Ours { feature: Option<&'static str> },
+    /// The `ours` package.
+    Ours(Checkout),
     /// A subject that is already built, or a directory that `--build-into` filled.
     Prebuilt(&'static Path),
 }
 
+#[derive(Clone, Copy)]
 pub struct Allocator {
     pub name: &'static str,
     pub about: &'static str,
@@ -25,6 +28,10 @@ pub const JEMALLOC: &str = "jemalloc";
 pub const JEMALLOC_BACKGROUND: &str = "jemalloc-bg";
 pub const TCMALLOC: &str = "tcmalloc";
 pub const DEFAULT: &str = "rseq";
+/// A second copy of [`DEFAULT`]. Its distance from the first is the error of the method.
+pub const TWIN: &str = "twin";
+/// Ours at the revision that `--baseline` names.
+pub const BASELINE: &str = "baseline";
 pub const PER_THREAD: &str = "rseq-perthread";
 pub const HUGEPAGE: &str = "rseq-hugepage";
 pub const NO_UPKEEP: &str = "rseq-no-upkeep";
@@ -50,18 +57,17 @@ pub static ALLOCATORS: &[Allocator] = &[
     )
     // TCMalloc cannot share glibc's registration.
     .with(&[("GLIBC_TUNABLES", "glibc.pthread.rseq=0")]),
-    Allocator::ours(DEFAULT, "ours with default settings", None),
-    Allocator::ours(PER_THREAD, "per-thread caches", None).with(&[("RSEQ_ALLOC_MODE", "perthread")]),
-    Allocator::ours(HUGEPAGE, "the hugepage-aware back end", None)
-        .with(&[("RSEQ_ALLOC_BACKEND", "hugepage")]),
-    Allocator::ours(NO_UPKEEP, "no background upkeep", None).with(&[("RSEQ_ALLOC_UPKEEP", "off")]),
-    Allocator::ours("rseq-profiling-off", "the profiler compiled in, but off", Some("profiling")),
+    Allocator::ours(DEFAULT, "ours with default settings", ""),
+    Allocator::ours(PER_THREAD, "per-thread caches", "").with(&[("RSEQ_ALLOC_MODE", "perthread")]),
+    Allocator::ours(HUGEPAGE, "the hugepage-aware back end", "").with(&[("RSEQ_ALLOC_BACKEND", "hugepage")]),
+    Allocator::ours(NO_UPKEEP, "no background upkeep", "").with(&[("RSEQ_ALLOC_UPKEEP", "off")]),
+    Allocator::ours("rseq-profiling-off", "the profiler compiled in, but off", "profiling"),
     // Runs start in a scratch directory, which takes the profile.
-    Allocator::ours(PROFILING, "sampling at the default rate", Some("profiling"))
+    Allocator::ours(PROFILING, "sampling at the default rate", "profiling")
         .with(&[("RSEQ_ALLOC_PROFILE", "heap.pb.gz")]),
-    Allocator::ours("rseq-4k", "4 KiB pages", Some("page-4k")),
-    Allocator::ours("rseq-32k", "32 KiB pages", Some("page-32k")),
-    Allocator::ours("rseq-256k", "256 KiB pages", Some("page-256k")),
+    Allocator::ours("rseq-4k", "4 KiB pages", "page-4k"),
+    Allocator::ours("rseq-32k", "32 KiB pages", "page-32k"),
+    Allocator::ours("rseq-256k", "256 KiB pages", "page-256k"),
 ];
 
 impl Allocator {
@@ -70,8 +76,8 @@ impl Allocator {
         Self { name, about, source, env: &[] }
     }
 
-    const fn ours(name: &'static str, about: &'static str, feature: Option<&'static str>) -> Self {
-        let source = Source::Ours { feature };
+    const fn ours(name: &'static str, about: &'static str, features: &'static str) -> Self {
+        let source = Source::Ours(Checkout { path: None, features });
         Self { name, about, source, env: &[] }
     }
 
@@ -83,10 +89,28 @@ impl Allocator {
         matches!(self.source, Source::Peer { .. })
     }
 
-    /// One that is given on the command line, and so lives until the runner exits.
-    pub fn prebuilt(name: &str, path: &Path) -> &'static Self {
-        let source = Source::Prebuilt(Box::leak(path.into()));
-        Box::leak(Box::new(Self { name: name.to_owned().leak(), about: "prebuilt", source, env: &[] }))
+    /// A copy under another name. It comes from the command line, and so lives until the runner exits.
+    pub fn renamed(self, name: &str) -> Self {
+        Self { name: name.to_owned().leak(), ..self }
+    }
+
+    /// Ours with default settings: built from `path` if that is a checkout, and otherwise found there.
+    pub fn at(name: &str, path: &'static Path) -> Self {
+        let default = Self::ours(DEFAULT, "given on the command line", "").renamed(name);
+        if path.join("Cargo.toml").exists() {
+            default.built_from(Some(path), "")
+        } else {
+            Self { source: Source::Prebuilt(path), ..default }
+        }
+    }
+
+    /// Ours from another checkout, with more features. Anything else stays as it is.
+    pub fn built_from(self, path: Option<&'static Path>, more: &str) -> Self {
+        let Source::Ours(checkout) = self.source else { return self };
+        let mut features: Vec<&str> = checkout.features().collect();
+        features.extend(more.split_terminator('+'));
+        let checkout = Checkout { path: path.or(checkout.path), features: features.join(",").leak() };
+        Self { source: Source::Ours(checkout), ..self }
     }
 
     pub fn answers_to(&self, name: &str) -> bool {

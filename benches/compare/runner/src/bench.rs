@@ -1,89 +1,95 @@
 //! The chosen allocators, built and ready, and one run of one case on one of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use catalog::figures::{self, Figures, PEAK_MIB, RESULT};
+use catalog::figures::{self, CPU_SECONDS, FAULTS, Figures, PEAK_MIB, RESULT};
 use catalog::{Group, resident};
 use tempfile::TempDir;
 
-use crate::allocators::{Allocator, JEMALLOC_BACKGROUND};
-use crate::build;
-use crate::cases::{Case, Form, SPIKE};
+use crate::allocators::{Allocator, DEFAULT, GLIBC, JEMALLOC, JEMALLOC_BACKGROUND, TWIN};
+use crate::cases::{AGED_HEAP, Case, Form, Host, SPIKE};
 use crate::options::Options;
 use crate::process::{Exit, Process, clean_command};
 use crate::results::{Run, Trace};
+use crate::{build, cache, redis};
 
 pub struct Bench<'a> {
     pub options: &'a Options,
-    allocators: Vec<&'static Allocator>,
+    allocators: Vec<Allocator>,
     files: BTreeMap<(&'static str, Form), PathBuf>,
-    c_patterns: Option<PathBuf>,
+    hosts: BTreeMap<Host, PathBuf>,
     /// Where runs start.
     scratch: TempDir,
 }
 
-fn takes_part(allocator: &Allocator, case: &Case) -> bool {
-    match case.group {
-        Group::Scale => !allocator.is_peer(),
+fn takes_part(allocator: &Allocator, case: &Case, options: &Options) -> bool {
+    let is_able = match case.group {
+        _ if allocator.name == TWIN => !case.is_about_memory(),
+        Group::Heaps | Group::Scale | Group::LongRandom if case.name != AGED_HEAP => !allocator.is_peer(),
+        Group::Random => !allocator.is_peer() || [GLIBC, JEMALLOC].contains(&allocator.name),
         Group::Footprint | Group::Recurring => true,
         _ => allocator.name != JEMALLOC_BACKGROUND,
-    }
+    };
+    is_able && (options.docs.is_none() || crate::docs::shows(allocator, case))
 }
 
 impl<'a> Bench<'a> {
     /// Builds the forms of each allocator that `cases` need.
     pub fn build(options: &'a Options, cases: &[&Case]) -> Result<Self> {
-        let allocators = options.allocators()?;
-        let scratch = tempfile::tempdir()?;
-        let mut files = BTreeMap::new();
+        let (allocators, scratch) = (options.allocators()?, tempfile::tempdir()?);
+        let (mut files, mut hosts) = (BTreeMap::new(), BTreeMap::new());
         for allocator in &allocators {
             for form in [Form::Subject, Form::OwnCrate, Form::Library] {
-                if cases.iter().any(|case| case.form == form && takes_part(allocator, case))
-                    && let Some(path) = build::provide(allocator, form, options.lto)?
+                if cases.iter().any(|case| case.form == form && takes_part(allocator, case, options))
+                    && let Some(path) = build::provide(allocator.source, form, options.lto)?
                 {
-                    files.insert((allocator.name, form), path);
+                    // Runs use copies, so that a build elsewhere cannot change a subject between rounds.
+                    let copy = copy_into(&scratch.path().join(allocator.name), &path)?;
+                    files.insert((allocator.name, form), copy.unwrap_or(path));
                 }
             }
         }
-        let needs_c = cases.iter().any(|case| case.group == Group::CPatterns);
-        let c_patterns = needs_c.then(|| build::c_patterns(scratch.path())).transpose()?;
-        let mut bench = Self { options, allocators, files, c_patterns, scratch };
-        // Runs use copies, so that a build elsewhere cannot change a subject between rounds.
-        for ((allocator, _), path) in &mut bench.files {
-            if let Some(copy) = copy_into(&bench.scratch.path().join(allocator), path)? {
-                *path = copy;
-            }
+        for host in cases.iter().filter_map(|case| case.host).collect::<BTreeSet<_>>() {
+            hosts.insert(host, build::host(host, &scratch.path().join("hosts"))?);
         }
-        Ok(bench)
+        Ok(Self { options, allocators, files, hosts, scratch })
     }
 
+    /// Copies what was built of ours with default settings.
     pub fn copy_into(&self, directory: &Path) -> Result<()> {
-        self.files.values().try_for_each(|path| copy_into(directory, path).map(drop))
+        let mut ours = self.files.iter().filter(|((allocator, _), _)| *allocator == DEFAULT);
+        ours.try_for_each(|(_, path)| copy_into(directory, path).map(drop))
     }
 
     /// The allocators that can run `case`.
-    pub fn entrants(&self, case: &Case) -> Vec<&'static Allocator> {
-        let able =
-            |one: &&Allocator| takes_part(one, case) && self.files.contains_key(&(one.name, case.form));
-        self.allocators.iter().copied().filter(able).collect()
+    pub fn entrants(&self, case: &Case) -> Vec<&Allocator> {
+        let is_built = |one: &Allocator| self.files.contains_key(&(one.name, case.form));
+        self.allocators.iter().filter(|one| takes_part(one, case, self.options) && is_built(one)).collect()
     }
 
-    /// A run with nothing else going on, not even the runner.
+    /// A whole run with nothing else going on, not even the runner.
     pub fn run(&self, case: &Case, allocator: &Allocator, round: usize) -> Run {
-        let (mut command, timeout) = (self.command(case, allocator), self.options.timeout);
+        let (mut command, timeout) =
+            (self.command(case, allocator, self.options.seconds), self.options.timeout);
         let outcome = match case.program {
-            Some(program) => (program.run)(command, timeout),
+            Some(program) => (program.run)(command, timeout, &mut || ()),
             None => Process::start(&mut command).and_then(|process| printed(process.wait(timeout)?)),
         };
-        Run::new(allocator.name, round, outcome, Trace::new())
+        Run::new(allocator.name, round, outcome)
     }
 
-    /// A run that the runner watches. `busy` is dropped once the subject rests or exits.
+    /// A whole run that the runner watches. `busy` is dropped once the subject rests or exits.
     pub fn watch<T>(&self, case: &Case, allocator: &Allocator, round: usize, busy: T) -> Run {
+        let (mut command, timeout) =
+            (self.command(case, allocator, self.options.seconds), self.options.timeout);
         let (mut busy, mut trace) = (Some(busy), Trace::new());
+        if let Some(program) = case.program {
+            return Run::new(allocator.name, round, (program.run)(command, timeout, &mut || busy = None));
+        }
         let look = |process: &Process| {
             if busy.is_some() && process.stdout().is_ok_and(|text| text.contains(figures::RESTING)) {
                 busy = None;
@@ -93,26 +99,38 @@ impl<'a> Bench<'a> {
                 trace.extend(resident::current_mib(process.id()).map(|mib| (millis / 1e3, mib)));
             }
         };
-        let process = Process::start(&mut self.command(case, allocator));
-        let outcome = process.and_then(|process| printed(process.watch(self.options.timeout, look)?));
-        Run::new(allocator.name, round, outcome, trace)
+        let outcome = Process::start(&mut command).and_then(|process| printed(process.watch(timeout, look)?));
+        Run { trace, ..Run::new(allocator.name, round, outcome) }
     }
 
-    fn command(&self, case: &Case, allocator: &Allocator) -> Command {
+    /// Where a run of a case about memory is kept. Only the peers' are.
+    pub fn cache_entry(&self, case: &Case, allocator: &Allocator, round: usize) -> Option<cache::Entry> {
+        let recipe = if case.program.is_some() { redis::recipe() } else { String::new() };
+        let command = self.command(case, allocator, self.options.seconds);
+        allocator.is_peer().then(|| cache::Entry::new(&command, &recipe, round))
+    }
+
+    /// The command for a run, or for turns, of this length.
+    pub fn command(&self, case: &Case, allocator: &Allocator, length: Duration) -> Command {
         let file = &self.files[&(allocator.name, case.form)];
-        let executable: &Path = match (case.program, &self.c_patterns) {
+        let executable: &Path = match (case.program, case.host) {
             (Some(program), _) => program.executable.as_ref(),
-            (None, Some(patterns)) if case.group == Group::CPatterns => patterns,
-            _ => file,
+            (None, Some(host)) => &self.hosts[&host],
+            (None, None) => file,
         };
         let mut command = clean_command(executable, self.scratch.path());
         if case.program.is_none() {
-            command.arg(case.workload).arg(self.options.seconds.as_secs_f64().to_string());
+            let length = match case.group {
+                Group::Random => 1.0,
+                Group::LongRandom => 10.0,
+                _ => length.as_secs_f64(),
+            };
+            command.arg(&case.workload).arg(length.to_string());
         }
         if case.form == Form::Library {
             command.env("LD_PRELOAD", file);
         }
-        command.envs(allocator.env.iter().copied());
+        command.envs(allocator.env.iter().chain(&case.env).copied());
         if !allocator.is_peer() {
             command.envs(self.options.env.iter().cloned());
         }
@@ -126,9 +144,14 @@ fn copy_into(directory: &Path, file: &Path) -> Result<Option<PathBuf>> {
     copy.map(|copy| build::copy(file, &copy).map(|()| copy)).transpose()
 }
 
+/// A run that was skipped has no figures.
 fn printed(exit: Exit) -> Result<Figures> {
+    if exit.stdout.lines().any(|line| line == figures::SKIPPED) {
+        return Ok(Figures::new());
+    }
     let mut figures = figures::parse(&exit.stdout);
     ensure!(figures.get(RESULT).is_some_and(|result| result.is_finite()), "it printed no result");
     figures.entry(PEAK_MIB.into()).or_insert(exit.peak_mib);
+    figures.extend([(CPU_SECONDS.into(), exit.cpu.as_secs_f64()), (FAULTS.into(), exit.faults as f64)]);
     Ok(figures)
 }

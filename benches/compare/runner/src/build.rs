@@ -7,19 +7,20 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::allocators::{Allocator, DEFAULT, Source};
-use crate::cases::Form;
+use crate::allocators::{DEFAULT, Source};
+use crate::cases::{Form, Host};
+use crate::checkout::Checkout;
 
-const LIBRARY: &str = "librseq_alloc.so";
+pub const LIBRARY: &str = "librseq_alloc.so";
 
 /// Everything in this workspace that a peer's subject is made from.
 const PEER_SOURCES: [&str; 5] = [".cargo", "Cargo.toml", "catalog", "peers", "workloads"];
 
-fn workspace() -> PathBuf {
+pub fn workspace() -> PathBuf {
     env::var_os("COMPARE_DIR").map_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join(".."), PathBuf::from)
 }
 
-fn target() -> PathBuf {
+pub fn target() -> PathBuf {
     env::var_os("CARGO_TARGET_DIR").map_or_else(|| workspace().join("target"), PathBuf::from)
 }
 
@@ -27,58 +28,69 @@ pub fn program_source(file: &str) -> PathBuf {
     workspace().join("runner/programs").join(file)
 }
 
-fn finish(command: &mut Command) -> Result<()> {
+pub fn finish(command: &mut Command) -> Result<()> {
     let status = command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
     ensure!(status.success(), "the build failed: {command:?}");
     Ok(())
 }
 
-/// The path of `allocator` in `form`, built first if need be. `None` if it has no such form.
-pub fn provide(allocator: &Allocator, form: Form, lto: bool) -> Result<Option<PathBuf>> {
-    Ok(match (allocator.source, form) {
+/// What `command` prints, if it succeeds.
+pub fn output(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    ensure!(output.status.success(), "{command:?} failed: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+/// The path of an allocator in `form`, built first if need be. `None` if it has no such form.
+pub fn provide(source: Source, form: Form, lto: bool) -> Result<Option<PathBuf>> {
+    Ok(match (source, form) {
         (Source::Prebuilt(path), _) if path.is_file() => {
             let is_library = path.extension().is_some_and(|extension| extension == "so");
             (form == if is_library { Form::Library } else { Form::Subject }).then(|| path.into())
         }
         (Source::Prebuilt(directory), _) => {
-            let file = if form == Form::Library { LIBRARY.into() } else { file_name(DEFAULT, None, form) };
+            let file = if form == Form::Library { LIBRARY.into() } else { file_name(DEFAULT, "", form) };
             let path = directory.join(file);
             ensure!(path.is_file(), "there is no {}", path.display());
             Some(path)
         }
         (Source::Peer { library, .. }, Form::Library) => library.map(PathBuf::from),
-        // The library always has the profiler and the default page size.
-        (Source::Ours { feature: None | Some("profiling") }, Form::Library) => Some(library()?),
-        (Source::Ours { .. }, Form::Library) => None,
+        (Source::Ours(checkout), Form::Library) => Some(checkout.library()?),
         (Source::Peer { binary, .. }, _) => Some(peer(binary, form, lto)?),
-        (Source::Ours { feature }, _) => Some(subject("ours", DEFAULT, feature, form, lto)?),
+        (Source::Ours(checkout), _) => Some(ours(checkout, form, lto)?),
     })
 }
 
-fn file_name(binary: &str, feature: Option<&str>, form: Form) -> String {
-    let parts = [Some(binary), feature, (form == Form::OwnCrate).then_some("own")];
-    parts.into_iter().flatten().collect::<Vec<_>>().join("-")
+fn file_name(binary: &str, features: &str, form: Form) -> String {
+    let parts = [binary].into_iter().chain(features.split_terminator(','));
+    parts.chain((form == Form::OwnCrate).then_some("own")).collect::<Vec<_>>().join("-")
 }
 
 fn subjects(lto: bool) -> PathBuf {
     target().join("subjects").join(if lto { "lto" } else { "plain" })
 }
 
-fn subject(package: &str, binary: &str, feature: Option<&str>, form: Form, lto: bool) -> Result<PathBuf> {
+/// Cargo gives every build of a binary the same path, so the caller copies it.
+fn binary_of(manifest: &Path, binary: &str, features: &[String], form: Form, lto: bool) -> Result<PathBuf> {
     let mut cargo = Command::new("cargo");
     cargo.current_dir(workspace()).env("CARGO_TARGET_DIR", target());
-    cargo.args(["rustc", "--release", "-p", package, "--bin", binary]);
-    for feature in feature.into_iter().chain((form == Form::OwnCrate).then_some("own-crate")) {
+    cargo.args(["rustc", "--release", "--bin", binary, "--manifest-path"]).arg(manifest);
+    for feature in features.iter().map(String::as_str).chain((form == Form::OwnCrate).then_some("own-crate"))
+    {
         cargo.args(["--features", feature]);
     }
     if lto {
         cargo.args(["--", "-C", "lto=fat"]);
     }
     finish(&mut cargo)?;
+    Ok(target().join("release").join(binary))
+}
 
-    // Cargo gives every build of a binary the same path, so each is copied to one of its own.
-    let path = subjects(lto).join(file_name(binary, feature, form));
-    copy(&target().join("release").join(binary), &path)?;
+fn ours(checkout: Checkout, form: Form, lto: bool) -> Result<PathBuf> {
+    let features: Vec<_> = checkout.features().map(|feature| format!("rseq-alloc/{feature}")).collect();
+    let directory = if checkout.path.is_some() { checkout.products() } else { subjects(lto) };
+    let path = directory.join(file_name(DEFAULT, checkout.features, form));
+    copy(&binary_of(&checkout.subject_manifest()?, DEFAULT, &features, form, lto)?, &path)?;
     Ok(path)
 }
 
@@ -105,20 +117,19 @@ fn peer(binary: &str, form: Form, lto: bool) -> Result<PathBuf> {
     }
     let sources = format!("peers-{:016x}", hasher.finish());
 
-    let path = subjects(lto).join(sources).join(file_name(binary, None, form));
+    let path = subjects(lto).join(sources).join(file_name(binary, "", form));
     if !path.exists() {
-        copy(&subject("peers", binary, None, form, lto)?, &path)?;
+        copy(&binary_of(&workspace().join("peers/Cargo.toml"), binary, &[], form, lto)?, &path)?;
     }
     Ok(path)
 }
 
 /// Each name and version. The lock file would not do, because it also changes with rseq-alloc's.
 fn peer_dependencies() -> Result<Vec<String>> {
-    let mut cargo = Command::new("cargo");
-    let tree = cargo.args(["tree", "-p", "peers", "--prefix", "none"]).current_dir(workspace()).output()?;
-    ensure!(tree.status.success(), "cargo tree failed: {}", String::from_utf8_lossy(&tree.stderr));
+    let arguments = ["tree", "-p", "peers", "--prefix", "none"];
+    let tree = output(Command::new("cargo").args(arguments).current_dir(workspace()))?;
     let without_path = |line: &str| line.split(' ').take(2).collect();
-    Ok(String::from_utf8(tree.stdout)?.lines().map(without_path).collect())
+    Ok(tree.lines().map(without_path).collect())
 }
 
 fn hash_contents(path: &Path, hasher: &mut DefaultHasher) -> Result<()> {
@@ -132,18 +143,24 @@ fn hash_contents(path: &Path, hasher: &mut DefaultHasher) -> Result<()> {
     entries.iter().try_for_each(|entry| hash_contents(entry, hasher))
 }
 
-/// It goes to the checkout's own target directory. In a shared one, cargo could take another
-/// checkout's library for this one's.
-fn library() -> Result<PathBuf> {
-    let repository = workspace().join("../..");
-    let target = repository.join("target");
-    finish(Command::new("cargo").arg("preload").current_dir(repository).env("CARGO_TARGET_DIR", &target))?;
-    Ok(target.join("release").join(LIBRARY))
-}
-
-/// Compiles the C patterns into `directory`, and returns the program's path.
-pub fn c_patterns(directory: &Path) -> Result<PathBuf> {
-    let path = directory.join("patterns");
-    finish(Command::new("cc").args(["-O2", "-o"]).arg(&path).arg(program_source("patterns.c")))?;
+/// Builds `host` into `directory`, and returns the program's path.
+pub fn host(host: Host, directory: &Path) -> Result<PathBuf> {
+    let package = match host {
+        Host::OnMalloc => "on-malloc",
+        Host::Ordinary => "ordinary",
+        Host::CPatterns => {
+            fs::create_dir_all(directory)?;
+            let path = directory.join("patterns");
+            finish(
+                Command::new("cc")
+                    .args(["-O2", "-pthread", "-o"])
+                    .arg(&path)
+                    .arg(program_source("patterns.c")),
+            )?;
+            return Ok(path);
+        }
+    };
+    let (manifest, path) = (workspace().join(package).join("Cargo.toml"), directory.join(package));
+    copy(&binary_of(&manifest, package, &[], Form::Subject, false)?, &path)?;
     Ok(path)
 }

@@ -3,33 +3,55 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use catalog::{Group, WORKLOADS, Workload};
+use catalog::{Group, STORE_SCALE, STORE_THREADS, WORKLOADS, Workload};
 
 use crate::preloaded::{PROGRAMS, Program};
 
-/// The groups and their names, in the order in which they are listed.
-pub const GROUPS: [(Group, &str); 11] = [
+/// The groups and their names, in the order in which they are listed and run.
+pub const GROUPS: [(Group, &str); 20] = [
     (Group::Applications, "applications"),
     (Group::OwnApplications, "applications@own"),
     (Group::Patterns, "patterns"),
     (Group::OwnPatterns, "patterns@own"),
     (Group::CPatterns, "c-patterns"),
+    (Group::StartUp, "start-up"),
     (Group::Preloaded, "preloaded"),
+    (Group::Heaps, "heaps"),
     (Group::Upkeep, "upkeep"),
     (Group::Migration, "migration"),
     (Group::Scale, "scale"),
     (Group::Recurring, "recurring"),
     (Group::Footprint, "footprint"),
+    (Group::Stranded, "stranded"),
+    (Group::ApplicationPeaks, "applications@peak"),
+    (Group::PatternPeaks, "patterns@peak"),
+    (Group::Stores, "stores"),
+    (Group::LargeStores, "stores@10x"),
+    (Group::Random, "random"),
+    (Group::LongRandom, "random@long"),
 ];
+
+/// The groups that run only when they are named.
+const ON_REQUEST: [Group; 4] = [Group::Scale, Group::OwnPatterns, Group::LargeStores, Group::LongRandom];
 
 /// The workload whose resident size is traced for the plot.
 pub const SPIKE: &str = "spike";
 pub const IDLE_THREADS: &str = "idle-threads";
+pub const AGED_HEAP: &str = "aged-heap";
+pub const SHORT_PROGRAM: &str = "short-program";
+
+/// The seeds of the random programs are below this.
+pub const SEEDS: u64 = 2_000;
 
 /// The loops of `programs/patterns.c`.
-const C_PATTERNS: [(&str, &str); 2] = [
+const C_PATTERNS: [(&str, &str); 7] = [
     ("c-batches", "malloc batches of 16 to 64 B, fill them byte by byte, free them"),
     ("c-small", "a pure loop of free and malloc, 8 to 135 B"),
+    ("c-skewed", "a table of 65,536 blocks, with a few hot slots and mostly small sizes"),
+    ("c-crossed", "2 threads make batches of 8 B to 16 KiB, and often free each other's"),
+    ("c-bignum", "arithmetic in which every result is a new short-lived number"),
+    ("c-calloc", "replace zeroed blocks of 8 to 519 B"),
+    ("c-memalign", "replace blocks of 8 to 519 B, aligned to 32 to 256"),
 ];
 
 /// The form of an allocator that a case needs.
@@ -43,26 +65,46 @@ pub enum Form {
     Library,
 }
 
+/// A program of this workspace into which a library is preloaded.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Host {
+    CPatterns,
+    /// The subjects' workloads, on `malloc` and `free`.
+    OnMalloc,
+    /// The random programs.
+    Ordinary,
+}
+
+#[derive(Clone)]
 pub struct Case {
     pub name: String,
-    /// The name by which the subject or the C program knows it.
-    pub workload: &'static str,
+    /// The name by which the subject or the host knows it. A random program's is its seed.
+    pub workload: String,
     pub group: Group,
     pub form: Form,
+    pub host: Option<Host>,
     pub unit: &'static str,
     pub about: &'static str,
-    /// What to run, for the preloaded group.
+    pub env: Vec<(&'static str, &'static str)>,
+    /// What to run, if it is a program of the system's.
     pub program: Option<&'static Program>,
 }
 
 static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
-    let linked = WORKLOADS.iter().map(|one| Case::new(one.name, one.group, one.unit, one.about));
-    let in_c = C_PATTERNS.map(|(name, about)| Case::new(name, Group::CPatterns, "ns", about));
-    let programs = PROGRAMS
-        .iter()
-        .map(|one| Case { program: Some(one), ..Case::new(one.name, Group::Preloaded, "ms", one.about) });
-    let own = WORKLOADS.iter().filter_map(Case::in_own_crate);
-    let mut cases: Vec<_> = linked.chain(own).chain(in_c).chain(programs).collect();
+    let in_c = |name, group, unit, about| Case::new(name, group, unit, about).hosted(Host::CPatterns);
+    let mut cases: Vec<_> = WORKLOADS.iter().flat_map(Case::all_of).collect();
+    cases.extend(C_PATTERNS.map(|(name, about)| in_c(name, Group::CPatterns, "ns", about)));
+    cases.push(in_c(SHORT_PROGRAM, Group::StartUp, "µs", "CPU time of a process that allocates 144 KiB"));
+    cases.extend(PROGRAMS.iter().map(|one| Case {
+        program: Some(one),
+        form: Form::Library,
+        ..Case::new(one.name, one.group, one.unit, one.about)
+    }));
+    for seed in 0..SEEDS {
+        let case = Case::new(&format!("random-{seed}"), Group::Random, "MiB", "peak of a random program");
+        let case = Case { workload: seed.to_string(), ..case.hosted(Host::Ordinary) };
+        cases.extend([case.variant("@long", Group::LongRandom), case]);
+    }
     cases.sort_by_key(|case| GROUPS.iter().position(|&(group, _)| group == case.group));
     cases
 });
@@ -76,35 +118,88 @@ pub fn called(name: &str) -> Option<&'static Case> {
 }
 
 impl Case {
-    fn new(name: &'static str, group: Group, unit: &'static str, about: &'static str) -> Self {
-        let preloaded = matches!(group, Group::CPatterns | Group::Preloaded);
-        let form = if preloaded { Form::Library } else { Form::Subject };
-        Self { name: name.into(), workload: name, group, form, unit, about, program: None }
+    fn new(name: &str, group: Group, unit: &'static str, about: &'static str) -> Self {
+        let (name, workload, env) = (name.into(), name.into(), Vec::new());
+        Self { name, workload, group, form: Form::Subject, host: None, unit, about, env, program: None }
     }
 
-    fn in_own_crate(workload: &Workload) -> Option<Self> {
-        let group = match workload.group {
-            Group::Applications => Group::OwnApplications,
-            // This one is about what inlining does to drop code, so it counts among the patterns.
-            Group::Patterns if workload.name == "json-drop" => Group::Patterns,
-            Group::Patterns => Group::OwnPatterns,
-            _ => return None,
-        };
-        let linked = Self::new(workload.name, group, workload.unit, workload.about);
-        Some(Self { name: format!("{}@own", workload.name), form: Form::OwnCrate, ..linked })
+    fn hosted(self, host: Host) -> Self {
+        Self { form: Form::Library, host: Some(host), ..self }
     }
 
+    fn variant(&self, suffix: &str, group: Group) -> Self {
+        Self { name: self.name.clone() + suffix, group, ..self.clone() }
+    }
+
+    fn with(mut self, name: &'static str, value: &'static str) -> Self {
+        self.env.push((name, value));
+        self
+    }
+
+    /// The rows that one of the subjects' workloads gives.
+    fn all_of(workload: &Workload) -> Vec<Self> {
+        let case = Self::new(workload.name, workload.group, workload.unit, workload.about);
+        let own = |group| Self { form: Form::OwnCrate, ..case.variant("@own", group) };
+        match workload.group {
+            Group::Applications => {
+                vec![own(Group::OwnApplications), case.variant("@peak", Group::ApplicationPeaks), case]
+            }
+            Group::Patterns => {
+                // This one is about what inlining does to drop code, so it counts among the patterns.
+                let group = if case.name == "json-drop" { Group::Patterns } else { Group::OwnPatterns };
+                vec![case.clone(), own(group), case.variant("@peak", Group::PatternPeaks)]
+            }
+            Group::Stranded => vec![case.hosted(Host::OnMalloc)],
+            Group::Stores => {
+                let forms = [case.clone(), case.variant("@c", Group::Stores).hosted(Host::OnMalloc)];
+                let shapes = |one: Self| {
+                    let threaded = one.variant("@2t", Group::Stores).with(STORE_THREADS, "2");
+                    [one.variant("@10x", Group::LargeStores).with(STORE_SCALE, "10"), one, threaded]
+                };
+                forms.into_iter().flat_map(shapes).collect()
+            }
+            _ => vec![case],
+        }
+    }
+
+    /// A prefix stands for rows without a suffix, unless it has the `@` itself.
     pub fn answers_to(&self, name: &str) -> bool {
+        let is_usual = !ON_REQUEST.contains(&self.group);
         match name.strip_suffix('*') {
-            Some(prefix) => self.name.starts_with(prefix) && self.form != Form::OwnCrate,
-            None if name == "all" => !matches!(self.group, Group::Scale | Group::OwnPatterns),
+            Some(prefix) if prefix.contains('@') => self.name.starts_with(prefix) && is_usual,
+            Some(prefix) => self.name.starts_with(prefix) && !self.name.contains('@'),
+            None if name == "all" => is_usual,
             None => name == self.name || GROUPS.contains(&(self.group, name)),
         }
     }
 
-    /// Whether its runs are so long that it gets a fixed number of rounds.
+    /// The seed, if it is a random program.
+    pub fn seed(&self) -> Option<u64> {
+        self.workload.parse().ok()
+    }
+
+    /// Whether it gets a fixed number of whole runs, and the peers' runs are cached.
     pub fn is_about_memory(&self) -> bool {
-        matches!(self.group, Group::Scale | Group::Recurring | Group::Footprint)
+        !self.is_timed() || matches!(self.group, Group::Scale | Group::Recurring)
+    }
+
+    /// Whether its result is a time that the report shows.
+    pub fn is_timed(&self) -> bool {
+        self.unit.ends_with('s') && !matches!(self.group, Group::ApplicationPeaks | Group::PatternPeaks)
+    }
+
+    /// Whether it is a steady loop, which can be timed in turns.
+    pub fn is_steady(&self) -> bool {
+        let is_whole = matches!(self.group, Group::Preloaded | Group::Upkeep | Group::Migration);
+        !self.is_about_memory() && !is_whole && self.workload != "slowest-call"
+    }
+
+    pub fn nanos_per_unit(&self) -> f64 {
+        match self.unit {
+            "ms" => 1e6,
+            "µs" => 1e3,
+            _ => 1.0,
+        }
     }
 
     /// The time from one run of a recurring job to the next, which its name gives.

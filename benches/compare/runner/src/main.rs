@@ -3,17 +3,22 @@
 mod allocators;
 mod bench;
 mod build;
+mod cache;
 mod cases;
+mod checkout;
+mod docs;
 mod estimate;
 mod options;
 mod overlap;
 mod preloaded;
 mod process;
 mod recorder;
+mod redis;
 mod report;
 mod results;
 mod rounds;
 mod statistics;
+mod turns;
 
 use std::fs;
 use std::io::{self, ErrorKind, Write};
@@ -50,11 +55,14 @@ fn compare(options: &Options) -> Result<ExitCode> {
         results.rows.extend(Results::load(path)?.rows);
     }
 
-    show(&report::tables(&results, options.against.as_deref(), options.markdown))?;
-    let files: [(_, Render); 2] =
-        [(&options.chart, report::ratio_chart), (&options.plot, report::spike_plot)];
-    for (path, render) in files {
-        if let Some(path) = path {
+    show(&report::tables(&results, options.against.as_deref(), options.markdown || options.docs.is_some()))?;
+    let files: [(_, _, Render); 3] = [
+        (&options.chart, "ratios.svg", report::ratio_chart),
+        (&options.plot, "spike.svg", report::spike_plot),
+        (&options.stores_chart, "stores.svg", report::stores_chart),
+    ];
+    for (path, name, render) in files {
+        if let Some(path) = &path.clone().or(options.docs.as_ref().map(|directory| directory.join(name))) {
             let written = render(&results).and_then(|text| Ok(fs::write(path, text)?));
             written.with_context(|| format!("cannot write {}", path.display()))?;
         }

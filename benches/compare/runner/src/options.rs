@@ -1,36 +1,47 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use catalog::DEFAULT_SECONDS;
 use clap::{Parser, value_parser};
 
-use crate::allocators::{self, ALLOCATORS, Allocator};
-use crate::cases::{self, Case};
+use crate::allocators::{self, ALLOCATORS, Allocator, BASELINE, DEFAULT, TWIN};
+use crate::cases::{self, Case, SEEDS};
+use crate::{checkout, docs};
 
 const EXAMPLES: &str = "\
 Examples:
-  run all --budget 600 --store all.json         everything; rows are saved as they are measured
+  run --docs ../../docs > tables.md             the figures and charts of the docs
+  run json syn -a rseq --baseline main          this checkout against a revision
+  run json syn -a rseq --baseline main --checkout ../other
+  run applications -a rseq,rseq+checked         the cost of a cargo feature
+  run random --seeds 0..100                     random programs, beside glibc and jemalloc
+  run random random@long --seeds 0..20          do their peaks grow with their length?
+  run random-21 -a peers,mine=librseq_alloc.so  one of them, on a given library
+  run stores stranded --stores-chart stores.svg
+  run heaps -a rseq,rseq-hugepage
+  run all --store all.json                      rows are saved as they are measured
   run json toml --store all.json                measure two of its rows again
-  run json --store all.json --append            add rounds to a row
   run --load all.json --markdown --chart ratios.svg --plot spike.svg
-  run json 'threads-*' -a rseq,mimalloc -b 30   a few workloads on two allocators
-  run applications -a rseq --build-into before  keep today's subjects, then after a change:
-  run applications -a rseq,old=before --against old
-  run applications c-small -a rseq,rseq-profiling-off,rseq-profiling
-  run upkeep -a rseq,rseq-no-upkeep
 
-A name that ends in @own has the workload compiled in the crate that has #[global_allocator].
-Those subjects take longer to build. The others only link a library of workloads.
+Steady workloads are timed in turns, beside a twin of rseq whose distance from it is the error.
+Everything else gets whole runs. The peers' runs of the groups about memory are cached.
+
+Suffixes: @own has the workload compiled in the crate that has #[global_allocator], which takes
+longer to build; @peak is the peak of a whole run; @c calls malloc and free of a preloaded library;
+@2t has two threads; @10x is ten times as large; @long is ten times as long.
+`target/release/ordinary SEED 1 describe` prints a random program's phases.
 
 Subjects are left in subjects/{plain,lto}/ of the target directory, to run by hand:
   perf record target/subjects/plain/rseq tree 10      (for 10 seconds)
 A variant without a build of its own is `rseq` with the environment that --list shows.
 Checkouts that share a CARGO_TARGET_DIR share the peers' subjects.
 
-The peers need a C++ compiler and cmake; axum needs wrk; preloading needs Debian's redis,
+The peers need a C++ compiler and cmake; whole runs of axum need wrk; preloading needs Debian's redis,
 python3, g++, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4.
 The exit status is 1 if a run crashed or timed out. A missed target does not change it.";
 
@@ -40,35 +51,60 @@ The exit status is 1 if a run crashed or timed out. A missed target does not cha
 #[derive(Parser)]
 #[command(name = "run", bin_name = "run", after_help = EXAMPLES)]
 pub struct Options {
-    /// Workloads, groups or prefixes ending in `*`; `all` leaves out `scale` and `patterns@own`
+    /// Workloads, groups or prefixes ending in `*`; `all` leaves out scale, patterns@own, @10x and @long
     #[arg(value_delimiter = ',', default_values = ["applications", "patterns"])]
     workloads: Vec<String>,
 
-    /// Allocators and variants, `peers`, or LABEL=PATH for a prebuilt subject or directory of them
+    /// Allocators and variants, `peers`, VARIANT+FEATURE, or LABEL=PATH for a checkout, a library,
+    /// a subject or a directory of them
     #[arg(short, long, value_delimiter = ',', value_name = "NAMES", default_value = "peers,rseq")]
     allocators: Vec<String>,
 
-    /// Give ratios to this allocator [default: the best peer, or without peers the first column]
+    /// Add ours at this git revision, as `baseline`
+    #[arg(long, value_name = "REVISION")]
+    baseline: Option<String>,
+
+    /// Build ours from this checkout, and not from the runner's own
+    #[arg(long, value_name = "DIRECTORY")]
+    checkout: Option<PathBuf>,
+
+    /// The random programs that their groups stand for
+    #[arg(long, default_value = "0..300", value_name = "FROM..TO", value_parser = seeds)]
+    seeds: Range<u64>,
+
+    /// Time steady workloads in whole runs too, with their cold start
+    #[arg(long)]
+    whole: bool,
+
+    /// Run the peers again, even where their runs are cached
+    #[arg(long)]
+    pub fresh: bool,
+
+    /// Measure what the docs show, print it as Markdown, and draw the charts into this directory
+    #[arg(long, value_name = "DIRECTORY", conflicts_with_all = ["workloads", "allocators", "seeds", "budget"])]
+    pub docs: Option<PathBuf>,
+
+    /// Give ratios to this allocator [default: the best peer; without peers the baseline or first column]
     #[arg(long, value_name = "NAME")]
     pub against: Option<String>,
 
     /// Time for the rounds of timed workloads, without builds; the first round always finishes
-    #[arg(short, long, default_value = "300", value_name = "SECONDS", value_parser = seconds)]
+    #[arg(short, long, default_value = "480", value_name = "SECONDS", value_parser = seconds)]
     pub budget: Duration,
 
-    /// A row is finished once the 95% intervals of its ratios reach no further than this each way
+    /// A row of whole runs is finished once the 95% intervals of its ratios are this narrow each way
     #[arg(long, default_value_t = 2.0, value_name = "PERCENT")]
     pub within: f64,
 
-    /// The most rounds of a timed workload
+    /// The most rounds of a timed workload [default: 6 sets of processes in turns]
     #[arg(short, long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     pub rounds: Option<u16>,
 
-    /// Rounds of footprint, recurring and scale [default: 3 of spike and idle-threads, else 1]
+    /// Rounds of the groups about memory [default: 3 of spike and idle-threads, else 1]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     pub memory_rounds: Option<u16>,
 
-    /// The length of one timed run
+    /// The length of one whole timed run
     #[arg(short, long, default_value = DEFAULT_SECONDS.to_string().leak() as &str, value_parser = seconds)]
     pub seconds: Duration,
 
@@ -112,6 +148,10 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub plot: Option<PathBuf>,
 
+    /// Draw the stores' peaks as SVG
+    #[arg(long, value_name = "FILE")]
+    pub stores_chart: Option<PathBuf>,
+
     /// List the workloads and allocators
     #[arg(long)]
     pub list: bool,
@@ -119,30 +159,58 @@ pub struct Options {
 
 impl Options {
     pub fn cases(&self) -> Result<Vec<&'static Case>> {
-        select(cases::all(), &self.workloads, |case, name| case.answers_to(name))
+        if self.docs.is_some() {
+            return Ok(docs::cases());
+        }
+        let is_asked_for = |case: &Case, name: &str| {
+            case.answers_to(name)
+                && (name == case.name || case.seed().is_none_or(|seed| self.seeds.contains(&seed)))
+        };
+        select(cases::all(), &self.workloads, |case, name| is_asked_for(case, name))
     }
 
-    pub fn allocators(&self) -> Result<Vec<&'static Allocator>> {
-        let names: Vec<_> = self.allocators.iter().filter(|name| !name.contains('=')).cloned().collect();
-        let mut chosen = select(ALLOCATORS.iter(), &names, |one, name| one.answers_to(name))?;
-        for (label, path) in self.allocators.iter().filter_map(|text| text.split_once('=')) {
-            let plain = label.chars().all(|letter| letter.is_alphanumeric() || "-_.".contains(letter));
-            ensure!(plain && !label.is_empty(), "a label has only letters, digits and `-_.`: `{label}`");
-            let taken = allocators::position(label).is_some() || chosen.iter().any(|one| one.name == label);
-            ensure!(!taken, "the label `{label}` is taken");
-            let path = std::fs::canonicalize(path).with_context(|| format!("cannot find {path}"))?;
-            chosen.push(Allocator::prebuilt(label, &path));
+    pub fn allocators(&self) -> Result<Vec<Allocator>> {
+        let asked =
+            if self.docs.is_some() { &docs::ALLOCATORS.map(String::from)[..] } else { &self.allocators };
+        let checkout = self.checkout.as_deref().map(existing).transpose()?;
+        let names: Vec<_> = asked.iter().filter(|name| !name.contains(['=', '+'])).cloned().collect();
+        let listed = select(ALLOCATORS.iter(), &names, |one, name| one.answers_to(name))?;
+        let mut chosen: Vec<_> = listed.iter().map(|one| one.built_from(checkout, "")).collect();
+        for text in asked {
+            if let Some((label, path)) = text.split_once('=') {
+                let plain = label.chars().all(|letter| letter.is_alphanumeric() || "-_.".contains(letter));
+                ensure!(plain && !label.is_empty(), "a label has only letters, digits and `-_.`: `{label}`");
+                let is_reserved = allocators::position(label).is_some() || label == TWIN;
+                ensure!(!is_reserved, "the label `{label}` is taken");
+                chosen.push(Allocator::at(label, existing(path.as_ref())?));
+            } else if let Some((name, features)) = text.split_once('+') {
+                let ours = ALLOCATORS.iter().find(|one| one.name == name && !one.is_peer());
+                let ours = ours.with_context(|| format!("`{name}` is no variant of ours; see --list"))?;
+                chosen.push(ours.built_from(checkout, features).renamed(text));
+            }
+        }
+        if let Some(revision) = &self.baseline {
+            chosen.push(Allocator::at(BASELINE, existing(&checkout::of_revision(revision)?)?));
+        }
+        chosen.extend(chosen.iter().find(|one| one.name == DEFAULT).map(|ours| ours.renamed(TWIN)));
+        let mut names = BTreeSet::new();
+        for one in &chosen {
+            ensure!(names.insert(one.name), "the label `{}` is taken", one.name);
         }
         if let Some(name) = &self.against {
-            ensure!(chosen.iter().any(|one| one.name == name), "`{name}` is not among the allocators");
+            ensure!(names.contains(&name[..]), "`{name}` is not among the allocators");
         }
         Ok(chosen)
+    }
+
+    pub fn takes_turns(&self, case: &Case) -> bool {
+        case.is_steady() && !self.whole
     }
 
     /// The settings that change the figures, to be stored with them.
     pub fn settings(&self) -> String {
         let link = if self.lto { "fat LTO" } else { "no LTO" };
-        let line = format!("{link}; runs of {:?}", self.seconds);
+        let line = format!("{link}; whole runs of {:?}", self.seconds);
         self.env.iter().fold(line, |line, (name, value)| format!("{line}; {name}={value}"))
     }
 }
@@ -150,6 +218,18 @@ impl Options {
 fn seconds(text: &str) -> Result<Duration, &'static str> {
     let length = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     length.filter(|length| !length.is_zero()).ok_or("expected a positive number of seconds")
+}
+
+fn seeds(text: &str) -> Result<Range<u64>, String> {
+    let range = text.split_once("..").and_then(|(from, to)| Some(from.parse().ok()?..to.parse().ok()?));
+    range
+        .filter(|range| !range.is_empty() && range.end <= SEEDS)
+        .ok_or(format!("expected a part of 0..{SEEDS}"))
+}
+
+fn existing(path: &Path) -> Result<&'static Path> {
+    let path = path.canonicalize().with_context(|| format!("cannot find {}", path.display()))?;
+    Ok(Box::leak(path.into()))
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
@@ -177,7 +257,9 @@ pub fn list() -> String {
     let mut text = String::new();
     for (group, name) in cases::GROUPS {
         text += &format!("{name}\n");
-        for case in cases::all().filter(|case| case.group == group) {
+        for case in
+            cases::all().filter(|case| case.group == group && case.seed().is_none_or(|seed| seed == 0))
+        {
             text += &format!("  {:<24}{} ({})\n", case.name, case.about, case.unit);
         }
     }

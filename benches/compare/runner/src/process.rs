@@ -38,12 +38,19 @@ pub struct Exit {
     pub elapsed: Duration,
     /// The largest peak among the child and its own children.
     pub peak_mib: f64,
+    /// User and system time.
+    pub cpu: Duration,
+    pub faults: i64,
 }
 
 impl Process {
     pub fn start(command: &mut Command) -> Result<Self> {
+        Self::with_input(command, Stdio::null())
+    }
+
+    pub fn with_input(command: &mut Command, input: Stdio) -> Result<Self> {
         let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
-        command.stdin(Stdio::null()).stdout(stdout.reopen()?).stderr(stderr.reopen()?);
+        command.stdin(input).stdout(stdout.reopen()?).stderr(stderr.reopen()?);
         let started = Instant::now();
         let child = command.spawn();
         let child = child.with_context(|| format!("cannot start {:?}", command.get_program()))?;
@@ -86,7 +93,7 @@ impl Process {
     pub fn wait(mut self, timeout: Duration) -> Result<Exit> {
         ensure!(self.exits_within(timeout.saturating_sub(self.age()))?, "timed out after {timeout:?}");
         let elapsed = self.age();
-        let (status, peak_mib) = self.reap()?;
+        let (status, usage) = self.reap()?;
 
         let stderr = read_text(&self.stderr)?;
         // The loader carries on without a library that it cannot find.
@@ -95,17 +102,24 @@ impl Process {
             bail!(said.fold(status.to_string(), |message, line| message + "; " + line));
         }
         io::stderr().write_all(stderr.as_bytes())?;
-        Ok(Exit { stdout: self.stdout()?, elapsed, peak_mib })
+        let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1_000);
+        Ok(Exit {
+            stdout: self.stdout()?,
+            elapsed,
+            peak_mib: usage.ru_maxrss as f64 / 1024.0,
+            cpu: duration(usage.ru_utime) + duration(usage.ru_stime),
+            faults: usage.ru_minflt + usage.ru_majflt,
+        })
     }
 
-    fn reap(&mut self) -> io::Result<(ExitStatus, f64)> {
+    fn reap(&mut self) -> io::Result<(ExitStatus, libc::rusage)> {
         let mut status = 0;
         // SAFETY: `rusage` holds only integers.
         let mut usage: libc::rusage = unsafe { std::mem::zeroed() };
         // SAFETY: both pointers are valid for writing.
         checked(unsafe { libc::wait4(self.id() as i32, &raw mut status, 0, &raw mut usage) }.into())?;
         self.reaped = true;
-        Ok((ExitStatus::from_raw(status), usage.ru_maxrss as f64 / 1024.0))
+        Ok((ExitStatus::from_raw(status), usage))
     }
 }
 

@@ -41,7 +41,11 @@ impl Recorder {
     pub fn record(&mut self, case: &Case, runs: Vec<Run>) -> Result<()> {
         eprint!("[{:>4}s] {:<22}", self.start.elapsed().as_secs(), case.name);
         for run in &runs {
-            eprint!(" {}={}", run.allocator, number(run.figure(RESULT).or(Some(f64::NAN))));
+            eprint!(
+                " {}={}",
+                run.allocator,
+                number(if run.outcome.is_ok() { run.figure(RESULT) } else { Some(f64::NAN) })
+            );
         }
         eprintln!();
 
@@ -58,7 +62,7 @@ impl Recorder {
     }
 }
 
-fn machine() -> String {
+pub fn machine() -> String {
     let read = |path| fs::read_to_string(path).unwrap_or_default();
     let cpuinfo = read("/proc/cpuinfo");
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name"));

@@ -32,18 +32,21 @@ pub struct Row {
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Run {
     pub allocator: String,
-    /// Runs of a row with the same number were made one after another.
+    /// Runs of a row with the same number were made one after another, or in turns.
     pub round: usize,
     /// The figures, or why there are none.
     pub outcome: Result<Figures, String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trace: Trace,
+    /// The time in each turn that was kept, if it was timed in turns.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub turns: Vec<f64>,
 }
 
 impl Run {
-    pub fn new(allocator: &str, round: usize, outcome: Result<Figures>, trace: Trace) -> Self {
+    pub fn new(allocator: &str, round: usize, outcome: Result<Figures>) -> Self {
         let outcome = outcome.map_err(|error| format!("{error:#}"));
-        Self { allocator: allocator.into(), round, outcome, trace }
+        Self { allocator: allocator.into(), round, outcome, trace: Trace::new(), turns: Vec::new() }
     }
 
     pub fn figure(&self, name: &str) -> Option<f64> {

@@ -1,7 +1,8 @@
 //! Runs the timed cases round after round, until their ratios are known well or time is up.
 //!
-//! The runs of one case follow each other closely, so that drift in the machine's speed falls on
-//! all allocators alike. Their order rotates, so that none is always first.
+//! A round of a steady case is one set of processes that take turns. Other cases get whole runs,
+//! which follow each other closely, so that drift in the machine's speed falls on all allocators alike.
+//! Their order rotates, so that none is always first.
 
 use std::time::Instant;
 
@@ -14,9 +15,12 @@ use crate::options::Options;
 use crate::recorder::Recorder;
 use crate::results::Results;
 use crate::statistics::TO_BEST;
+use crate::{docs, turns};
 
 /// Fewer rounds than this can agree by chance.
 const LEAST_ROUNDS: usize = 6;
+/// The sets of processes that a row in turns gets, unless the user says otherwise.
+const SETS: usize = 6;
 
 pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()> {
     let options = bench.options;
@@ -32,16 +36,26 @@ pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()
             if !order.is_empty() {
                 let turn = round % order.len();
                 order.rotate_left(turn);
-                recorder.record(case, order.iter().map(|one| bench.run(case, one, round)).collect())?;
+                let runs = if options.takes_turns(case) {
+                    turns::round(bench, case, &order, round)
+                } else {
+                    order.iter().map(|one| bench.run(case, one, round)).collect()
+                };
+                recorder.record(case, runs)?;
             }
         }
         let results = &recorder.results;
-        open.retain(|case| !still_in(bench, case, results).is_empty() && !is_settled(case, results, options));
+        let is_finished = |case: &Case| match usize::from(pass) + 1 {
+            passes if options.docs.is_some() => passes >= docs::rounds(case),
+            passes if options.takes_turns(case) => options.rounds.is_none() && passes >= SETS,
+            _ => is_settled(case, results, options),
+        };
+        open.retain(|case| !still_in(bench, case, results).is_empty() && !is_finished(case));
     }
     Ok(())
 }
 
-fn still_in(bench: &Bench, case: &Case, results: &Results) -> Vec<&'static Allocator> {
+fn still_in<'a>(bench: &'a Bench, case: &Case, results: &Results) -> Vec<&'a Allocator> {
     let mut entrants = bench.entrants(case);
     entrants.retain(|one| {
         let may_leave = one.is_peer() && bench.options.against.as_deref() != Some(one.name);

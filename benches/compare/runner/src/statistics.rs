@@ -3,12 +3,11 @@
 //! `None` means not measured. NaN means that a run failed: it spreads through every ratio and mean
 //! that it enters, so a crash can never improve a figure or meet a target.
 
-use catalog::Group;
 use catalog::figures::{PEAK_MIB, RESULT};
 
-use crate::allocators::{GLIBC, is_peer};
+use crate::allocators::{BASELINE, GLIBC, is_peer};
 use crate::cases::Case;
-use crate::estimate::Estimate;
+use crate::estimate::{Estimate, median};
 use crate::results::Results;
 
 /// What a figure is divided by.
@@ -24,7 +23,7 @@ pub enum Baseline<'a> {
 /// One figure of one case, against a baseline.
 #[derive(Clone, Copy)]
 pub struct Comparison<'a> {
-    pub figure: &'static str,
+    pub figure: &'a str,
     pub baseline: Baseline<'a>,
 }
 
@@ -38,7 +37,7 @@ impl<'a> Comparison<'a> {
 
     /// Times drift with the machine's load, so they are compared round by round. Sizes do not.
     fn is_of_times(self, case: &Case) -> bool {
-        self.figure == RESULT && case.group != Group::Footprint
+        self.figure == RESULT && case.is_timed()
     }
 }
 
@@ -47,18 +46,17 @@ impl Results {
         if self.failed(case, allocator) {
             return Some(f64::NAN);
         }
-        let mut values: Vec<_> = self.runs_of(case, allocator).filter_map(|run| run.figure(figure)).collect();
-        values.sort_by(f64::total_cmp);
-        let upper = *values.get(values.len() / 2)?;
-        Some(upper.midpoint(values[(values.len() - 1) / 2]))
+        median(self.runs_of(case, allocator).filter_map(|run| run.figure(figure)).collect())
     }
 
-    /// The ratio of the two results in each round that both allocators finished.
+    /// The ratio of the two results in each round that both allocators finished. Of a round in turns,
+    /// it is the median of the ratios within each turn.
     fn ratios_by_round(&self, case: &str, above: &str, below: &str) -> Vec<f64> {
         let below: Vec<_> = self.runs_of(case, below).collect();
         let ratios = self.runs_of(case, above).filter_map(|run| {
             let other = below.iter().find(|other| other.round == run.round)?;
-            Some(run.figure(RESULT)? / other.figure(RESULT)?)
+            let by_turn = run.turns.iter().zip(&other.turns).map(|(above, below)| above / below);
+            median(by_turn.collect()).or(Some(run.figure(RESULT)? / other.figure(RESULT)?))
         });
         ratios.collect()
     }
@@ -66,15 +64,15 @@ impl Results {
     /// Whether another peer is so clearly faster that more rounds of `peer` would be wasted.
     pub fn is_outrun(&self, case: &str, peer: &str) -> bool {
         // One or two rounds give no useful interval, so they must show a gap beyond any usual noise.
-        const GAP_IN_ONE_ROUND: f64 = 2.5;
-        const GAP_IN_EACH_OF_TWO: f64 = 1.4;
+        let in_turns = self.runs_of(case, peer).any(|run| !run.turns.is_empty());
+        let (gap_in_one_round, gap_in_each_of_two) = if in_turns { (1.25, 1.1) } else { (2.5, 1.4) };
         let mut others = self.allocators_of(case).into_iter();
         others.any(|other| {
             let sound = is_peer(other) && !self.failed(case, other);
             sound
                 && match self.ratios_by_round(case, peer, other)[..] {
-                    [only] => only > GAP_IN_ONE_ROUND,
-                    [first, second] => first.min(second) > GAP_IN_EACH_OF_TWO,
+                    [only] => only > gap_in_one_round,
+                    [first, second] => first.min(second) > gap_in_each_of_two,
                     ref ratios => {
                         let interval = Estimate::from_samples(ratios).and_then(Estimate::interval);
                         interval.is_some_and(|(low, _)| low > 1.0)
@@ -120,14 +118,17 @@ impl Results {
         Estimate::mean_of(&ratios.collect::<Option<Vec<_>>>()?)
     }
 
-    /// `to` as the user wants it: against the allocator named, or without peers the first column.
+    /// `to` as the user wants it: against the allocator named. Without peers, that is the baseline or
+    /// else the first column.
     pub fn as_asked<'a>(
         &'a self,
         to: Comparison<'a>,
         cases: &[&Case],
         named: Option<&'a str>,
     ) -> Comparison<'a> {
-        let first = self.allocators(cases).first().copied().filter(|first| !is_peer(first));
+        let allocators = self.allocators(cases);
+        let first = allocators.first().copied().filter(|first| !is_peer(first));
+        let first = first.map(|first| if allocators.contains(&BASELINE) { BASELINE } else { first });
         named.or(first).map_or(to, |allocator| to.against(allocator))
     }
 }
@@ -148,7 +149,7 @@ mod tests {
             for (round, &time) in times.iter().enumerate() {
                 let figures = Figures::from([(RESULT.into(), time)]);
                 let outcome = if time.is_nan() { Err(anyhow::anyhow!("crashed")) } else { Ok(figures) };
-                runs.push(Run::new(allocator, round, outcome, Vec::new()));
+                runs.push(Run::new(allocator, round, outcome));
             }
         }
         (results, cases::called("json").unwrap())
@@ -173,6 +174,15 @@ mod tests {
         ]);
         assert!(results.is_outrun("json", "glibc"));
         assert!(!results.is_outrun("json", "snmalloc") && !results.is_outrun("json", "mimalloc"));
+    }
+
+    #[test]
+    fn ratios_are_taken_within_a_turn() {
+        let (mut results, json) = row(&[("mimalloc", &[2.0]), ("rseq", &[3.0])]);
+        let runs = &mut results.rows.get_mut("json").unwrap().runs;
+        runs[0].turns = vec![1.0, 2.0, 6.0];
+        runs[1].turns = vec![0.5, 9.0, 3.0];
+        assert!((results.ratio(json, "rseq", TO_BEST).unwrap().ratio - 0.5).abs() < 1e-9);
     }
 
     #[test]

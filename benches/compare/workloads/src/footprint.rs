@@ -5,7 +5,7 @@ use std::sync::{Barrier, mpsc};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
-use catalog::{GRACE_SECONDS, SPIKE_FREED_AT, figures, resident};
+use catalog::{GRACE_SECONDS, SETTLE_SECONDS, SPIKE_FREED_AT, figures, resident};
 
 use crate::block::{Block, Pool, marked, touched, touched_until};
 use crate::random::{GIB, KIB, MIB, Random, Sizes};
@@ -13,6 +13,7 @@ use crate::timing::on_threads;
 
 const MIXED: Sizes = Sizes::between(8, 8 * KIB);
 const GRACE: Duration = Duration::from_secs(GRACE_SECONDS);
+const SETTLE: Duration = Duration::from_secs(SETTLE_SECONDS);
 
 /// Runs `workload` on a second thread, so that the process has threads of its own throughout.
 pub fn threaded(workload: impl FnOnce() -> f64 + Send) -> f64 {
@@ -62,6 +63,23 @@ fn after_light_traffic(duration: Duration) -> f64 {
     Traffic::new().resident_after(duration)
 }
 
+/// The resident size once every allocator has had the time and the calls to give memory back.
+pub fn settled_mib() -> f64 {
+    after_light_traffic(SETTLE)
+}
+
+/// Reads the resident size after `first`, and reports it again once every allocator has settled.
+fn now_and_settled(first: Duration, mut resident_after: impl FnMut(Duration) -> f64) -> f64 {
+    let resident = resident_after(first);
+    figures::print(figures::AFTER_MIB, resident_after(SETTLE - first));
+    resident
+}
+
+fn after_quiet(duration: Duration) -> f64 {
+    sleep(duration);
+    resident_mib()
+}
+
 pub fn start() -> f64 {
     drop(marked(64));
     resident_mib()
@@ -82,8 +100,8 @@ pub fn idle_threads() -> f64 {
             wait.recv().expect("the thread reports");
         }
         announce_rest();
-        sleep(Duration::from_secs(1));
-        let resident = resident_mib();
+        figures::print(figures::SOON_MIB, after_quiet(Duration::from_millis(200)));
+        let resident = now_and_settled(Duration::from_millis(800), after_quiet);
         measured.wait();
         resident
     })
@@ -92,14 +110,13 @@ pub fn idle_threads() -> f64 {
 pub fn freed_then_quiet() -> f64 {
     drop(gibibyte());
     announce_rest();
-    sleep(GRACE);
-    resident_mib()
+    now_and_settled(GRACE, after_quiet)
 }
 
 pub fn freed_then_traffic() -> f64 {
     drop(gibibyte());
     announce_rest();
-    after_light_traffic(GRACE)
+    now_and_settled(GRACE, after_light_traffic)
 }
 
 /// The growth in resident size over the bytes that `leak` says it left allocated.
@@ -126,7 +143,7 @@ pub fn survivors() -> f64 {
     blocks.retain(|_| random.below(20) == 0);
     blocks.shrink_to_fit();
     announce_rest();
-    after_light_traffic(GRACE)
+    settled_mib()
 }
 
 /// The peak, which stays near one phase's size if memory freed at one size serves the next.
@@ -149,7 +166,6 @@ pub fn medium_churn() -> f64 {
 /// Long enough to show the peers' slow decay on a plot. Filling takes some allocators seconds
 /// longer than others, so the free comes at a fixed time, from which their lines can be compared.
 pub fn spike() -> f64 {
-    const WATCHED_FOR: Duration = Duration::from_secs(10);
     let start = Instant::now();
     after_light_traffic(Duration::from_millis(500));
     let blocks = gibibyte();
@@ -157,7 +173,5 @@ pub fn spike() -> f64 {
     after_light_traffic(Duration::from_secs(SPIKE_FREED_AT).saturating_sub(start.elapsed()));
     drop(blocks);
     let mut traffic = Traffic::new();
-    let after_grace = traffic.resident_after(GRACE);
-    figures::print(figures::AFTER_MIB, traffic.resident_after(WATCHED_FOR - GRACE));
-    after_grace
+    now_and_settled(GRACE, |duration| traffic.resident_after(duration))
 }

@@ -6,7 +6,7 @@ use catalog::Group::{Applications, CPatterns, OwnApplications, Patterns, Preload
 
 use super::svg::{GRID, INK, Svg, WIDTH, colour};
 use super::table::number;
-use crate::allocators::{DEFAULT, is_peer};
+use crate::allocators::{DEFAULT, TWIN, is_peer};
 use crate::results::Results;
 use crate::statistics::TO_BEST;
 
@@ -32,7 +32,8 @@ pub fn ratio_chart(results: &Results) -> Result<String> {
     ];
     let groups = groups.map(|(group, label)| (results.cases_in(&[group]), label));
     let cases: Vec<_> = groups.iter().flat_map(|group| group.0.clone()).collect();
-    let allocators = results.allocators(&cases);
+    let mut allocators = results.allocators(&cases);
+    allocators.retain(|&one| one != TWIN);
     ensure!(allocators.iter().any(|one| is_peer(one)), "no peer ran a timed workload");
 
     // Each group's mean heads its rows. A workload's ratio is the mean over that workload alone.

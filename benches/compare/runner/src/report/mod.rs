@@ -2,6 +2,8 @@
 
 mod chart;
 mod plot;
+mod random;
+mod stores;
 mod svg;
 mod table;
 mod targets;
@@ -9,5 +11,6 @@ mod text;
 
 pub use chart::ratio_chart;
 pub use plot::spike_plot;
+pub use stores::stores_chart;
 pub use table::number;
 pub use text::tables;

@@ -6,6 +6,8 @@ pub struct Table {
     title: String,
     /// The first row is the header.
     rows: Vec<Vec<String>>,
+    /// A line under the table.
+    pub note: String,
 }
 
 /// Three or more significant digits.
@@ -19,22 +21,29 @@ pub fn number(value: Option<f64>) -> String {
     }
 }
 
-/// A ratio, and its interval if it has one.
-pub fn with_interval(estimate: Estimate) -> String {
-    let ratio = number(Some(estimate.ratio));
-    match estimate.interval() {
-        Some((low, high)) => format!("{ratio}, {}–{}", number(Some(low)), number(Some(high))),
-        None => ratio,
+/// A ratio, to three decimals if it is `fine`, and with its interval if that is wanted and known.
+pub fn ratio(estimate: Option<Estimate>, fine: bool, interval: bool) -> String {
+    match estimate {
+        Some(Estimate { ratio, margin }) if fine && !ratio.is_nan() => match margin {
+            Some(margin) if interval && margin > 0.0 => {
+                format!("{ratio:.3} ±{:.1}%", margin.exp_m1() * 100.0)
+            }
+            _ => format!("{ratio:.3}"),
+        },
+        _ => number(estimate.map(|estimate| estimate.ratio)),
     }
 }
 
 impl Table {
     pub fn new(title: &str) -> Self {
-        Self { title: title.into(), rows: Vec::new() }
+        Self { title: title.into(), rows: Vec::new(), note: String::new() }
     }
 
+    /// A row that is shorter than the header ends in empty cells.
     pub fn row(&mut self, label: impl Into<String>, cells: impl IntoIterator<Item = String>) {
-        self.rows.push(std::iter::once(label.into()).chain(cells).collect());
+        let mut row: Vec<_> = std::iter::once(label.into()).chain(cells).collect();
+        row.resize(self.rows.first().unwrap_or(&row).len(), String::new());
+        self.rows.push(row);
     }
 
     /// Nothing, if there is only a header.
@@ -48,12 +57,15 @@ impl Table {
             let mut cells = vec![format!("{:<1$}", row[0], widths[0])];
             cells.extend(row.iter().zip(&widths).skip(1).map(|(cell, &width)| format!("{cell:>width$}")));
             if markdown {
-                format!("| {} |\n", cells.join(" | "))
+                format!("| {} |\n", row.join(" | ").trim_start())
             } else {
                 cells.join("  ").trim_end().to_owned() + "\n"
             }
         };
         let mut lines: Vec<_> = self.rows.iter().map(line).collect();
+        if !self.note.is_empty() {
+            lines.push(format!("{}{}\n", if markdown { "\n" } else { "" }, self.note));
+        }
         if markdown {
             lines.insert(1, format!("|---|{}\n", "---:|".repeat(header.len() - 1)));
             format!("\n### {}\n\n{}", self.title, lines.concat())

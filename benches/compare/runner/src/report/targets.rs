@@ -1,11 +1,17 @@
 //! The project's targets, each marked met or missed. One that was not measured is left out.
 
-use catalog::Group::{self, Applications, CPatterns, OwnApplications, Patterns, Preloaded, Recurring};
-use catalog::figures::{AFTER_MIB, BEFORE_MIB, RESULT, SLOWDOWN};
+use catalog::Group::{
+    self, ApplicationPeaks, Applications, CPatterns, LargeStores, LongRandom, PatternPeaks, Patterns,
+    Preloaded, Random, Recurring, Stores,
+};
+use catalog::figures::{AFTER_MIB, BEFORE_MIB, FAULTS, PEAK_MIB, RESULT, SECONDS, SLOWDOWN, SOON_MIB};
 
+use super::random::Programs;
 use super::table::Table;
-use crate::allocators::{DEFAULT, GLIBC, HUGEPAGE, JEMALLOC, NO_UPKEEP, PER_THREAD, PROFILING, TCMALLOC};
-use crate::cases::{self, IDLE_THREADS, SPIKE};
+use crate::allocators::{
+    BASELINE, DEFAULT, GLIBC, HUGEPAGE, JEMALLOC, NO_UPKEEP, PER_THREAD, PROFILING, TCMALLOC,
+};
+use crate::cases::{self, AGED_HEAP, Case, IDLE_THREADS, SHORT_PROGRAM, SPIKE};
 use crate::estimate::Estimate;
 use crate::results::Results;
 use crate::statistics::{Baseline, Comparison, TO_BEST, TO_LEANEST};
@@ -21,6 +27,9 @@ pub fn table(results: &Results) -> Table {
     let mut targets = Targets { results, table };
     targets.speed();
     targets.peak();
+    targets.random_programs();
+    targets.stores();
+    targets.stranded();
     targets.rhythm();
     targets.footprint(DEFAULT);
     targets.footprint(HUGEPAGE);
@@ -33,7 +42,13 @@ fn describe(to: Comparison<'_>) -> String {
         Baseline::LeanestPeer => "leanest peer",
         Baseline::Allocator(name) => name,
     };
-    format!("{}/ {baseline}", if to.figure == RESULT { "" } else { "peak " })
+    let figure = match to.figure {
+        RESULT => "",
+        PEAK_MIB => "peak ",
+        SECONDS => "time ",
+        _ => "size ",
+    };
+    format!("{figure}/ {baseline}")
 }
 
 impl Targets<'_> {
@@ -66,41 +81,108 @@ impl Targets<'_> {
         self.check(allocator, &measure, self.results.mean_ratio(&cases, allocator, to), limit);
     }
 
-    /// Lists the worst workload, and any other that misses.
     fn check_each(&mut self, groups: &[Group], to: Comparison, limit: f64) {
-        let cases = self.results.cases_in(groups).into_iter();
+        self.check_among(self.results.cases_in(groups), to, limit);
+    }
+
+    /// Lists the worst of `cases`, and the next few that miss.
+    fn check_among(&mut self, cases: Vec<&Case>, to: Comparison, limit: f64) {
+        const LISTED: usize = 5;
+        let cases = cases.into_iter();
         let ratio = |case| Some((self.results.ratio(case, DEFAULT, to)?.ratio, case));
         let mut ratios: Vec<_> = cases.filter_map(ratio).collect();
         ratios.sort_by(|a, b| b.0.total_cmp(&a.0));
-        for (rank, (ratio, case)) in ratios.into_iter().enumerate() {
-            if rank == 0 || ratio > limit || ratio.is_nan() {
-                self.check_ratio(DEFAULT, &case.name, to, limit);
-            }
+        let misses = ratios.iter().filter(|(ratio, _)| *ratio > limit || ratio.is_nan()).count();
+        for (_, case) in ratios.iter().take(misses.clamp(1, LISTED)) {
+            self.check_ratio(DEFAULT, &case.name, to, limit);
+        }
+        if misses > LISTED {
+            let measure = format!("more such rows above {limit:.2}");
+            self.check_figure(DEFAULT, &measure, Some((misses - LISTED) as f64), 0.0);
         }
     }
 
     fn speed(&mut self) {
         self.check_mean(DEFAULT, "applications", &[Applications], TO_BEST, 0.95);
-        self.check_mean(DEFAULT, "applications@own", &[OwnApplications], TO_BEST, 0.95);
-        self.check_each(&[Applications, OwnApplications], TO_BEST, 1.05);
-        self.check_mean(DEFAULT, "patterns", &[Patterns, CPatterns], TO_BEST, 0.85);
-        self.check_each(&[Patterns, CPatterns], TO_BEST, 1.15);
-        self.check_each(&[Preloaded], TO_BEST, 1.0);
-        self.check_mean(PER_THREAD, "applications", &[Applications], TO_BEST, 1.10);
-        self.check_mean(PER_THREAD, "patterns", &[Patterns, CPatterns], TO_BEST, 1.10);
+        self.check_each(&[Applications], TO_BEST, 1.01);
+        self.check_each(&[Applications], TO_BEST.against(BASELINE), 1.01);
+        self.settled_faults();
+        self.check_mean(DEFAULT, "patterns", &[Patterns], TO_BEST, 0.85);
+        let (brief, others) =
+            self.results.cases_in(&[Patterns]).into_iter().partition(|case| case.name == "large-brief");
+        self.check_among(others, TO_BEST, 1.15);
+        self.check_among(brief, TO_BEST, 2.0);
+        self.check_each(&[Preloaded, CPatterns], TO_BEST, 1.03);
+        self.check_ratio(DEFAULT, SHORT_PROGRAM, TO_BEST.against(GLIBC), 1.4);
+        self.check_mean(PER_THREAD, "applications", &[Applications], TO_BEST, 1.05);
+        for (case, limit) in [("heap-1g", 1.15), ("heap-10g", 1.15), (AGED_HEAP, 1.0)] {
+            self.check_ratio(HUGEPAGE, case, TO_BEST.against(DEFAULT), limit);
+        }
         self.check_mean(PROFILING, "applications", &[Applications], TO_BEST.against(DEFAULT), 1.01);
         self.check_ratio(PROFILING, "c-small", TO_BEST.against(DEFAULT), 1.15);
         self.check_ratio(PROFILING, "pair-64", TO_BEST.against(DEFAULT), 1.15);
         self.check_ratio(DEFAULT, "churn", TO_BEST.against(NO_UPKEEP), 1.02);
     }
 
+    fn settled_faults(&mut self) {
+        let results = self.results;
+        let mut cases = results.cases_in(&[Applications]);
+        cases.retain(|case| results.runs_of(&case.name, DEFAULT).any(|run| !run.turns.is_empty()));
+        let faults =
+            cases.iter().filter_map(|case| Some((results.median(&case.name, DEFAULT, FAULTS)?, case)));
+        if let Some((faults, case)) = faults.max_by(|a, b| a.0.total_cmp(&b.0)) {
+            self.check_figure(
+                DEFAULT,
+                &format!("{}, faults in a settled turn", case.name),
+                Some(faults),
+                20.0,
+            );
+        }
+    }
+
+    fn random_programs(&mut self) {
+        let ours = Programs { results: self.results, allocator: DEFAULT };
+        let (short, long) = (self.results.cases_in(&[Random]), self.results.cases_in(&[LongRandom]));
+        for (measure, figure, limit) in [
+            ("that peak too high", ours.misses(&short), 0.0),
+            ("whose peak grows with their length", ours.misses(&long), 0.0),
+            ("peak / leaner peer", ours.peak_over_leaner(&short), 1.10),
+            ("CPU time / glibc", ours.cpu_over(&short, GLIBC), 1.0),
+            ("CPU time / jemalloc", ours.cpu_over(&short, JEMALLOC), 1.0),
+        ] {
+            self.check_figure(DEFAULT, &format!("random programs {measure}"), figure, limit);
+        }
+    }
+
+    fn stores(&mut self) {
+        let time = Comparison { figure: SECONDS, ..TO_BEST };
+        for (group, label) in [(Stores, "stores"), (LargeStores, "stores@10x")] {
+            self.check_each(&[group], TO_BEST.against(GLIBC), 1.3);
+            self.check_mean(DEFAULT, label, &[group], TO_BEST.against(GLIBC), 1.15);
+            self.check_mean(DEFAULT, label, &[group], time.against(GLIBC), 1.0);
+            self.check_mean(DEFAULT, label, &[group], time.against(BASELINE), 1.10);
+        }
+    }
+
+    fn stranded(&mut self) {
+        /// What counts as the same size as jemalloc's.
+        const AS_JEMALLOC: f64 = 1.05;
+        for (case, limit) in [("drift-up@c", 2.0), ("relocated", 1.4)] {
+            self.check_figure(DEFAULT, case, self.results.median(case, DEFAULT, RESULT), limit);
+        }
+        for case in ["tenth-1k", "tenth-2k", "tenth-4k", "tenth-8k"] {
+            self.check_ratio(DEFAULT, case, TO_BEST.against(JEMALLOC), AS_JEMALLOC);
+        }
+        self.check_ratio(DEFAULT, "redis-evicted", TO_BEST.against(JEMALLOC), 1.0);
+    }
+
     fn peak(&mut self) {
-        self.check_each(&[Applications], TO_LEANEST, 1.25);
-        self.check_mean(DEFAULT, "all", &[Applications, Patterns], TO_LEANEST, 1.0);
+        self.check_each(&[ApplicationPeaks], TO_LEANEST, 1.2);
+        self.check_mean(DEFAULT, "all", &[ApplicationPeaks, PatternPeaks], TO_LEANEST, 1.0);
         for case in ["peak-rayon", "peak-rayon-flat", "peak-medium"] {
             self.check_ratio(DEFAULT, case, TO_BEST.against(JEMALLOC), 1.25);
         }
-        for case in ["rayon-sort", "replace-medium", "replace-wide"] {
+        for case in ["rayon-sort@peak", "replace-medium@peak", "replace-wide@peak"] {
             self.check_ratio(DEFAULT, case, TO_LEANEST.against(JEMALLOC), 1.25);
         }
     }
@@ -144,6 +226,8 @@ impl Targets<'_> {
             self.check_figure(allocator, case, results.median(case, allocator, RESULT), limit);
         }
         self.check_ratio(allocator, IDLE_THREADS, TO_BEST.against(TCMALLOC), 1.0);
+        let soon = Comparison { figure: SOON_MIB, ..TO_BEST };
+        self.check_ratio(allocator, IDLE_THREADS, soon.against(TCMALLOC), 1.0);
         self.check_ratio(allocator, "survivors", TO_BEST, 1.0);
         self.check_ratio(allocator, "phases", TO_BEST, 1.0);
     }

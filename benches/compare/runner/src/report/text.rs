@@ -2,62 +2,97 @@
 
 use std::collections::BTreeSet;
 
-use catalog::GRACE_SECONDS;
 use catalog::Group::{
-    self, Applications, CPatterns, Footprint, Migration, OwnApplications, OwnPatterns, Patterns, Preloaded,
-    Recurring, Scale, Upkeep,
+    self, ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, LargeStores, Migration,
+    OwnApplications, OwnPatterns, PatternPeaks, Patterns, Preloaded, Recurring, Scale, StartUp, Stores,
+    Stranded, Upkeep,
 };
 use catalog::figures::{
-    AFTER_MIB, BEFORE_MIB, FLOOR_NS, METADATA_BYTES, P99_US, PEAK_MIB, PINNED_NS, RESULT, SLOWDOWN,
+    AFTER_MIB, BEFORE_MIB, FAULTS, FLOOR_NS, HUGE_SHARE, METADATA_BYTES, P99_US, PEAK_MIB, PINNED_NS, RESULT,
+    SECONDS, SLOWDOWN, SOON_MIB,
 };
 
-use super::table::{Table, number, with_interval};
-use super::targets;
-use crate::allocators::{DEFAULT, is_peer};
-use crate::cases::{Case, IDLE_THREADS, SPIKE};
+use super::table::{Table, number, ratio};
+use super::{random, targets};
+use crate::allocators::{BASELINE, DEFAULT, GLIBC, TWIN, is_peer};
+use crate::cases::{AGED_HEAP, Case, IDLE_THREADS, SPIKE};
+use crate::estimate::geometric_mean;
 use crate::results::Results;
 use crate::statistics::{Baseline, Comparison, TO_BEST, TO_LEANEST};
 
-const SECTIONS: [(&str, Group, Comparison); 15] = [
-    ("Applications: time", Applications, TO_BEST),
-    ("Applications in the allocator's own crate: time", OwnApplications, TO_BEST),
-    ("Applications: peak resident size", Applications, TO_LEANEST),
-    ("Patterns: time", Patterns, TO_BEST),
-    ("Patterns in the allocator's own crate: time", OwnPatterns, TO_BEST),
-    ("Patterns: peak resident size", Patterns, TO_LEANEST),
-    ("C patterns, preloaded (tcmalloc is gperftools): time", CPatterns, TO_BEST),
-    ("Preloaded programs (tcmalloc is gperftools): time", Preloaded, TO_BEST),
-    ("Preloaded programs: peak resident size", Preloaded, TO_LEANEST),
-    ("Steady churn: time", Upkeep, TO_BEST),
-    ("Steady churn: peak resident size", Upkeep, TO_LEANEST),
-    ("Changing CPU: time", Migration, TO_BEST),
-    ("A recurring job: time", Recurring, TO_BEST),
-    ("Footprint", Footprint, TO_BEST),
-    ("Large heaps: time", Scale, TO_BEST),
+/// What a table's cells hold.
+#[derive(Clone, Copy)]
+enum Cells {
+    Ratios(Comparison<'static>),
+    Medians(&'static str),
+}
+
+const TIMES: Cells = Cells::Ratios(TO_BEST);
+const PEAKS: Cells = Cells::Ratios(TO_LEANEST);
+const RESULTS: Cells = Cells::Medians(RESULT);
+
+const SECTIONS: [(&str, Group, Cells); 22] = [
+    ("Applications: time", Applications, TIMES),
+    ("Applications in the allocator's own crate: time", OwnApplications, TIMES),
+    ("Applications: peak resident size", ApplicationPeaks, PEAKS),
+    ("Patterns: time", Patterns, TIMES),
+    ("Patterns in the allocator's own crate: time", OwnPatterns, TIMES),
+    ("Patterns: peak resident size", PatternPeaks, PEAKS),
+    ("C patterns, preloaded (tcmalloc is gperftools): time", CPatterns, TIMES),
+    ("Start-up: CPU time", StartUp, TIMES),
+    ("Preloaded programs (tcmalloc is gperftools): time", Preloaded, TIMES),
+    ("Preloaded programs: peak resident size", Preloaded, PEAKS),
+    ("Large and aged heaps: time", Heaps, TIMES),
+    ("Steady churn: time", Upkeep, TIMES),
+    ("Steady churn: peak resident size", Upkeep, PEAKS),
+    ("Changing CPU", Migration, RESULTS),
+    ("A recurring job", Recurring, RESULTS),
+    ("Footprint", Footprint, RESULTS),
+    ("Stores: peak over live bytes", Stores, RESULTS),
+    ("Stores: seconds", Stores, Cells::Medians(SECONDS)),
+    ("Stores at ten times the size: peak over live bytes", LargeStores, RESULTS),
+    ("Stores at ten times the size: seconds", LargeStores, Cells::Medians(SECONDS)),
+    ("Stranded memory, preloaded and settled: resident over live bytes", Stranded, RESULTS),
+    ("A heap of 10 GiB", Scale, RESULTS),
 ];
 
 /// Further figures that get a row under a case's result: how its name starts, figure, label, divisor.
-const DETAILS: [(&str, &str, &str, f64); 8] = [
+const DETAILS: [(&str, &str, &str, f64); 14] = [
     ("pair-64", FLOOR_NS, "floor: thread-local list, ns", 1.0),
     ("axum", P99_US, "99th percentile, µs", 1.0),
     ("cpu-hopping", PINNED_NS, "pinned, ns", 1.0),
     ("cpu-hopping", SLOWDOWN, "hopping, % of pinned", 0.01),
     ("every-", BEFORE_MIB, "before the first, MiB", 1.0),
     ("every-", AFTER_MIB, "a minute after the last, MiB", 1.0),
-    (SPIKE, AFTER_MIB, "after 10 s, MiB", 1.0),
+    (IDLE_THREADS, SOON_MIB, "after 0.2 s, MiB", 1.0),
+    (IDLE_THREADS, AFTER_MIB, "settled, MiB", 1.0),
+    (SPIKE, AFTER_MIB, "settled, MiB", 1.0),
+    ("freed-", AFTER_MIB, "settled, MiB", 1.0),
+    ("redis-evicted", PEAK_MIB, "peak, MiB", 1.0),
+    (AGED_HEAP, HUGE_SHARE, "in huge pages, %", 0.01),
+    (AGED_HEAP, AFTER_MIB, "resident, MiB", 1.0),
     ("heap-", METADATA_BYTES, "metadata, MiB", 1_048_576.0),
 ];
 
 pub fn tables(results: &Results, against: Option<&str>, markdown: bool) -> String {
     let conditions: BTreeSet<_> = results.rows.values().flat_map(|row| &row.conditions).collect();
     let mut text: String = conditions.into_iter().flat_map(|line| [line, "\n"]).collect();
-    text += "Medians; lower is better. In brackets, the ratio and its 95% interval.\n";
-    for (title, group, to) in SECTIONS {
+    text += "Lower is better. `twin` is a second rseq over the first, `faults` are rseq's page faults in a\n\
+             settled turn, and ± is a 95% interval.\n";
+    for (title, group, cells) in SECTIONS {
         let cases = results.cases_in(&[group]);
-        text += &section(results, title, &cases, results.as_asked(to, &cases, against)).render(markdown);
+        let mut allocators = results.allocators(&cases);
+        allocators.retain(|&one| one != TWIN);
+        let section = Section { results, cases: &cases, allocators, intervals: !markdown };
+        let table = match cells {
+            Cells::Ratios(to) => section.ratios(title, results.as_asked(to, &cases, against)),
+            Cells::Medians(figure) => section.medians(title, figure),
+        };
+        text += &table.render(markdown);
     }
-    text += &memory_summary(results).render(markdown);
-    text += &targets::table(results).render(markdown);
+    for table in random::tables(results).into_iter().chain([targets::table(results)]) {
+        text += &table.render(markdown);
+    }
     if results.failures().next().is_some() {
         text += if markdown { "\n### Failed runs\n\n" } else { "\nFailed runs\n" };
     }
@@ -67,69 +102,105 @@ pub fn tables(results: &Results, against: Option<&str>, markdown: bool) -> Strin
     text
 }
 
-fn section(results: &Results, title: &str, cases: &[&Case], to: Comparison) -> Table {
-    let allocators = results.allocators(cases);
-    let baseline = match to.baseline {
-        Baseline::BestPeer => "the best peer",
-        Baseline::LeanestPeer => "the leanest peer other than glibc",
-        Baseline::Allocator(name) => name,
-    };
-    let mut table = Table::new(&format!("{title}, with ratios to {baseline}"));
-    let mut row = |label: String, cell: &dyn Fn(&str) -> String, rounds: String| {
-        table.row(label, allocators.iter().map(|one| cell(one)).chain([rounds]));
-    };
-    row("workload".into(), &str::to_owned, "rounds".into());
-    for case in cases {
-        let unit = if to.figure == PEAK_MIB { "MiB" } else { case.unit };
-        let rounds = results.rounds(&case.name).to_string();
-        row(format!("{}, {unit}", case.name), &|one| cell(results, case, one, to), rounds);
-        for (owner, figure, label, divisor) in DETAILS {
-            if case.name.starts_with(owner) && to.figure == RESULT {
-                let cell = |one: &str| number(results.median(&case.name, one, figure).map(|n| n / divisor));
-                row(format!("  {label}"), &cell, String::new());
+/// The rows and columns of one table.
+struct Section<'a> {
+    results: &'a Results,
+    cases: &'a [&'a Case],
+    allocators: Vec<&'a str>,
+    intervals: bool,
+}
+
+impl Section<'_> {
+    fn cells(&self, cell: impl Fn(&str) -> String) -> Vec<String> {
+        self.allocators.iter().map(|one| cell(one)).collect()
+    }
+
+    /// The rows that go under `case`, with `indent` empty cells before the allocators'.
+    fn details(&self, table: &mut Table, case: &Case, indent: usize) {
+        for (_, figure, label, divisor) in DETAILS.into_iter().filter(|row| case.name.starts_with(row.0)) {
+            let value = |one: &str| Some(self.results.median(&case.name, one, figure)? / divisor);
+            if self.allocators.iter().any(|one| value(one).is_some()) {
+                let cells = [vec![String::new(); indent], self.cells(|one| number(value(one)))];
+                table.row(format!("  {label}"), cells.concat());
             }
         }
     }
-    if cases.len() > 1 && !cases[0].is_about_memory() {
-        let mean = |one: &str| match results.mean_ratio(cases, one, to) {
-            Some(mean) if shows_ratio(one, to) => with_interval(mean),
-            mean => number(mean.map(|mean| mean.ratio)),
+
+    fn medians(&self, title: &str, figure: &str) -> Table {
+        let mut table = Table::new(title);
+        table.row("workload", self.cells(str::to_owned));
+        for case in self.cases {
+            let label =
+                if case.unit == "B/B" { case.name.clone() } else { format!("{}, {}", case.name, case.unit) };
+            table.row(label, self.cells(|one| number(self.results.median(&case.name, one, figure))));
+            self.details(&mut table, case, 0);
+        }
+        let is_of_stores = self.cases.iter().all(|case| matches!(case.group, Stores | LargeStores));
+        for other in
+            [GLIBC, BASELINE].into_iter().filter(|other| is_of_stores && self.allocators.contains(other))
+        {
+            let to = Comparison { figure, baseline: Baseline::Allocator(other) };
+            let mean = |one: &str| {
+                let ratios = self.cases.iter().filter_map(|case| self.results.ratio(case, one, to));
+                number(geometric_mean(ratios.map(|estimate| estimate.ratio)))
+            };
+            table.row(format!("geometric mean over {other}"), self.cells(mean));
+        }
+        table
+    }
+
+    fn ratios(&self, title: &str, to: Comparison) -> Table {
+        let (results, is_of_times) = (self.results, to.figure == RESULT);
+        let (baseline, heading) = match to.baseline {
+            Baseline::BestPeer => ("the best peer", "best peer"),
+            Baseline::LeanestPeer => ("the leanest peer other than glibc", "leanest"),
+            Baseline::Allocator(name) => (name, "base"),
         };
-        row("geometric mean of ratios".into(), &mean, String::new());
-    }
-    table
-}
-
-fn shows_ratio(allocator: &str, to: Comparison) -> bool {
-    !is_peer(allocator) && !matches!(to.baseline, Baseline::Allocator(name) if name == allocator)
-}
-
-/// The median, and for a variant of ours its ratio too.
-fn cell(results: &Results, case: &Case, allocator: &str, to: Comparison) -> String {
-    let median = number(results.median(&case.name, allocator, to.figure));
-    match results.ratio(case, allocator, to) {
-        Some(estimate) if shows_ratio(allocator, to) && !estimate.ratio.is_nan() => {
-            format!("{median} ({})", with_interval(estimate))
+        let has_twin = is_of_times && results.allocators(self.cases).contains(&TWIN);
+        let runs = self.cases.iter().flat_map(|case| results.runs_of(&case.name, DEFAULT));
+        let has_faults = is_of_times && runs.into_iter().any(|run| !run.turns.is_empty());
+        let twin = |cases: &[&Case]| results.mean_ratio(cases, TWIN, TO_BEST.against(DEFAULT));
+        let mut table = Table::new(&format!("{title}, over that of {baseline}"));
+        let row = |first: String, cells: Vec<String>, twin: String, faults: String| {
+            [first]
+                .into_iter()
+                .chain(cells)
+                .chain(has_twin.then_some(twin))
+                .chain(has_faults.then_some(faults))
+        };
+        let ratios = |cases: &[&Case]| {
+            self.cells(|one| {
+                let is_measured_finely = is_of_times && !is_peer(one);
+                ratio(
+                    results.mean_ratio(cases, one, to),
+                    is_measured_finely,
+                    is_measured_finely && self.intervals,
+                )
+            })
+        };
+        table.row("workload", row(heading.into(), self.cells(str::to_owned), TWIN.into(), "faults".into()));
+        for case in self.cases {
+            let base = results.baseline(case, to).and_then(|one| results.median(&case.name, one, to.figure));
+            let base = format!("{} {}", number(base), if is_of_times { case.unit } else { "MiB" });
+            let in_turns = results.runs_of(&case.name, DEFAULT).any(|run| !run.turns.is_empty());
+            let faults = results.median(&case.name, DEFAULT, FAULTS).filter(|_| in_turns);
+            let faults = faults.map_or("-".into(), |faults| format!("{faults:.0}"));
+            let label = case.name.trim_end_matches("@peak");
+            table.row(label, row(base, ratios(&[case]), ratio(twin(&[case]), true, false), faults));
+            if is_of_times {
+                self.details(&mut table, case, 1);
+            }
         }
-        _ => median,
-    }
-}
-
-/// The README's table. Its spike is the one that the plot draws.
-fn memory_summary(results: &Results) -> Table {
-    let mut allocators = results.allocators_of(SPIKE);
-    allocators.retain(|&one| one == DEFAULT || is_peer(one));
-    allocators.sort_by_key(|&one| one != DEFAULT);
-    let mut table = Table::new("Memory, for the README");
-    table.row("resident MiB", allocators.iter().map(|&one| one.to_owned()));
-    for (label, case, figure) in [
-        ("1,000 idle threads that each used 2 MiB", IDLE_THREADS, RESULT),
-        (&format!("{GRACE_SECONDS} s after freeing a 1 GiB spike"), SPIKE, RESULT),
-        ("10 s after", SPIKE, AFTER_MIB),
-    ] {
-        if !allocators.is_empty() && results.rows.contains_key(case) {
-            table.row(label, allocators.iter().map(|one| number(results.median(case, one, figure))));
+        if self.cases.len() > 1 {
+            let of_twin = ratio(twin(self.cases), true, false);
+            table.row("geometric mean", row(String::new(), ratios(self.cases), of_twin, String::new()));
         }
+        let error = |cases: &[&Case]| twin(cases).map(|estimate| (estimate.ratio - 1.0).abs() * 100.0);
+        let worst = self.cases.chunks(1).filter_map(error).reduce(f64::max);
+        if let Some((mean, worst)) = error(self.cases).zip(worst).filter(|_| has_twin) {
+            table.note =
+                format!("The twin's error is {mean:.1}% on the mean, and {worst:.1}% on its worst row.");
+        }
+        table
     }
-    table
 }

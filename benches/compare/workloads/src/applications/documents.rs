@@ -2,12 +2,11 @@
 
 use std::fmt::Write;
 use std::hint::black_box;
-use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
 use crate::random::Random;
-use crate::timing::{Run, micros_each};
+use crate::timing::{micros_each, untimed};
 
 fn order(id: usize, random: &mut Random) -> Value {
     let items: Vec<_> = (0..1 + random.below(5))
@@ -40,15 +39,10 @@ pub fn parse_json() -> f64 {
 
 pub fn drop_json() -> f64 {
     let text = orders_json(2_000);
-    let mut dropping = Duration::ZERO;
-    let documents = Run::start().repeat(|| {
-        let value = parsed(&text);
-        let start = Instant::now();
-        drop(value);
-        dropping += start.elapsed();
+    micros_each(|| {
+        drop(untimed(|| parsed(&text)));
         1
-    });
-    dropping.as_secs_f64() * 1e6 / documents as f64
+    })
 }
 
 pub fn build_json() -> f64 {

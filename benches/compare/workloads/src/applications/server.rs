@@ -1,6 +1,8 @@
 //! Asynchronous work on tokio's multi-threaded runtime, with a worker for each CPU.
 
 use std::hint::black_box;
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
 use axum::routing::get;
@@ -12,7 +14,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
 
 use super::documents::orders_json;
-use crate::timing::{nanos_each, run_length};
+use crate::timing::{micros_each, nanos_each, run_length, takes_turns};
 
 /// Sessions that each fan out to short tasks and gather their replies.
 pub fn tasks() -> f64 {
@@ -45,8 +47,8 @@ pub fn tasks() -> f64 {
     })
 }
 
-/// A handler that parses a stored document and sends it on, loaded by `wrk` for whole seconds.
-pub fn axum_under_wrk() -> f64 {
+/// A handler that parses a stored document and sends it on.
+pub fn axum() -> f64 {
     let stored: &str = orders_json(20).leak();
     let handler = async move || Json(serde_json::from_str::<Value>(stored).expect("it is JSON"));
     let runtime = Runtime::new().expect("the runtime starts");
@@ -54,7 +56,43 @@ pub fn axum_under_wrk() -> f64 {
     let listener = listener.expect("loopback has a free port");
     let address = listener.local_addr().expect("the listener is bound");
     runtime.spawn(axum::serve(listener, Router::new().route("/", get(handler))).into_future());
+    if takes_turns() { load_in_steps(address) } else { load_with_wrk(address) }
+}
 
+/// Keeps a request in flight on each of 32 connections during a step. The client does not allocate.
+fn load_in_steps(address: SocketAddr) -> f64 {
+    const REQUESTS_EACH: usize = 4;
+    let connect = |_| TcpStream::connect(address).expect("the server listens");
+    let connections: [_; 32] = std::array::from_fn(connect);
+    let ask = |mut stream: &TcpStream| {
+        stream.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").expect("the server reads");
+    };
+    let mut reply = [0; 1 << 16];
+    let mut hear = |mut stream: &TcpStream| {
+        let mut length = 0;
+        // Only the end of the document closes an array, an object and another array.
+        while !reply[..length].ends_with(b"]}]") {
+            let read = stream.read(&mut reply[length..]).expect("the server answers");
+            assert!(read > 0 && reply.starts_with(b"HTTP/1.1 200"));
+            length += read;
+        }
+    };
+    micros_each(|| {
+        connections.iter().for_each(ask);
+        for left in (0..REQUESTS_EACH).rev() {
+            for stream in &connections {
+                hear(stream);
+                if left > 0 {
+                    ask(stream);
+                }
+            }
+        }
+        REQUESTS_EACH * connections.len()
+    })
+}
+
+/// `wrk` runs for whole seconds.
+fn load_with_wrk(address: SocketAddr) -> f64 {
     let wrk = Command::new("wrk")
         .args(["-t1", "-c32", "--latency"])
         .arg(format!("-d{}s", run_length().as_secs_f64().round().max(1.0)))

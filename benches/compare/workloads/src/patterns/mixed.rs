@@ -44,7 +44,7 @@ pub fn wide() -> f64 {
     })
 }
 
-/// The loop of `programs/batches.c` in the runner, for the peers that cannot be preloaded.
+/// The loop of `programs/patterns.c` in the runner, for the peers that cannot be preloaded.
 pub fn filled_batches() -> f64 {
     const LENGTHS: [usize; 4] = [25, 100, 400, 1_600];
     let mut blocks = Vec::with_capacity(1_600);

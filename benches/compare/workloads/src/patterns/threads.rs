@@ -32,7 +32,7 @@ pub fn to_one_consumer<const PRODUCERS: usize>() -> f64 {
     const BATCH: usize = 512;
     let sizes = Sizes::between(16, 512);
     let (sender, receiver) = sync_channel::<Vec<Block>>(32);
-    let run = Run::start();
+    let run = Run::shared_by(PRODUCERS);
     let consumer = thread::spawn(|| {
         for block in receiver.into_iter().flatten() {
             black_box(block[0]);
