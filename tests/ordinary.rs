@@ -50,9 +50,9 @@ seeds! {
     seed_13: 13,
     seed_46: 46,
     seed_48: 48,
-    #[ignore = "free memory has no bound yet"]
+
     seed_21: 21,
-    #[ignore = "free memory has no bound yet"]
+
     seed_35: 35,
 }
 

@@ -12,7 +12,6 @@ use support::{VARIANTS, run};
 const MOST_BYTES: usize = 3 << 10;
 
 #[test]
-#[ignore = "the caches still hold several batches on the stack at once"]
 fn every_entry_point_stays_within_three_kib_of_stack() {
     let (program, mut too_deep) = (painted_stack_program(), Vec::new());
     for (company, upkeep) in [("alone", "auto"), ("threads", "auto"), ("threads", "off")] {

@@ -2,14 +2,14 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-use super::books::Arrival;
-use super::page_heap::{Obstacle, PageHeap};
-use super::runs::{Request, RunAllocator};
-use super::tuning::{LARGEST_GROWTH, SMALLEST_GROWTH, STARVED_AFTER};
-use crate::metadata::page_map::Tag;
+use super::free_space::Cursor;
+use super::request::{Obstacle, Request};
+use super::shared::Shared;
+use super::tuning::{LARGEST_GROWTH, STARVED_AFTER};
+use crate::metadata::page_map::PAGES_PER_MAP_PAGE;
 use crate::metadata::pages::{PageId, PageRange, Pages};
-use crate::metadata::span::SpanRef;
-use crate::metadata::span_list::SpanList;
+use crate::metadata::span_notes::Arrival;
+use crate::system::lock::{RawLock, WatchedLock};
 use crate::system::memory::{Commit, HUGE_PAGE, OS_PAGE, Os};
 
 /// Where a heap asks to be. Both places are far from the kernel's own choices, so that the heap grows
@@ -51,70 +51,66 @@ impl Zone {
     }
 }
 
-/// Where the heap grows next.
-pub(super) struct Top {
-    /// The end of what is left of its newest mapping, or zero.
-    end: PageId,
+/// The heap's mappings. Its lock is held by whoever maps more, and comes before that of the accounting.
+pub(super) struct AddressSpace {
+    zone: Zone,
     /// Mappings alternate in this, so that the kernel does not merge them. A merge would shut page
     /// faults out of the whole heap, for long if the thread that grows it is then starved.
-    commit: Commit,
+    next_commit: WatchedLock<Commit>,
 }
 
-impl Top {
-    pub const NONE: Self = Self { end: PageId(0), commit: Commit::Lazy };
-
-    fn rise_to(&mut self, end: PageId) {
-        self.end = end;
-        self.commit = if self.commit == Commit::Lazy { Commit::Checked } else { Commit::Lazy };
+impl AddressSpace {
+    pub const fn new(zone: Zone) -> Self {
+        Self { zone, next_commit: WatchedLock::new(Commit::Lazy) }
     }
-}
 
-impl<O: Os> PageHeap<O> {
-    /// Maps more address space if that is the obstacle. Gives [`Obstacle::NoRoom`] for a request that
-    /// is worth trying again.
+    pub fn raw_lock(&self) -> &RawLock {
+        self.next_commit.raw()
+    }
+
+    pub fn wait_for_holder(&self) {
+        drop(self.next_commit.lock());
+    }
+
+    /// Maps enough for a request that found no room.
     #[cold]
-    pub(super) fn make_room(&self, obstacle: Obstacle, request: Request) -> Obstacle {
-        match obstacle {
-            Obstacle::NoRoom => {}
-            Obstacle::NoRecords if self.unmap_free(&mut self.top.lock()) => return Obstacle::NoRoom,
-            _ => return obstacle,
-        }
-        let Some(mut top) = self.top.lock_unless_stalled(STARVED_AFTER) else { return Obstacle::Starved };
-        let Some(books) = self.lock_unless_starved() else { return Obstacle::Starved };
-        let needed = request.padded();
+    #[inline(never)]
+    pub fn make_room(&self, shared: &Shared<impl Os>, request: Request) -> Result<(), Obstacle> {
+        let mut commit = self.next_commit.lock_unless_stalled(STARVED_AFTER).ok_or(Obstacle::Starved)?;
+        let locked = shared.lock_unless_starved().ok_or(Obstacle::Starved)?;
         // Another thread may have mapped enough while this one waited.
-        if books.policy.has_returned(needed.round_up(Pages::HUGE)) {
-            return Obstacle::NoRoom;
-        }
-        let free = books.policy.free_pages();
-        let heap = books.in_use + free.resident + free.returned;
-        drop(books);
-        let extended = self.extend(&mut top, heap, needed)
-            || self.unmap_free(&mut top) && self.extend(&mut top, Pages::ZERO, needed);
-        if extended { Obstacle::NoRoom } else { Obstacle::Refused }
+        let (has_room, end) =
+            (locked.space.placement.choose(request).is_some(), locked.space.placement.end());
+        drop(locked);
+        (has_room || self.extend(shared, &mut commit, end, request.padded()))
+            .then_some(())
+            .ok_or(Obstacle::Refused)
     }
 
     /// Maps more pages if the heap ends at `page`.
-    pub(super) fn extend_at(&self, page: PageId, needed: Pages) -> bool {
-        let mut top = self.top.lock_unless_stalled(STARVED_AFTER).filter(|top| top.end == page);
-        top.as_mut().is_some_and(|top| self.extend(top, self.backed(), needed))
+    pub fn extend_at(&self, shared: &Shared<impl Os>, page: PageId, needed: Pages) -> bool {
+        let ends_there =
+            || shared.lock_unless_starved().is_some_and(|locked| locked.space.placement.end() == page);
+        let commit = self.next_commit.lock_unless_stalled(STARVED_AFTER).filter(|_| ends_there());
+        commit.is_some_and(|mut commit| self.extend(shared, &mut commit, page, needed))
     }
 
-    /// Maps at least `needed` pages, in steps that grow with the `heap` and shrink when refused.
-    fn extend(&self, top: &mut Top, heap: Pages, needed: Pages) -> bool {
-        let needed = needed.round_up(Pages::HUGE);
-        let mut step = (heap / 4).clamp(SMALLEST_GROWTH, LARGEST_GROWTH);
-        let hint = if top.end == PageId(0) { self.zone.pick_address(&self.os) } else { top.end.address() };
+    /// Maps at least `needed` pages at the heap's `end`, in steps that grow with the heap and shrink when
+    /// refused. All of a step becomes resident in a program that locks its memory, so the first are small.
+    fn extend(&self, shared: &Shared<impl Os>, commit: &mut Commit, end: PageId, needed: Pages) -> bool {
+        let (os, needed) = (&shared.os, needed.round_up(Pages::HUGE));
+        let mut step = (shared.size() / 4).min(LARGEST_GROWTH);
+        let hint = if end == PageId(0) { self.zone.pick_address(os) } else { end.address() };
         loop {
             let pages = step.max(needed).round_up(Pages::HUGE);
-            if let Some(start) = self.os.map(hint, pages.bytes(), HUGE_PAGE, top.commit) {
+            if let Some(start) = os.map(hint, pages.bytes(), HUGE_PAGE, *commit) {
                 let range = PageRange { start: PageId::containing(start), pages };
-                if self.map.cover(&self.os, range) && self.adopt(range) {
-                    top.rise_to(range.end());
+                if shared.map.cover(os, range) && adopt(shared, range) {
+                    *commit = if *commit == Commit::Lazy { Commit::Checked } else { Commit::Lazy };
                     return true;
                 }
                 // SAFETY: mapped just now and never handed out.
-                unsafe { self.os.unmap(start, pages.bytes()) };
+                unsafe { os.unmap(start, pages.bytes()) };
             }
             if pages == needed {
                 return false;
@@ -123,81 +119,89 @@ impl<O: Os> PageHeap<O> {
         }
     }
 
-    fn adopt(&self, range: PageRange) -> bool {
-        self.os.advise_huge(range.start.address(), range.pages.bytes(), false);
-        let mut books = loop {
-            match self.lock_with_records() {
-                Ok(books) => break books,
-                Err(Obstacle::Starved) => drop(self.lock()),
-                Err(_) => return false,
-            }
-        };
-        books.mapped += range.pages;
-        if self.zone != Zone::High {
-            self.map.set_tags(range, Tag::OTHER_HEAP);
-        }
-        let span = books.records.create(range);
-        // SAFETY: the span and its pages are new.
-        unsafe { books.receive(span, Arrival::Returned) };
-        true
-    }
-
-    /// Gives up the address space of all free huge pages, so that it can be had again in one
-    /// piece. True if there were any.
-    #[cold]
-    pub(super) fn unmap_free(&self, top: &mut Top) -> bool {
-        let kept_before = self.lock().kept_mappings.pages();
-        self.release_whole_runs();
-        let mut any = self.lock().kept_mappings.pages() < kept_before;
-        let mut kept = SpanList::new();
-        while let Some(span) =
-            self.lock_with_reserve().and_then(|mut books| books.policy.take_returned(Pages::HUGE))
-        {
-            let interior = span.range().huge_interior();
-            if interior.pages > Pages::ZERO && self.disown(span, interior) {
-                any = true;
-                if top.end == interior.end() {
-                    top.end = interior.start;
-                }
-            } else {
-                kept.push(span);
-            }
-        }
-        // SAFETY: the spans were withheld, and are not backed.
-        unsafe { self.hand_in_all(&mut kept, Arrival::Returned) };
-        any
-    }
-
-    /// Unmaps `part` of a withheld returned span, and gives the rest back to the policy. False
-    /// leaves the span as it was.
-    fn disown(&self, span: SpanRef, part: PageRange) -> bool {
-        // A record first: once the pages are gone there is no way back.
-        let Some(spare) = self.lock_with_reserve().map(|mut books| books.records.create_unlisted(part))
-        else {
-            return false;
-        };
-        // SAFETY: the pages are free, and withheld from the policy. Both records are this thread's.
-        unsafe {
-            self.map.release_interior(&self.os, part);
-            if !self.os.unmap(part.start.address(), part.pages.bytes()) {
-                self.hand_in(spare, Arrival::Spare);
-                return false;
-            }
-            let (books, whole) = (&mut *self.lock(), span.range());
-            books.mapped -= part.pages;
-            self.map.set_tags(part, Tag::NONE);
-            let sides =
-                [PageRange::between(whole.start, part.start), PageRange::between(part.end(), whole.end())];
-            for (side, record) in sides.into_iter().zip([span, spare]) {
-                if side.pages > Pages::ZERO {
-                    books.records.reshape(record, side);
-                }
-                books.receive(
-                    record,
-                    if side.pages > Pages::ZERO { Arrival::Returned } else { Arrival::Spare },
+    /// Releases the parts of the page map that describe only unbacked parts of long free runs.
+    pub fn trim_page_map(&self, shared: &Shared<impl Os>) {
+        // With this held, no thread takes a withheld run for a lack of address space.
+        let Some(_growth) = self.next_commit.try_lock() else { return };
+        let mut cursor = Cursor::START;
+        while let Ok(mut locked) = shared.lock_with_records() {
+            let bits = locked.space.bits();
+            let longest_unbacked = |run: PageRange| {
+                let (addresses, mut from) = (run.addresses(), run.start);
+                let gaps = bits.stretches(addresses.clone()).chain(Some(addresses.end..addresses.end)).map(
+                    |backed| {
+                        let start = core::mem::replace(&mut from, PageId::containing(backed.end));
+                        PageRange::between(start, PageId::containing(backed.start))
+                    },
                 );
+                // A shorter part has no page of the map to itself.
+                gaps.max_by_key(|gap| gap.pages).filter(|gap| gap.pages >= PAGES_PER_MAP_PAGE * 4)
+            };
+            let Some(run) = locked.space.take_from_long_runs(&mut cursor, longest_unbacked) else { break };
+            drop(locked);
+            // SAFETY: the run is withheld, and is not backed.
+            unsafe {
+                shared.map.release_interior(&shared.os, run.span.range());
+                shared.hand_in(run.span, Arrival::Returned);
             }
         }
-        true
+    }
+}
+
+fn mark_as_guest(shared: &Shared<impl Os>, range: PageRange, is_guest: bool) {
+    let huge_pages = (range.start.0..range.end().0).step_by(Pages::HUGE.0);
+    huge_pages
+        .filter_map(|page| shared.map.huge_page(PageId(page)))
+        .for_each(|notes| notes.is_guest.set(is_guest));
+}
+
+/// Makes a new mapping the end of the heap.
+fn adopt(shared: &Shared<impl Os>, range: PageRange) -> bool {
+    shared.os.advise_huge(range.start.address(), range.pages.bytes(), false);
+    let mut locked = loop {
+        match shared.lock_with_records() {
+            Ok(locked) => break locked,
+            Err(Obstacle::Starved) => drop(shared.lock()),
+            Err(_) => return false,
+        }
+    };
+    locked.mapped += range.pages;
+    if shared.is_guest() {
+        mark_as_guest(shared, range, true);
+    }
+    locked.space.placement.set_end(range.end());
+    let span = locked.space.records.create(range);
+    // SAFETY: the span and its pages are new.
+    unsafe { locked.receive(span, Arrival::Returned) };
+    true
+}
+
+/// Gives up the address space of all free huge pages, so that it can be had again in one piece. The
+/// caller holds no lock.
+#[cold]
+pub(super) fn unmap_free(shared: &Shared<impl Os>) {
+    let mut cursor = Cursor::START;
+    while let Some(mut locked) = shared.lock_with_reserve()
+        && let Some(run) = locked.space.take_from_long_runs(&mut cursor, |run| Some(run.huge_interior()))
+    {
+        let (range, bits) = (run.span.range(), locked.space.bits());
+        // Before the pages go, since another heap may be given them at once.
+        bits.clear(range.addresses());
+        mark_as_guest(shared, range, false);
+        drop(locked);
+        // SAFETY: the pages are free and withheld, and the record is this thread's.
+        unsafe {
+            shared.map.release_interior(&shared.os, range);
+            let is_gone = shared.os.return_mapping(range.start.address(), range.pages.bytes());
+            let mut locked = shared.lock();
+            if is_gone {
+                locked.mapped -= range.pages;
+                locked.space.retreat(range);
+            } else {
+                mark_as_guest(shared, range, shared.is_guest());
+                bits.set(range.addresses());
+            }
+            locked.receive(run.span, if is_gone { Arrival::Spare } else { Arrival::Refused });
+        }
     }
 }

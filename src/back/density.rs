@@ -1,174 +1,126 @@
-//! Telling blocks that the program fills from those that it barely touches.
+//! Guessing whether the program will fill a new block, or barely touch it.
 //!
-//! A block of many pages may be a stack, a sparse table or spare capacity, and huge pages would make
-//! all of it resident. So for each size the heap remembers one recent block, the *witness*. When
-//! the next of that size could have huge pages, it looks whether the witness was filled. It goes by
-//! contents, because a block that was given huge pages is resident whether it was filled or not.
+//! A block of many pages may be a stack, a sparse table or spare capacity, and huge pages would make all
+//! of it resident. So for each size the heap remembers one recent *sample block*. When the next of that
+//! size could have huge pages, it looks whether the sample was filled. It goes by contents, because a block
+//! that was given huge pages is resident whether it was filled or not.
 //!
-//! All of this is a hint, so threads race freely here.
+//! A guess stays *open* until its block is seen to be filled or freed. Open guesses hold at most
+//! [`MOST_GUESSED`], which is all that wrong ones can cost.
 
 use core::ops::Range;
 
-use super::page_heap::PageHeap;
-use super::runs::{Filling, Run};
-use super::tuning::{
-    DENSE_BLOCKS_PER_MISTAKE, KERNEL_CLEARS_FROM, PROBES, PROBES_FOR_DENSE, UNWATCHED_AFTER_SPARSE,
-};
-use crate::metadata::span::SpanRef;
-use crate::system::memory::{OS_PAGE, Os};
-use crate::system::relaxed::Relaxed;
+use super::contents::looks_filled;
+use super::tuning::{DENSE_BLOCKS_PER_MISTAKE, MOST_GUESSED, OWN_MAPPING_FROM};
+use crate::metadata::page_map::PageMap;
+use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::span::SpanState;
+use crate::system::memory::Os;
+
+const SIZES: usize = OWN_MAPPING_FROM.bytes().ilog2() as usize + 1;
+/// A guess is of at least one huge page.
+const MOST_OPEN: usize = MOST_GUESSED.0 / Pages::HUGE.0;
+/// The most blocks of a sparse size that pass between two looks. A look faults untouched pages in.
+const MOST_UNWATCHED: u8 = 15;
 
 /// Blocks within a factor of two in size, all zeroed or all not.
 struct Kind {
-    /// The witness's address, or zero.
-    witness: Relaxed<usize>,
-    witness_bytes: Relaxed<usize>,
+    sample: Range<usize>,
     /// Above zero while blocks of this kind are taken to be dense.
-    score: Relaxed<i8>,
-    /// The witnesses in a row that were sparse, and the blocks that will therefore pass unwatched.
-    /// A look at untouched pages faults them in, with the kernel's lock on the address space held.
-    sparse: Relaxed<u8>,
-    unwatched: Relaxed<u8>,
+    score: i8,
+    /// The samples in a row that were sparse, and the blocks that will therefore pass unwatched.
+    sparse: u8,
+    unwatched: u8,
+}
+
+struct Guess {
+    block: Range<usize>,
+    pages: Pages,
 }
 
 pub struct Density {
-    kinds: [[Kind; 2]; usize::BITS as usize],
-}
-
-/// Whether `has_data` holds for most of the pages at some even steps through a block.
-fn is_mostly(start: usize, bytes: usize, has_data: impl Fn(usize) -> bool) -> bool {
-    let pages = (0..PROBES).map(|step| (start + bytes / PROBES * step + bytes / PROBES / 2) & !(OS_PAGE - 1));
-    pages.filter(|&page| !has_data(page.max(start))).nth(PROBES - PROBES_FOR_DENSE).is_none()
-}
-
-/// Whether a block that the program may be using, or may have protected, is mostly filled.
-fn looks_filled(os: &impl Os, start: usize, bytes: usize) -> bool {
-    is_mostly(start, bytes, |page| os.holds_data(page))
-}
-
-/// Whether most pages of a block have some byte that is not zero.
-///
-/// # Safety
-/// The caller alone uses the block, which is whole pages.
-unsafe fn was_touched(start: usize, bytes: usize) -> bool {
-    is_mostly(start, bytes, |page| {
-        // SAFETY: the page is the caller's. A volatile read takes whatever bits an earlier block left.
-        (0..OS_PAGE / 8).any(|word| unsafe { (page as *const u64).add(word).read_volatile() } != 0)
-    })
+    kinds: [[Kind; 2]; SIZES],
+    open: [Guess; MOST_OPEN],
+    /// The open guess that was last looked at.
+    hand: usize,
 }
 
 impl Kind {
-    /// Judges the witness, if there is one, and lets it go.
-    fn judge(&self, os: &impl Os) {
-        let witness = self.witness.replace(0);
-        if witness != 0 {
-            let filled = looks_filled(os, witness, self.witness_bytes.get());
-            let sparse = if filled { 0 } else { self.sparse.get().saturating_add(1) };
-            self.sparse.set(sparse);
-            self.unwatched
-                .set(UNWATCHED_AFTER_SPARSE[usize::from(sparse).min(UNWATCHED_AFTER_SPARSE.len() - 1)]);
-            self.score.set(match (filled, self.score.get()) {
-                (true, score) => (score + 1).min(1),
-                (false, 1..) => 1 - DENSE_BLOCKS_PER_MISTAKE,
-                (false, score) => score,
-            });
+    /// Judges the sample, if there is one, and lets it go. Closes the guess on it if that was right.
+    fn judge(&mut self, os: &impl Os, open: &mut [Guess]) {
+        let sample = core::mem::take(&mut self.sample);
+        if sample.is_empty() {
+            return;
+        }
+        if looks_filled(os, sample.clone()) {
+            (self.score, self.sparse) = ((self.score + 1).min(1), 0);
+            open.iter_mut().filter(|guess| guess.block == sample).for_each(|guess| guess.pages = Pages::ZERO);
+        } else {
+            self.score = if self.score > 0 { 1 - DENSE_BLOCKS_PER_MISTAKE } else { self.score };
+            self.sparse = self.sparse.saturating_add(1);
+            self.unwatched = self.sparse.saturating_sub(DENSE_BLOCKS_PER_MISTAKE as u8).min(MOST_UNWATCHED);
         }
     }
 }
 
 impl Density {
     pub const fn new() -> Self {
-        const fn unknown() -> Kind {
-            Kind {
-                witness: Relaxed::new(0),
-                witness_bytes: Relaxed::new(0),
-                score: Relaxed::new(0),
-                sparse: Relaxed::new(0),
-                unwatched: Relaxed::new(0),
-            }
+        const UNKNOWN: Kind = Kind { sample: 0..0, score: 0, sparse: 0, unwatched: 0 };
+        const CLOSED: Guess = Guess { block: 0..0, pages: Pages::ZERO };
+        Self { kinds: [const { [UNKNOWN; 2] }; SIZES], open: [CLOSED; MOST_OPEN], hand: 0 }
+    }
+
+    /// Whether a new block should have `pages` of huge pages. It becomes the sample of its kind.
+    pub fn guess(
+        &mut self,
+        os: &impl Os,
+        map: &PageMap,
+        block: Range<usize>,
+        zeroed: bool,
+        pages: Pages,
+    ) -> bool {
+        let kind = &mut self.kinds[(block.len().max(1).ilog2() as usize).min(SIZES - 1)][usize::from(zeroed)];
+        kind.judge(os, &mut self.open);
+        match kind.unwatched.checked_sub(1) {
+            Some(rest) => kind.unwatched = rest,
+            None => kind.sample = block.clone(),
         }
-        Self { kinds: [const { [unknown(), unknown()] }; usize::BITS as usize] }
-    }
-
-    fn kind(&self, block_bytes: usize, zeroed: bool) -> &Kind {
-        &self.kinds[block_bytes.max(1).ilog2() as usize][usize::from(zeroed)]
-    }
-
-    /// Whether a new block is likely to be filled.
-    pub fn expects_dense(&self, os: &impl Os, filling: Filling) -> bool {
-        let Filling::Unknown { block_bytes, zeroed } = filling else { return true };
-        let kind = self.kind(block_bytes, zeroed);
-        kind.judge(os);
-        kind.score.get() > 0
-    }
-
-    /// Makes the new block at `start` the witness for its kind, unless that has lately been sparse.
-    pub fn watch(&self, filling: Filling, start: usize) {
-        if let Filling::Unknown { block_bytes, zeroed } = filling {
-            let kind = self.kind(block_bytes, zeroed);
-            if kind.unwatched.replace(kind.unwatched.get().saturating_sub(1)) == 0 {
-                kind.witness_bytes.set(block_bytes);
-                kind.witness.set(start);
-            }
+        if kind.score <= 0 || !self.make_room(os, map, pages) {
+            return false;
         }
+        let slot = self.open.iter_mut().find(|guess| guess.pages == Pages::ZERO);
+        slot.map(|slot| *slot = Guess { block, pages }).is_some()
     }
 
-    /// Judges the witnesses that reach into `addresses`, whose contents are about to go.
-    pub fn judge_within(&self, os: &impl Os, addresses: Range<usize>) {
-        for kind in self.kinds.as_flattened() {
-            let start = kind.witness.get();
-            if start < addresses.end && addresses.start < start + kind.witness_bytes.get() {
-                kind.judge(os);
-            }
-        }
-    }
-}
-
-impl<O: Os> PageHeap<O> {
-    /// Makes the first `bytes` of a new run zero, and touches no page that is not resident already,
-    /// as far as that can be told.
-    ///
-    /// # Safety
-    /// The caller alone uses the run, which has that many bytes.
-    pub unsafe fn zero(&self, run: Run, bytes: usize) {
-        let (start, dirty) = (run.span.address(), run.dirty.bytes());
-        // SAFETY: all of this stays inside the caller's run.
-        unsafe {
-            if run.dirty >= KERNEL_CLEARS_FROM && !was_touched(start, dirty) {
-                // Some sandboxes report success and do nothing, which this byte would show.
-                (start as *mut u8).write_volatile(1);
-                if self.os.release(start, dirty) && (start as *const u8).read_volatile() == 0 {
-                    return;
-                }
-            }
-            (start as *mut u8).write_bytes(0, bytes.min(dirty));
-        }
-    }
-
-    /// Whether the program has filled most of the first `bytes` of a block.
-    pub fn looks_filled(&self, span: SpanRef, bytes: usize) -> bool {
-        looks_filled(&self.os, span.address(), bytes)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::fake_os::FakeOs;
-
-    #[test]
-    fn a_sparse_size_is_looked_at_ever_more_seldom_and_is_still_seen_to_turn_dense() {
-        let (os, density) = (FakeOs::default(), Density::new());
-        let [sparse, dense] = [0, 1].map(|byte| vec![byte as u8; 1 << 20]);
-        let filling = Filling::Unknown { block_bytes: sparse.len(), zeroed: false };
-        let allocate = |block: &[u8]| {
-            let expected = density.expects_dense(&os, filling);
-            density.watch(filling, block.as_ptr().addr());
-            (expected, density.kind(block.len(), false).witness.get() != 0)
+    /// Closes guesses in turn until `pages` more may be open, or one has to stay so.
+    fn make_room(&mut self, os: &impl Os, map: &PageMap, pages: Pages) -> bool {
+        let is_held = |address| {
+            let span = map.span_at(PageId::containing(address)).filter(|span| span.address() == address);
+            span.is_some_and(|span| matches!(span.state(), SpanState::Large | SpanState::Small))
         };
-        let watched: Vec<_> = (0..50).filter(|_| allocate(&sparse) == (false, true)).collect();
-        assert_eq!(watched, [0, 1, 2, 3, 7, 15, 31, 47]);
-        assert_eq!((0..50).position(|_| allocate(&dense).0), Some(14));
-        assert!((0..50).all(|_| allocate(&dense) == (true, true)));
+        for _ in 0..=MOST_OPEN {
+            if self.open.iter().fold(pages, |sum, guess| sum + guess.pages) <= MOST_GUESSED {
+                return true;
+            }
+            self.hand = (self.hand + 1) % MOST_OPEN;
+            let guess = &mut self.open[self.hand];
+            if guess.pages > Pages::ZERO
+                && is_held(guess.block.start)
+                && !looks_filled(os, guess.block.clone())
+            {
+                break;
+            }
+            guess.pages = Pages::ZERO;
+        }
+        false
+    }
+
+    /// Judges the samples that reach into `addresses`, whose contents are about to go.
+    pub fn judge_within(&mut self, os: &impl Os, addresses: Range<usize>) {
+        for kind in self.kinds.as_flattened_mut() {
+            if kind.sample.start < addresses.end && addresses.start < kind.sample.end {
+                kind.judge(os, &mut self.open);
+            }
+        }
     }
 }

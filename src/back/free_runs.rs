@@ -1,106 +1,94 @@
-//! Free runs in one state, found by length.
+//! Free runs in order of length, and then of address.
 
-use super::runs::Request;
-use super::tuning::SLIVER_BELOW;
-use crate::metadata::pages::Pages;
+use super::request::Request;
+use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::SpanRef;
-use crate::metadata::span_list::SpanList;
 use crate::metadata::span_tree::SpanTree;
 
-/// Runs shorter than this have a list for each length.
+/// Each length below the last has a list of its own, sorted as a tree. All longer runs share the last.
 const LISTS: usize = 256;
+/// An aligned request looks at this many runs that may fit before it takes one that must.
+const ALIGNED_LOOKS: usize = 32;
 
-/// `pages` is the sum of the runs' lengths and `slivers` that of the short ones. Bit `n` of `filled`
-/// says that list `n` has a run.
+/// `pages` is the sum of the runs' lengths. Bit `n` of `filled` says that list `n` has a run.
 pub struct FreeRuns {
     pages: Pages,
-    slivers: Pages,
     filled: [u64; LISTS / 64],
-    long: SpanTree,
-    lists: [SpanList; LISTS],
+    lists: [SpanTree; LISTS],
 }
 
 #[inline]
-fn as_sliver(span: SpanRef) -> Pages {
-    if span.pages() < SLIVER_BELOW { span.pages() } else { Pages::ZERO }
+fn list_of(pages: Pages) -> usize {
+    pages.0.min(LISTS - 1)
 }
 
 impl FreeRuns {
     pub const fn new() -> Self {
-        Self {
-            pages: Pages::ZERO,
-            slivers: Pages::ZERO,
-            filled: [0; LISTS / 64],
-            long: SpanTree::new(),
-            lists: [const { SpanList::new() }; LISTS],
-        }
+        Self { pages: Pages::ZERO, filled: [0; LISTS / 64], lists: [const { SpanTree::new() }; LISTS] }
     }
 
+    #[inline]
     pub fn pages(&self) -> Pages {
         self.pages
     }
 
-    /// The pages in runs shorter than [`SLIVER_BELOW`].
-    #[inline]
-    pub fn slivers(&self) -> Pages {
-        self.slivers
-    }
-
     #[inline]
     pub fn insert(&mut self, span: SpanRef) {
+        let list = list_of(span.pages());
         self.pages += span.pages();
-        self.slivers += as_sliver(span);
-        let Pages(length) = span.pages();
-        match self.lists.get_mut(length) {
-            Some(list) => {
-                list.push(span);
-                self.filled[length / 64] |= 1 << (length % 64);
-            }
-            None => self.long.insert(span),
-        }
+        self.lists[list].insert(span);
+        self.filled[list / 64] |= 1 << (list % 64);
     }
 
     #[inline]
     pub fn remove(&mut self, span: SpanRef) {
+        let list = list_of(span.pages());
         self.pages -= span.pages();
-        self.slivers -= as_sliver(span);
-        let Pages(length) = span.pages();
-        match self.lists.get_mut(length) {
-            Some(list) => {
-                list.remove(span);
-                self.filled[length / 64] &= !(u64::from(list.first().is_none()) << (length % 64));
-            }
-            None => self.long.remove(span),
-        }
+        self.lists[list].remove(span);
+        self.filled[list / 64] &= !(u64::from(self.lists[list].is_empty()) << (list % 64));
     }
 
-    /// The run that suits a request best.
+    /// The run that suits a request best: the shortest that holds it, or the longest if it is to grow.
     #[inline]
     pub fn choose(&self, request: Request) -> Option<SpanRef> {
+        let fits = |span: &SpanRef| request.within(span.range()).is_some();
         if request.growing {
-            self.longest().filter(|span| span.pages() >= request.padded())
+            self.longest().filter(fits)
+        } else if request.align == Pages::ONE {
+            self.best_fit(request.pages)
         } else {
-            self.best_fit(request.padded())
+            let mut longer = core::iter::successors(self.best_fit(request.pages), |&span| self.after(span));
+            longer.by_ref().take(ALIGNED_LOOKS).find(fits).or_else(|| self.best_fit(request.padded()))
         }
     }
 
-    /// A shortest run of at least `pages`.
+    /// The lowest of the shortest runs that have at least `pages`.
     #[inline]
     pub fn best_fit(&self, pages: Pages) -> Option<SpanRef> {
-        let mut mask = u64::MAX << (pages.0 % 64);
-        for word in pages.0 / 64..self.filled.len() {
+        let (first, mut mask) = (list_of(pages) / 64, u64::MAX << (list_of(pages) % 64));
+        for word in first..self.filled.len() {
             match self.filled[word] & mask {
                 0 => mask = u64::MAX,
-                bits => return self.lists[word * 64 + bits.trailing_zeros() as usize].first(),
+                bits => {
+                    return self.lists[word * 64 + bits.trailing_zeros() as usize]
+                        .first_from(pages, PageId(0));
+                }
             }
         }
-        self.long.best_fit(pages)
+        None
+    }
+
+    /// The first run that is longer than `pages`, or as long and no lower than `from`.
+    pub fn first_from(&self, pages: Pages, from: PageId) -> Option<SpanRef> {
+        self.lists[list_of(pages)].first_from(pages, from).or_else(|| self.best_fit(pages + Pages::ONE))
+    }
+
+    fn after(&self, span: SpanRef) -> Option<SpanRef> {
+        self.first_from(span.pages(), span.range().end())
     }
 
     pub fn longest(&self) -> Option<SpanRef> {
-        self.long.longest().or_else(|| {
-            let word = self.filled.iter().rposition(|&bits| bits != 0)?;
-            self.lists[word * 64 + self.filled[word].ilog2() as usize].first()
-        })
+        let word = self.filled.iter().rposition(|&bits| bits != 0)?;
+        self.lists[word * 64 + self.filled[word].ilog2() as usize].longest()
     }
 }

@@ -5,9 +5,13 @@
 //! grows. Pieces of one mapping merge; those of two never do, since the kernel cannot move them as one.
 
 use super::records::Records;
+use super::request::Request;
 use crate::metadata::pages::{PageRange, Pages};
 use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
+
+/// Every operation walks the list.
+const MOST_KEPT: usize = 256;
 
 /// `pages` is the sum over the list, whose spans are held. The page map need not lead to them.
 pub(super) struct KeptMappings {
@@ -55,11 +59,19 @@ impl KeptMappings {
         }
     }
 
-    /// Up to `pages` from the front of the shortest mapping that has them, or else of the longest.
-    /// A block that is `growing` gets the longest anyway.
-    pub fn take(&mut self, records: &mut Records, pages: Pages, growing: bool) -> Option<SpanRef> {
-        let fitting = self.list.iter().filter(|span| !growing && span.pages() >= pages);
-        let chosen = fitting.min_by_key(|span| span.pages()).or_else(|| self.longest())?;
+    /// Whether there is room in the list for one more.
+    pub fn has_room(&self) -> bool {
+        self.list.iter().count() < MOST_KEPT
+    }
+
+    /// As much of a request as one aligned mapping has: the shortest that has it all, or else the longest.
+    /// A block that is growing gets the longest anyway.
+    pub fn take(&mut self, records: &mut Records, request: Request) -> Option<SpanRef> {
+        let Request { pages, align, growing, .. } = request;
+        let aligned = || self.list.iter().filter(|span| span.start() == span.start().align_down(align));
+        let fitting =
+            aligned().filter(|span| !growing && span.pages() >= pages).min_by_key(|span| span.pages());
+        let chosen = fitting.or_else(|| aligned().max_by_key(|span| span.pages()))?;
         let part = PageRange { start: chosen.start(), pages: pages.min(chosen.pages()) };
         let span = records.create_unlisted(part);
         span.set_origin(Origin::OwnMapping);
@@ -87,9 +99,5 @@ impl KeptMappings {
         let part = PageRange::between(start, whole.end());
         self.cut(records, span, part);
         Some(part)
-    }
-
-    fn longest(&self) -> Option<SpanRef> {
-        self.list.iter().max_by_key(|span| span.pages())
     }
 }

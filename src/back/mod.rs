@@ -1,24 +1,37 @@
 //! The back end: runs of pages, from the kernel and back to it.
 //!
-//! [`page_heap::PageHeap`] is the layer's face. It owns the locks and makes the system calls. Where
-//! a run goes is decided by a [`runs::RunAllocator`], which is plain `&mut self` code.
+//! [`page_heap::PageHeap`] is the layer's face. Each part uses only those below it:
+//!
+//! | part | job |
+//! |---|---|
+//! | `release`, `own_mappings`, `huge_pages`, `address_space`, `fallback` | the system calls |
+//! | `density`, `contents` | what is in a block |
+//! | `shared` | the lock, deferred frees, and the figures that are read without it |
+//! | `accounting` | all that the lock guards |
+//! | `keeper` | how many free pages stay: **the bound** is here |
+//! | `free_space`, `kept_mappings` | the free pages |
+//! | `placement`, `residency` | which free run serves a request; which is released first |
+//!
+//! From `accounting` down it is plain `&mut self` code that makes no system call.
 
-mod access;
+mod accounting;
 pub mod address_space;
-mod books;
+pub mod contents;
 mod density;
-mod detours;
+mod fallback;
 pub mod free_runs;
-mod huge_faults;
-mod huge_page;
+mod free_space;
+mod huge_pages;
+pub mod keeper;
 mod kept_mappings;
-mod legacy;
 mod own_mappings;
 pub mod page_heap;
+mod placement;
 mod records;
 mod release;
-pub mod retention;
-pub mod runs;
+pub mod request;
+mod residency;
+mod shared;
 pub mod tuning;
 
 #[cfg(test)]

@@ -1,29 +1,36 @@
-//! The page heap: allocation and freeing around a placement policy.
+//! The page heap: runs of pages for spans and large blocks.
 //!
-//! The lock of the books is never held over a system call. `top` is held by whoever maps address
-//! space, and `refused` by whoever releases pages; both come before it.
+//! Its callers may hold locks, and a release may run code that allocates. So allocating and freeing a run
+//! only note any surplus, and the top layer [settles](PageHeap::settle) it before it returns to the program.
 
 use core::ops::Add;
-use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+use core::sync::atomic::Ordering;
+use core::time::Duration;
 
-use super::address_space::{Top, Zone};
-pub use super::books::Limits;
-use super::books::{Arrival, Books};
-use super::density::Density;
-use super::detours::Detours;
-use super::huge_faults::HugeFaults;
-use super::own_mappings;
+use super::address_space::{self, AddressSpace, Zone};
+use super::contents;
+use super::fallback::Fallback;
+use super::huge_pages::HugePages;
+use super::keeper::{Keeper, Limits, Urgency};
+use super::own_mappings::OwnMappings;
 use super::records::RECORDS_PER_OPERATION;
-use super::runs::{Request, Run, RunAllocator};
-use super::tuning::SPANS_PER_HOLD;
+use super::release::{self, Release};
+use super::request::{Obstacle, Request, Run};
+use super::shared::{Locked, Shared};
+use super::tuning::{OWN_MAPPING_FROM, SLACK};
+use crate::metadata::backed::Backed;
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
-use crate::metadata::span::{Origin, Span, SpanRef};
+use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
-use crate::settings::{Backend, HugePages};
-use crate::system::lock::{Lock, RawLock, WatchedLock};
-use crate::system::memory::Os;
+use crate::metadata::span_notes::Arrival;
+use crate::settings::{self, Backend};
+use crate::system::lock::RawLock;
+use crate::system::memory::{Commit, OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
+
+/// The spans that are taken back for one taking of the lock.
+const SPANS_PER_HOLD: usize = 32;
 
 /// The page heap's pages: `mapped = in_use + resident + returned`.
 #[derive(Clone, Copy, Debug)]
@@ -51,188 +58,135 @@ impl Add for Usage {
     }
 }
 
-/// Why a request got no run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Obstacle {
-    /// No free run is long enough.
-    NoRoom,
-    /// There is no address space for more records.
-    NoRecords,
-    /// The kernel or the hard limit refuses.
-    Refused,
-    /// A lock's holder is starved.
-    Starved,
-}
-
-/// Runs of pages for spans and large blocks.
 pub struct PageHeap<O: 'static> {
-    pub(super) os: O,
-    pub(super) map: &'static PageMap,
-    pub(super) zone: Zone,
-    /// The heap whose limits this one's pages count against, if not its own.
-    pub(super) host: Option<&'static Self>,
-    /// Copies from the books, which steady allocation and freeing leave unwritten.
-    pub(super) backed: Relaxed<Pages>,
-    pub(super) hard_limit: Relaxed<Pages>,
-    pub(super) falling: Relaxed<bool>,
-    pub(super) gains_by_merging: Relaxed<bool>,
-    tracks_huge_pages: Relaxed<bool>,
-    /// Pages that the books lack: those of detours, and those of the heap that this one hosts.
-    pub(super) detoured: AtomicUsize,
-    pub(super) hosted: Relaxed<Pages>,
-    /// Spans that wait for the books, linked through their first link.
-    pub(super) mailbox: AtomicPtr<Span>,
-    pub(super) huge_faults: HugeFaults,
-    pub(super) density: Density,
-    pub(super) detours: Lock<Detours>,
-    pub(super) top: WatchedLock<Top>,
-    /// Free runs that the kernel would not release, withheld so that others get their turn.
-    pub(super) refused: Lock<SpanList>,
-    pub(super) books: OwnLine<WatchedLock<Books>>,
+    address_space: AddressSpace,
+    fallback: Fallback,
+    /// The length from which a block gets a mapping of its own.
+    own_mapping_from: Relaxed<Pages>,
+    /// The program has asked the heap to keep pages, so it minds a fault more than the memory.
+    has_reserve: Relaxed<bool>,
+    huge_pages: HugePages,
+    pub(super) shared: Shared<O>,
 }
-
-#[repr(align(128))]
-pub(super) struct OwnLine<T>(pub T);
 
 impl<O: Os> PageHeap<O> {
     pub const fn new(os: O, map: &'static PageMap) -> Self {
-        Self::in_zone(os, map, Zone::High, None)
+        Self::in_zone(Shared::new(os, map, None), Zone::High)
     }
 
     /// A heap at low addresses, whose pages count against the limits of `host`.
     #[cfg(feature = "profiling")]
     pub const fn low(os: O, map: &'static PageMap, host: &'static Self) -> Self {
-        Self::in_zone(os, map, Zone::Low, Some(host))
+        Self::in_zone(Shared::new(os, map, Some(&host.shared)), Zone::Low)
     }
 
-    const fn in_zone(os: O, map: &'static PageMap, zone: Zone, host: Option<&'static Self>) -> Self {
+    const fn in_zone(shared: Shared<O>, zone: Zone) -> Self {
         Self {
-            os,
-            map,
-            zone,
-            host,
-            backed: Relaxed::new(Pages::ZERO),
-            hard_limit: Relaxed::new(Limits::NONE),
-            falling: Relaxed::new(false),
-            gains_by_merging: Relaxed::new(false),
-            tracks_huge_pages: Relaxed::new(false),
-            detoured: AtomicUsize::new(0),
-            hosted: Relaxed::new(Pages::ZERO),
-            mailbox: AtomicPtr::new(core::ptr::null_mut()),
-            huge_faults: HugeFaults::new(),
-            density: Density::new(),
-            detours: Lock::new(Detours::new()),
-            top: WatchedLock::new(Top::NONE),
-            refused: Lock::new(SpanList::new()),
-            books: OwnLine(WatchedLock::new(Books::new(map))),
+            address_space: AddressSpace::new(zone),
+            fallback: Fallback::new(),
+            own_mapping_from: Relaxed::new(OWN_MAPPING_FROM),
+            has_reserve: Relaxed::new(false),
+            huge_pages: HugePages::new(),
+            shared,
         }
     }
 
-    /// Chooses the policy, before the first allocation.
-    pub fn configure(&self, backend: Backend, huge_pages: HugePages) {
-        let mut books = self.lock();
-        debug_assert_eq!(books.mapped, Pages::ZERO);
-        if backend == Backend::HugePage {
-            books.policy.become_huge_page_aware();
-            self.tracks_huge_pages.set(true);
-        }
-        self.huge_faults.choice.set(huge_pages);
+    /// Applies the settings, before the first allocation.
+    pub fn configure(&self, backend: Backend, huge_pages: settings::HugePages, keep_time: Duration) {
+        let (now, mut locked) = (self.os().now(), self.shared.lock());
+        debug_assert_eq!(locked.mapped, Pages::ZERO);
+        locked.space.placement.is_huge_page_aware = backend == Backend::HugePage;
+        locked.keeper.start(now, keep_time);
+        self.huge_pages.choice.set(huge_pages);
     }
 
     pub fn os(&self) -> &O {
-        &self.os
+        &self.shared.os
     }
 
     #[inline]
     pub fn map(&self) -> &'static PageMap {
-        self.map
+        self.shared.map
     }
 
-    /// `None` if the kernel or the hard limit refuses.
+    fn own_mappings(&self) -> OwnMappings<'_, O> {
+        OwnMappings { shared: &self.shared, huge_pages: &self.huge_pages }
+    }
+
+    /// Whether a block of this many pages gets a mapping of its own.
+    #[inline]
+    pub fn maps_apart(&self, pages: Pages) -> bool {
+        pages >= self.own_mapping_from.get()
+    }
+
+    /// `None` if the kernel or the hard limit refuses. Only for a mapping of its own must no lock be held.
     #[inline]
     pub fn allocate(&self, request: Request) -> Option<Run> {
         self.allocate_with_spares(request, 0, &mut SpanList::new())
     }
 
     /// The same, and adds up to `count` more such runs to `spares` for the same taking of the lock.
-    /// The note of each is its count of dirty pages.
+    #[inline(never)]
     pub fn allocate_with_spares(&self, request: Request, count: usize, spares: &mut SpanList) -> Option<Run> {
         loop {
-            let outcome = if own_mappings::suit(request) {
-                self.allocate_mapping(request)
+            let outcome = if self.maps_apart(request.pages) || request.align > Pages::HUGE {
+                self.own_mappings().allocate(request)
             } else {
-                self.try_allocate(request, count, spares)
+                self.take(request, count, spares)
             };
-            match outcome.map_err(|obstacle| self.make_room(obstacle, request)) {
+            let retry = match outcome {
                 Ok(run) => return Some(run),
-                Err(Obstacle::Refused | Obstacle::NoRecords) => return None,
-                Err(Obstacle::NoRoom) => {}
-                Err(Obstacle::Starved) => match self.allocate_by_detour(request) {
-                    None => self.wait_for_holders(),
-                    run => return run,
-                },
+                Err(Obstacle::NoRoom) => self.address_space.make_room(&self.shared, request),
+                Err(other) => Err(other),
+            };
+            if retry == Err(Obstacle::Refused) {
+                return None;
+            } else if retry == Err(Obstacle::Starved) {
+                if let Some(run) = self.fallback.allocate(&self.shared, request) {
+                    return Some(run);
+                }
+                self.address_space.wait_for_holder();
+                drop(self.shared.lock());
             }
         }
-    }
-
-    #[cold]
-    fn wait_for_holders(&self) {
-        drop(self.top.lock());
-        drop(self.lock());
     }
 
     /// Allocates from the address space that the heap has.
     #[inline]
-    fn try_allocate(&self, request: Request, count: usize, spares: &mut SpanList) -> Result<Run, Obstacle> {
-        let mut guard = self.lock_with_records()?;
-        let books = &mut *guard;
-        let before = books.in_use + books.free();
-        let first = self.take_run(books, request)?;
-        let (mut last, mut untouched) = (first, self.untouched_by(books, first, request.filling));
-        for _ in 0..count {
-            if untouched.is_some() || !books.has_records() {
+    fn take(&self, request: Request, count: usize, spares: &mut SpanList) -> Result<Run, Obstacle> {
+        let mut locked = self.shared.lock_with_records()?;
+        let (mut first, mut untouched, mut obstacle) = (None, None, Obstacle::Refused);
+        for _ in 0..=count {
+            if untouched.is_some() || !locked.has_records() || !locked.admits(request.pages) {
                 break;
             }
-            let Ok(run) = self.take_run(books, request) else { break };
-            run.span.set_note(run.dirty.0);
-            spares.push(run.span);
-            (last, untouched) = (run, self.untouched_by(books, run, request.filling));
+            obstacle = Obstacle::NoRoom;
+            let Some(run) = locked.space.take(request) else { break };
+            locked.hand_out(run);
+            untouched =
+                self.huge_pages.untouched_by(&mut locked, run, request.filling).map(|found| (found, run));
+            match first {
+                None => first = Some(run),
+                Some(_) => {
+                    spares.push(run.span);
+                    self.shared.supplied.0.fetch_add(request.pages.0, Ordering::Relaxed);
+                }
+            }
         }
-        let grown = (books.in_use + books.free()).saturating_sub(before);
-        books.note_fetched(grown);
-        self.finish(guard, grown);
-        if let Some(untouched) = untouched {
+        drop(locked);
+        if let Some((untouched, run)) = untouched {
             // SAFETY: nobody has had the run yet.
-            unsafe { self.back_if_dense(untouched, last, request.filling) };
+            unsafe { self.huge_pages.back_if_dense(&self.shared, untouched, run, request.filling) };
         }
-        Ok(first)
+        first.ok_or(obstacle)
     }
 
-    #[inline]
-    fn take_run(&self, books: &mut Books, request: Request) -> Result<Run, Obstacle> {
-        if !self.admits(books, request.pages) {
-            return Err(Obstacle::Refused);
-        }
-        let run = books.policy.allocate(&mut books.records, request).ok_or(Obstacle::NoRoom)?;
-        books.in_use += request.pages;
-        Ok(run)
-    }
-
-    /// Whether `range`, which is in use, may be split and merged by its holder, and given back in
-    /// other pieces than it came in.
-    #[inline]
-    pub fn may_divide(&self, range: PageRange) -> bool {
-        // The hugepage-aware policy has a record of each page only in huge pages that runs share.
-        !self.tracks_huge_pages.get()
-            || (range.pages < Pages::HUGE && range.end() <= range.start.align_down(Pages::HUGE) + Pages::HUGE)
-    }
-
-    /// Adds up to `count` records to `spares`, for a holder that divides runs.
-    pub fn lend_records(&self, count: usize, spares: &mut SpanList) {
+    /// Adds some records to `spares`, for a holder that divides runs.
+    pub fn lend_records(&self, spares: &mut SpanList) {
         let nothing = PageRange { start: PageId(0), pages: Pages::ZERO };
-        if let Ok(mut books) = self.lock_with_records() {
-            (0..count.min(RECORDS_PER_OPERATION))
-                .for_each(|_| spares.push(books.records.create_unlisted(nothing)));
+        if let Ok(mut locked) = self.shared.lock_with_records() {
+            (0..RECORDS_PER_OPERATION)
+                .for_each(|_| spares.push(locked.space.records.create_unlisted(nothing)));
         }
     }
 
@@ -240,31 +194,29 @@ impl<O: Os> PageHeap<O> {
     ///
     /// # Safety
     /// As for [`Self::deallocate`], for each span.
-    #[inline]
+    #[inline(never)]
     pub unsafe fn deallocate_all(&self, mut spans: SpanList) {
         let arrival =
             |span: SpanRef| if span.pages() == Pages::ZERO { Arrival::Spare } else { Arrival::Freed };
         while let Some(first) = spans.pop() {
             // SAFETY: as the caller promises.
             unsafe {
-                match (first.origin() == Origin::Policy).then(|| self.lock_unless_starved()).flatten() {
-                    Some(mut books) => {
-                        books.receive(first, arrival(first));
+                match (first.origin() == Origin::Heap).then(|| self.shared.lock_unless_starved()).flatten() {
+                    Some(mut locked) => {
                         let next = |_| {
                             spans
                                 .first()
-                                .filter(|span| span.origin() == Origin::Policy)
+                                .filter(|span| span.origin() == Origin::Heap)
                                 .and_then(|_| spans.pop())
                         };
-                        (1..SPANS_PER_HOLD)
-                            .map_while(next)
-                            .for_each(|span| books.receive(span, arrival(span)));
-                        self.finish(books, Pages::ZERO);
+                        for span in core::iter::once(first).chain((1..SPANS_PER_HOLD).map_while(next)) {
+                            locked.receive(span, arrival(span));
+                        }
                     }
                     None => match first.origin() {
-                        Origin::Policy => self.hand_in(first, arrival(first)),
-                        Origin::OwnMapping => self.deallocate_mapping(first),
-                        Origin::Detour => self.deallocate_detour(first),
+                        Origin::Heap => self.shared.hand_in(first, arrival(first)),
+                        Origin::OwnMapping => self.own_mappings().deallocate(first),
+                        Origin::Fallback => self.fallback.deallocate(first),
                     },
                 }
             }
@@ -275,120 +227,220 @@ impl<O: Os> PageHeap<O> {
     ///
     /// # Safety
     /// It is held, its pages came from this heap and have no class in the page map, and nothing uses
-    /// them.
+    /// them. If it has a mapping of its own, the caller holds no lock.
     #[inline]
     pub unsafe fn deallocate(&self, span: SpanRef) {
         // SAFETY: as the caller promises.
         unsafe { self.deallocate_all(SpanList::of(span)) }
     }
 
-    /// Undoes the advice that a program may have given for a block, beyond the pages that it keeps.
-    pub fn reset_advice(&self, span: SpanRef, kept: Pages) {
-        if span.origin() == Origin::Policy {
-            let (start, bytes) = ((span.start() + kept).address(), (span.pages() - kept).bytes());
-            self.os.reset_advice(start, bytes);
-            self.os.advise_huge(start, bytes, false);
-        }
-    }
-
     /// Gives a span `pages` pages without copying, if it can. Only a span with a mapping of its own
     /// may get a new address, aligned to `align`; it may also get more pages although this fails.
     ///
     /// # Safety
-    /// The span came from [`Self::allocate`], and the caller alone uses it and gives up any tail.
+    /// The span came from [`Self::allocate`]. The caller alone uses it, gives up any tail, and holds no lock.
     pub unsafe fn resize(&self, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        let more = pages.saturating_sub(span.pages());
+        let (before, after) = (span.range(), PageRange { start: span.start(), pages });
+        let more = PageRange::between(before.end(), after.end());
         match span.origin() {
             Origin::OwnMapping => {
                 // SAFETY: as the caller promises.
-                return unsafe { self.resize_mapping(span, Request { align, ..Request::of(pages) }) };
+                return unsafe { self.own_mappings().resize(span, Request { align, ..Request::of(pages) }) };
             }
-            Origin::Policy if more == Pages::ZERO || !own_mappings::suit(Request::of(pages)) => {}
+            Origin::Heap if before == after => return true,
+            Origin::Heap if more.pages == Pages::ZERO || !self.maps_apart(pages) => {}
             _ => return false,
         }
         for may_extend in [true, false] {
-            let Some(mut guard) = self.lock_with_records().ok().filter(|books| self.admits(books, more))
-            else {
-                break;
+            let admits = |locked: &Locked<O>| more.pages == Pages::ZERO || locked.admits(more.pages);
+            let Some(mut locked) = self.shared.lock_with_records().ok().filter(admits) else { break };
+            let (other, arrival) = match more.pages {
+                Pages::ZERO => (
+                    locked.space.records.create(PageRange::between(after.end(), before.end())),
+                    Arrival::Freed,
+                ),
+                _ => match locked.space.take_at(more) {
+                    Ok(run) => ((locked.hand_out(run), run.span).1, Arrival::Spare),
+                    Err(obstacle) => {
+                        let may_extend = may_extend && obstacle == locked.space.placement.end();
+                        drop(locked);
+                        if may_extend && self.address_space.extend_at(&self.shared, obstacle, more.pages) {
+                            continue;
+                        }
+                        break;
+                    }
+                },
             };
-            let books = &mut *guard;
-            let (before, backed) = (span.pages(), books.in_use + books.free());
-            let Err(obstacle) = books.policy.resize(&mut books.records, span, pages) else {
-                books.in_use = books.in_use + pages - before;
-                let grown = (books.in_use + books.free()).saturating_sub(backed).min(more);
-                books.note_fetched(grown);
-                self.finish(guard, grown);
-                return true;
-            };
-            drop(guard);
-            if !(may_extend && self.extend_at(obstacle, more)) {
-                break;
-            }
+            locked.space.records.reshape(span, after);
+            // SAFETY: the caller gives up the tail, and pages that were added now belong to the span.
+            unsafe { locked.receive(other, arrival) };
+            return true;
         }
         false
     }
 
-    /// The pages that are in use or resident, a moment ago.
-    #[inline]
-    pub fn backed(&self) -> Pages {
-        self.backed.get() + self.elsewhere()
+    /// Makes the first `bytes` of a new run zero.
+    ///
+    /// # Safety
+    /// The caller alone uses the run, which has that many bytes, and holds no lock.
+    pub unsafe fn clear(&self, run: Run, bytes: usize) {
+        // SAFETY: as the caller promises.
+        unsafe { contents::clear(self.os(), Backed(self.map()), run, bytes, !self.has_reserve.get()) }
     }
 
-    /// Whether frees were releasing pages as they came, a moment ago. Nobody may come by later to
-    /// empty the caches, so they should hold little.
-    #[inline]
-    pub fn is_falling(&self) -> bool {
-        self.falling.get()
-    }
-
-    /// Whether enough pages lay in slivers, or free at all, that merging runs could save real memory.
-    #[inline]
-    pub fn gains_by_merging(&self) -> bool {
-        self.gains_by_merging.get()
-    }
-
-    pub fn usage(&self) -> Usage {
-        let mut books = self.open_mail(self.books.0.lock_uncounted());
-        let detoured = Pages(self.detoured.load(Ordering::Relaxed));
-        let (mapped, in_use) = (books.mapped + detoured, books.in_use + detoured);
-        let returned = books.policy.free_pages().returned;
-        let resident = mapped - in_use - returned;
-        let trackers = books.policy.trackers().map_or(0, |pool| pool.bytes());
-        let metadata_bytes = books.records.pool.bytes() + trackers + (in_use + resident).0 * BYTES_PER_PAGE;
-        Usage {
-            mapped,
-            in_use,
-            resident,
-            returned,
-            metadata_bytes,
-            huge_pages: self.huge_faults.asking.get(),
+    /// Undoes the advice that a program may have given for a block, beyond the pages that it keeps.
+    pub fn reset_advice(&self, span: SpanRef, kept: Pages) {
+        if span.origin() == Origin::Heap {
+            let (start, bytes) = ((span.start() + kept).address(), (span.pages() - kept).bytes());
+            self.os().reset_advice(start, bytes);
+            self.os().advise_huge(start, bytes, false);
         }
     }
 
-    pub fn limits(&self) -> Limits {
-        self.books.0.lock_uncounted().limits
+    /// Whether [`Self::settle`] had anything to do a moment ago.
+    #[inline]
+    pub fn has_surplus(&self) -> bool {
+        self.shared.has_surplus.get() || self.fallback.has_freed.get()
     }
 
-    pub fn change_limits(&self, change: impl FnOnce(&mut Limits)) {
-        let mut books = self.lock();
-        change(&mut books.limits);
-        self.hard_limit.set(books.limits.hard);
-        self.finish(books, Pages::ZERO);
+    /// Releases what the keeper does not allow, for about as long as `budget` pages take. If that cannot
+    /// hold the bound, it first has `recall_supplies` bring their pages back. The caller holds no lock.
+    pub fn settle(&self, budget: Pages, recall_supplies: impl FnOnce()) {
+        self.fallback.unmap_freed(&self.shared);
+        if self.shared.lock_unless_starved().is_some_and(|locked| locked.needs_supplies()) {
+            recall_supplies();
+        }
+        Release::run(&self.shared, &self.huge_pages, budget, |locked| locked.keeper.surplus(locked.totals()));
+    }
+
+    /// Releases the free pages that `urgency` reaches, and says how many. The caller holds no lock.
+    pub fn release(&self, urgency: Urgency) -> Pages {
+        self.fallback.unmap_freed(&self.shared);
+        Release::run(&self.shared, &self.huge_pages, Pages::MAX, |locked| Some((locked.free(), urgency)))
+    }
+
+    /// Whether `pages` could be had if nothing else were in use.
+    #[cold]
+    pub fn could_ever_serve(&self, pages: Pages) -> bool {
+        let (os, bytes) = (self.os(), pages.saturating_sub(self.usage().mapped).bytes());
+        let probe = || {
+            // SAFETY: mapped just now and never handed out.
+            os.map(0, bytes, OS_PAGE, Commit::Checked).inspect(|&start| _ = unsafe { os.unmap(start, bytes) })
+        };
+        (pages <= self.shared.hard_limit() || self.hard_limit_admits(pages))
+            && (bytes == 0 || probe().is_some())
+    }
+
+    /// Unmaps all that is free, for a request that the kernel refused. The caller holds no lock.
+    #[cold]
+    pub fn give_up_address_space(&self) {
+        address_space::unmap_free(&self.shared);
+        self.release(Urgency::Pressing);
+    }
+
+    /// Releases the records and the parts of the page map that a larger heap left behind.
+    pub fn trim_metadata(&self) {
+        self.address_space.trim_page_map(&self.shared);
+        release::trim_records(&self.shared);
+    }
+
+    /// Lets time pass for the keeper, in periods of at most `longest_period`.
+    pub fn tick(&self, longest_period: Duration) {
+        if let (now, Some(mut locked)) = (self.os().now(), self.shared.lock_unless_starved()) {
+            let totals = locked.totals();
+            locked.keeper.tick(now, longest_period, totals);
+        }
+    }
+
+    /// Gives `work` the keeper, to read it or to change its settings.
+    pub fn with_keeper<T>(&self, work: impl FnOnce(&mut Keeper) -> T) -> T {
+        let mut locked = self.shared.lock_uncounted();
+        let result = work(&mut locked.keeper);
+        self.has_reserve.set_if_changed(locked.keeper.reserved > SLACK);
+        result
+    }
+
+    /// Notes how many pages count as backed although they are not.
+    pub fn set_untouched(&self, pages: Pages) {
+        if let Some(mut locked) = self.shared.lock_unless_starved() {
+            locked.keeper.untouched = pages;
+        }
+    }
+
+    /// Says whether a thread calls [`Self::tick`] on time, so that frees need not release.
+    pub fn set_timed(&self, timed: bool) {
+        self.with_keeper(|keeper| keeper.timed = timed);
+    }
+
+    /// Says whether long blocks may have mappings of their own.
+    #[cfg(feature = "malloc")]
+    pub fn allow_own_mappings(&self, allowed: bool) {
+        self.own_mapping_from.set(if allowed { OWN_MAPPING_FROM } else { Pages::MAX });
+    }
+
+    pub fn limits(&self) -> Limits {
+        self.with_keeper(|keeper| keeper.limits)
+    }
+
+    /// Whether the hard limit allows `more` pages to be in use now.
+    pub fn hard_limit_admits(&self, more: Pages) -> bool {
+        self.shared.lock().admits(more)
+    }
+
+    /// Whether it keeps pages that later ticks will release, unless demand comes back.
+    pub fn keeps_pages(&self) -> bool {
+        let locked = self.shared.lock();
+        locked.keeper.kept().min(locked.free()) > locked.keeper.reserved
+    }
+
+    /// The pages that were in use or resident a moment ago.
+    #[inline]
+    pub fn backed(&self) -> Pages {
+        self.shared.size()
+    }
+
+    /// Whether frees were releasing pages as they came, a moment ago.
+    #[inline]
+    pub fn is_falling(&self) -> bool {
+        self.shared.is_falling.get()
+    }
+
+    /// The free pages that all supplies together may hold, which leaves the bound room for the heap's own.
+    #[inline]
+    pub fn room_for_supplies(&self) -> Pages {
+        SLACK + self.shared.peak.get() / 4
+    }
+
+    /// Changes the most pages that one supply may be holding. Spare runs have been counted already.
+    #[inline]
+    pub fn note_supplied(&self, before: Pages, after: Pages) {
+        self.shared.supplied.0.fetch_add(after.0.wrapping_sub(before.0), Ordering::Relaxed);
+    }
+
+    pub fn usage(&self) -> Usage {
+        let locked = self.shared.lock_uncounted();
+        let in_fallbacks = Pages(self.shared.in_fallbacks.load(Ordering::Relaxed));
+        let (mapped, in_use, resident) =
+            (locked.mapped + in_fallbacks, locked.in_use + in_fallbacks, locked.free());
+        let metadata_bytes = locked.space.records.pool.bytes() + (in_use + resident).0 * BYTES_PER_PAGE;
+        let huge_pages = self.huge_pages.asking.get();
+        Usage { mapped, in_use, resident, returned: mapped - in_use - resident, metadata_bytes, huge_pages }
     }
 
     /// Brings the next try at huge pages nearer, if they were too slow to get.
     pub fn forgive_slow_faults(&self) {
-        self.huge_faults.forgive();
+        self.huge_pages.forgive();
     }
 
     /// The lock that every allocation and free takes.
     pub fn busiest_lock(&self) -> &RawLock {
-        self.books.0.raw()
+        self.shared.raw_lock()
     }
 
     /// Visits the locks in the order in which they are taken.
     pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
-        [self.top.raw(), self.refused.raw(), self.books.0.raw(), self.detours.raw()]
+        let Self { address_space, shared, fallback, huge_pages, .. } = self;
+        [address_space.raw_lock(), shared.raw_lock(), fallback.raw_lock(), huge_pages.raw_lock()]
             .into_iter()
             .for_each(visit);
     }

@@ -1,6 +1,6 @@
 //! Span records, kept in step with the page map.
 
-use crate::metadata::page_map::{PageMap, Tag};
+use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::pool::Pool;
 use crate::metadata::span::{Span, SpanRef, SpanState};
@@ -54,23 +54,21 @@ impl Records {
     /// Whether runs may merge across the start of `page`.
     #[inline]
     fn joins(&self, page: PageId) -> bool {
-        let apart =
-            |page| Some(self.map.tag_at(page)).filter(|tag| [Tag::APART, Tag::OTHER_HEAP].contains(tag));
-        page != page.align_down(Pages::HUGE) || apart(page) == apart(page - Pages::ONE)
+        let is_guest = |page| self.map.huge_page(page).is_some_and(|notes| notes.is_guest.get());
+        page != page.align_down(Pages::HUGE) || is_guest(page) == is_guest(page - Pages::ONE)
     }
 
-    /// The span in `state` that ends just before `page`, if a run from there may merge with it.
+    /// The free run that ends just before `page`, if a run from there may merge with it.
     #[inline]
-    pub fn ending_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
+    pub fn free_before(&self, page: PageId) -> Option<SpanRef> {
         let span = self.map.span_at(page - Pages::ONE)?;
-        (span.state() == state && span.range().end() == page && self.joins(page)).then_some(span)
+        (span.state() == SpanState::Free && span.range().end() == page && self.joins(page)).then_some(span)
     }
 
-    /// The span in `state` that starts at `page`, if a run up to there may merge with it.
+    /// The free run that starts at `page`, if a run up to there may merge with it.
     #[inline]
-    pub fn starting_at(&self, page: PageId, state: SpanState) -> Option<SpanRef> {
-        self.map
-            .span_at(page)
-            .filter(|span| span.state() == state && span.start() == page && self.joins(page))
+    pub fn free_at(&self, page: PageId) -> Option<SpanRef> {
+        let span = self.map.span_at(page)?;
+        (span.state() == SpanState::Free && span.start() == page && self.joins(page)).then_some(span)
     }
 }

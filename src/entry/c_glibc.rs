@@ -4,6 +4,7 @@ use core::ffi::c_int;
 use core::fmt::Write;
 
 use super::control;
+use crate::heap;
 use crate::heap::stats::Stats;
 use crate::system::message::Stderr;
 use crate::system::syscall::{Errno, set_errno};
@@ -11,7 +12,7 @@ use crate::system::syscall::{Errno, set_errno};
 /// The padding is for the top of a `brk` heap, which this heap does not have.
 #[unsafe(no_mangle)]
 extern "C" fn malloc_trim(_padding: usize) -> c_int {
-    (control::release_free_memory() > 0).into()
+    (heap::control::trim() > 0).into()
 }
 
 #[unsafe(no_mangle)]
@@ -19,12 +20,25 @@ extern "C" fn malloc_stats() {
     let _ = write!(Stderr::new(), "{}", control::stats());
 }
 
-/// The parameters tune parts of glibc's heap that this one lacks, and programs check that setting
-/// them succeeds. Only filling blocks is something that a program could miss, so that is refused.
+/// Honours the two parameters that decide whether freed memory stays. Most others tune parts of glibc's heap
+/// that this one lacks, and programs check that setting them succeeds. What a program could miss is refused.
 #[unsafe(no_mangle)]
 extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
+    const M_TRIM_THRESHOLD: c_int = -1;
+    const M_TOP_PAD: c_int = -2;
+    const M_MMAP_MAX: c_int = -4;
     const M_PERTURB: c_int = -6;
-    (parameter != M_PERTURB || value == 0).into()
+    /// The heap grows by at least a huge page.
+    const LARGEST_PAD: c_int = 2 << 20;
+    match parameter {
+        // As in glibc, a negative threshold is a huge one.
+        M_TRIM_THRESHOLD => heap::control::set_reserve(value as usize),
+        M_MMAP_MAX => heap::control::allow_own_mappings(value > 0),
+        M_TOP_PAD if !(0..=LARGEST_PAD).contains(&value) => return 0,
+        M_PERTURB if value != 0 => return 0,
+        _ => {}
+    }
+    1
 }
 
 /// `struct mallinfo2`, and with `int` fields `struct mallinfo`.

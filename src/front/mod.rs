@@ -10,7 +10,7 @@ mod trend;
 pub mod tuning;
 
 use crate::metadata::arena_id::ArenaId;
-use crate::metadata::batch::{Batch, Object};
+use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::{Contents, ObjectSource};
 
@@ -32,12 +32,20 @@ pub enum Fetch {
     One,
 }
 
+/// What a cache does with the objects that it has no room for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Spill {
+    /// It passes a batch on, which another cache may soon want.
+    Batch,
+    /// It sends them to their spans, and holds few from then on. This is for a heap that is shrinking with
+    /// nobody to empty the caches afterwards, where each cached object would pin a span.
+    ToSpans,
+}
+
 /// An object for the program, and what it holds.
 pub type Taken = (Object, Contents);
 
 /// Takes one object past every cache of this layer.
 pub fn take_uncached(source: &impl ObjectSource, arena: ArenaId, class: SizeClass) -> Option<Taken> {
-    let mut batch = Batch::new();
-    let contents = source.take(arena, class, 1, &mut batch);
-    batch.pop().map(|object| (object, contents))
+    source.take(arena, class, 1, |batch, contents| Some((batch.pop()?, contents)))
 }

@@ -3,7 +3,10 @@
 use super::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use super::start::started;
 use super::threads;
-use super::upkeep::{self, caches, limits, schedule};
+use super::upkeep::{self, caches, limits, schedule, settle};
+use crate::back::keeper::{Keeper, Urgency};
+use crate::back::tuning::RELEASE_PER_CALL;
+use crate::metadata::pages::Pages;
 use crate::system::cpus::CpuId;
 use crate::system::local::local;
 
@@ -13,21 +16,62 @@ pub fn release_cpu(cpu: usize) -> usize {
     let bytes = PER_CPU.empty(&local().seat, arena);
     if bytes + MIDDLE.empty(arena) > 0 {
         upkeep::thread::note_free();
+        settle::within(RELEASE_PER_CALL + Pages::holding(bytes));
     }
     bytes
 }
 
 pub fn release_free() -> usize {
     started();
-    // Emptying the caches may release pages by itself.
-    let before = PAGE_HEAP.backed();
     caches::empty_all();
-    let on_the_way = before.saturating_sub(PAGE_HEAP.backed());
-    let released = on_the_way + PAGE_HEAP.release_all();
+    let released = PAGE_HEAP.release(Urgency::Pressing);
+    PAGE_HEAP.with_keeper(Keeper::forget);
     #[cfg(feature = "profiling")]
-    let released = released + super::instance::SAMPLED_PAGES.release_all();
+    let released = released + super::instance::SAMPLED_PAGES.release(Urgency::Pressing);
     PAGE_HEAP.trim_metadata();
     released.bytes()
+}
+
+/// As [`release_free`], unless that ran a moment ago and little has been freed since. Some programs ask
+/// after every request.
+#[cfg(feature = "malloc")]
+pub fn trim() -> usize {
+    use crate::system::relaxed::Relaxed;
+    const LITTLE: usize = 1 << 20;
+    const MOMENT_MILLIS: u64 = 1000;
+    /// Until when the last release counts, and the least that has been free in any tier since. Hints.
+    static STANDS_UNTIL: Relaxed<u64> = Relaxed::new(0);
+    static LEAST_FREE: Relaxed<usize> = Relaxed::new(0);
+    let now = crate::system::clock::roughly_now().as_millis() as u64;
+    let free = || {
+        let stats = super::stats::read();
+        stats.mapped_bytes - stats.returned_bytes - stats.in_use_bytes
+    };
+    if now < STANDS_UNTIL.get()
+        && let free = free()
+        && free < LEAST_FREE.get() + LITTLE
+    {
+        LEAST_FREE.set(LEAST_FREE.get().min(free));
+        return 0;
+    }
+    let released = release_free();
+    LEAST_FREE.set(free());
+    STANDS_UNTIL.set(now + MOMENT_MILLIS);
+    released
+}
+
+/// Keeps up to `bytes` of free pages whatever the time or the bound, unless a limit needs them.
+#[cfg(feature = "malloc")]
+pub fn set_reserve(bytes: usize) {
+    started();
+    PAGE_HEAP.with_keeper(|keeper| keeper.reserved = Pages::within(bytes).min(Pages::MAX));
+}
+
+/// Says whether very large blocks get mappings of their own.
+#[cfg(feature = "malloc")]
+pub fn allow_own_mappings(allowed: bool) {
+    started();
+    PAGE_HEAP.allow_own_mappings(allowed);
 }
 
 /// Empties the cache that the calling thread uses, if no other thread can.
@@ -62,4 +106,5 @@ pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     if soft.is_some() && limits::is_pressed() {
         caches::empty_all();
     }
+    settle::fully();
 }

@@ -42,11 +42,13 @@ fn start() -> &'static Started {
         return started;
     }
     let settings = Settings::from_environment();
-    PAGE_HEAP.configure(settings.backend, settings.huge_pages);
-    PAGE_HEAP.set_learning(!settings.keep_free.is_zero());
+    PAGE_HEAP.configure(settings.backend, settings.huge_pages, settings.keep_free);
     #[cfg(feature = "profiling")]
-    super::instance::SAMPLED_PAGES
-        .configure(crate::settings::Backend::Legacy, crate::settings::HugePages::Never);
+    super::instance::SAMPLED_PAGES.configure(
+        crate::settings::Backend::Legacy,
+        crate::settings::HugePages::Never,
+        settings.keep_free,
+    );
     limits::set(settings.soft_limit, settings.hard_limit);
     limits::HARD_LIMIT_PERCENT.set(settings.hard_limit_percent.unwrap_or(0));
     // Now, since the program may later confine itself.

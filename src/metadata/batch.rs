@@ -22,7 +22,13 @@ impl Batch {
         Self { slots: [const { MaybeUninit::uninit() }; MAX_BATCH], length: 0 }
     }
 
-    #[inline(always)]
+    /// Runs `work` on an empty batch, in a frame of its own. Its callers' other work so needs no stack for it.
+    #[inline(never)]
+    pub fn scoped<T>(work: impl FnOnce(&mut Self) -> T) -> T {
+        work(&mut Self::new())
+    }
+
+    #[cfg(test)]
     pub fn push(&mut self, object: Object) {
         self.slots[self.length].write(object);
         self.length += 1;

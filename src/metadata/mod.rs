@@ -2,6 +2,7 @@
 //! keeping free memory.
 
 pub mod arena_id;
+pub mod backed;
 pub mod batch;
 pub mod demand;
 pub mod page_map;
@@ -10,5 +11,7 @@ pub mod pool;
 pub mod size_class;
 pub mod span;
 pub mod span_list;
+pub mod span_notes;
 pub mod span_objects;
+pub mod span_queue;
 pub mod span_tree;

@@ -1,40 +1,35 @@
 //! The radix map from a page to its span and its size class.
 //!
-//! The first page of every span leads to it. So do the last page of a span that a placement policy
-//! may merge, and all pages of a small span. Other entries may be stale. The class is exact for every page. Readers take no lock: whoever holds a
-//! block got it after its entries were written.
+//! The first page of every span leads to it. So do the last page of a span that may merge, and all pages
+//! of a small span. Other entries may be stale. The class is exact for every page. Readers take no lock:
+//! whoever holds a block got it after its entries were written.
 
-use core::sync::atomic::{AtomicPtr, Ordering};
+use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
+use super::backed::BYTES_PER_WORD;
 use super::pages::{PAGE_SHIFT, PageId, PageRange, Pages};
 use super::size_class::SizeClass;
 use super::span::SpanRef;
 use crate::system::memory::{OS_PAGE, Os};
-use crate::system::relaxed::{Relaxed, Word};
+use crate::system::relaxed::Relaxed;
 
 /// `mmap` gives nothing higher unless it is asked to, even with five-level paging.
 const ADDRESS_BITS: u32 = 47;
 /// A branch covers 2 GiB, and a leaf 64 MiB. At these sizes the map of a small heap is smallest, which
 /// counts in a program that locks all its memory.
-const BRANCH_PAGES: usize = 1 << (31 - PAGE_SHIFT);
+const BRANCH_BYTES: usize = 1 << 31;
+const BRANCH_PAGES: usize = BRANCH_BYTES >> PAGE_SHIFT;
 const LEAF_PAGES: usize = 1 << (26 - PAGE_SHIFT);
 const BRANCHES: usize = (1 << (ADDRESS_BITS - PAGE_SHIFT)) / BRANCH_PAGES;
 
-/// A word for each huge page, which the back end keeps under its lock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct Tag(pub usize);
-
-impl Tag {
-    pub const NONE: Self = Self(0);
-    /// Free runs in huge pages with this tag do not merge with those in others.
-    pub const APART: Self = Self(1);
-    /// The same for a second heap that shares the map, which the kernel may place beside the first.
-    pub const OTHER_HEAP: Self = Self(2);
+/// What the back end notes about a huge page, under its lock.
+pub struct HugePageNotes {
+    /// Its free pages now, and when its free runs were last ranked. Only one back end counts them.
+    pub free: Relaxed<u16>,
+    pub free_when_ranked: Relaxed<u16>,
+    /// It belongs to a second heap that shares the map, which the kernel may place beside the first.
+    pub is_guest: Relaxed<bool>,
 }
-
-// SAFETY: one `usize`.
-unsafe impl Word for Tag {}
 
 /// What each page costs in the map.
 pub const BYTES_PER_PAGE: usize = size_of::<SizeClass>() + size_of::<SpanRef>();
@@ -46,7 +41,8 @@ pub const PAGES_PER_MAP_PAGE: Pages = Pages(OS_PAGE / size_of::<SpanRef>());
 struct Branch {
     classes: [Relaxed<SizeClass>; BRANCH_PAGES],
     leaves: [AtomicPtr<Leaf>; BRANCH_PAGES / LEAF_PAGES],
-    tags: [Relaxed<Tag>; BRANCH_PAGES / Pages::HUGE.0],
+    huge_pages: [HugePageNotes; BRANCH_PAGES / Pages::HUGE.0],
+    backed: [AtomicU64; BRANCH_BYTES / BYTES_PER_WORD],
 }
 
 type Leaf = [Relaxed<Option<SpanRef>>; LEAF_PAGES];
@@ -137,19 +133,16 @@ impl PageMap {
         self.leaf(page)?[page.0 % LEAF_PAGES].get()
     }
 
-    /// The tag of the huge page around `page`.
+    /// The notes on the huge page around `page`.
     #[inline]
-    pub fn tag_at(&self, page: PageId) -> Tag {
-        self.branch(page).map_or(Tag::NONE, |branch| branch.tags[page.0 % BRANCH_PAGES / Pages::HUGE.0].get())
+    pub fn huge_page(&self, page: PageId) -> Option<&HugePageNotes> {
+        Some(&self.branch(page)?.huge_pages[page.0 % BRANCH_PAGES / Pages::HUGE.0])
     }
 
-    /// Tags covered, whole huge pages.
-    pub fn set_tags(&self, range: PageRange, tag: Tag) {
-        for page in (range.start.0..range.end().0).step_by(Pages::HUGE.0) {
-            if let Some(branch) = self.branch(PageId(page)) {
-                branch.tags[page % BRANCH_PAGES / Pages::HUGE.0].set(tag);
-            }
-        }
+    /// The word that says whether the page at `address` may be backed.
+    #[inline]
+    pub(super) fn backed_word(&self, address: usize) -> Option<&AtomicU64> {
+        Some(&self.branch(PageId::containing(address))?.backed[address % BRANCH_BYTES / BYTES_PER_WORD])
     }
 
     /// Makes room for the entries of `range`. False if memory ran out.

@@ -22,20 +22,18 @@ pub enum SpanState {
     Large,
     /// Out of the page heap's lists and in the hands of one thread or cache.
     Held,
-    /// Free in the page heap, maybe backed by memory.
-    Resident,
-    /// Free in the page heap, not backed, and reading as zero.
-    Returned,
+    /// Free in the page heap.
+    Free,
 }
 
 /// Where a span's pages came from, which says how they go back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// The address space that a placement policy manages.
-    Policy = 0,
+    /// The heap's own address space, in which free runs merge.
+    Heap = 0,
     OwnMapping = 1,
     /// A mapping that was made without the page heap's locks.
-    Detour = 2,
+    Fallback = 2,
 }
 
 /// The layout of [`Span::start`]: the first page, above the origin, two flags, the class of the central
@@ -60,7 +58,7 @@ pub struct Span {
     pub(super) live: Relaxed<u16>,
     pub(super) class: Relaxed<SizeClass>,
     state: AtomicU8,
-    /// A small span's free objects; see `span_objects`. Other spans keep notes here.
+    /// A small span's free objects; see `span_objects`. For other spans see `span_notes`.
     pub(super) words: [Relaxed<u64>; 4],
 }
 
@@ -157,9 +155,9 @@ impl Span {
     #[inline]
     pub fn origin(&self) -> Origin {
         match self.start.get() >> ORIGIN_SHIFT & 3 {
-            0 => Origin::Policy,
+            0 => Origin::Heap,
             1 => Origin::OwnMapping,
-            _ => Origin::Detour,
+            _ => Origin::Fallback,
         }
     }
 
@@ -200,26 +198,6 @@ impl Span {
     #[inline]
     pub fn set_state(&self, state: SpanState) {
         self.state.store(state as u8, Ordering::Relaxed);
-    }
-
-    /// A word that a span which is not small keeps for whoever has it now.
-    #[inline]
-    pub fn note(&self) -> usize {
-        self.words[0].get() as usize
-    }
-
-    #[inline]
-    pub fn set_note(&self, note: usize) {
-        self.words[0].set(note as u64);
-    }
-
-    /// Which mapping a span of [`Origin::OwnMapping`] is a part of.
-    pub fn mapping(&self) -> u64 {
-        self.words[1].get()
-    }
-
-    pub fn set_mapping(&self, number: u64) {
-        self.words[1].set(number);
     }
 
     /// Takes a large block back from the program. Of two threads that free it, one gets false.

@@ -11,7 +11,6 @@ use core::mem::MaybeUninit;
 
 use super::arena_id::ArenaId;
 use super::batch::{Batch, Object};
-use super::pages::Pages;
 use super::size_class::{OBJECTS_IN_RECORD, SizeClass};
 use super::span::{Span, SpanState};
 use crate::system::message::corrupt;
@@ -31,11 +30,11 @@ const SEAL: u64 = 0xa5c3_96e1_d2b4_87f9;
 const WRITTEN: usize = 3;
 
 impl Span {
-    /// Makes the span a set of free objects of `class`. All but its first `dirty` pages read as zero.
+    /// Makes the span a set of free objects of `class`. With `is_zero` all of it reads as zero.
     ///
     /// # Safety
     /// The caller alone uses the span, whose pages are mapped and as many as the class has.
-    pub unsafe fn cut_into(&self, class: SizeClass, arena: ArenaId, dirty: Pages) {
+    pub unsafe fn cut_into(&self, class: SizeClass, arena: ArenaId, is_zero: bool) {
         self.class.set(class);
         self.live.set(0);
         self.set_arena(arena);
@@ -47,7 +46,7 @@ impl Span {
             word.set(u64::MAX >> ((index + 1) * WORD_BITS).saturating_sub(class.span_objects()));
         }
         if class.has_many_pages() {
-            self.words[WRITTEN].set(dirty.bytes().div_ceil(class.size()) as u64);
+            self.words[WRITTEN].set(if is_zero { 0 } else { class.span_objects() as u64 });
         }
     }
 
@@ -223,7 +222,7 @@ mod tests {
         let start = PageId::containing(memory.as_mut_ptr() as usize + PAGE_SIZE - 1);
         let span = Span::new(PageRange { start, pages: class.span_pages() });
         // SAFETY: the pages lie in `memory`.
-        unsafe { span.cut_into(class, ArenaId::FIRST, Pages::ZERO) };
+        unsafe { span.cut_into(class, ArenaId::FIRST, true) };
         test(&span);
     }
 

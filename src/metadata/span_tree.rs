@@ -34,6 +34,7 @@ impl SpanTree {
         Self { root: Relaxed::new(None) }
     }
 
+    #[inline]
     pub fn insert(&mut self, span: SpanRef) {
         let mut link = &self.root;
         while let Some(parent) = link.get().filter(|&parent| rank(parent) > rank(span)) {
@@ -52,6 +53,7 @@ impl SpanTree {
     }
 
     /// Takes out a span that is in this tree.
+    #[inline]
     pub fn remove(&mut self, span: SpanRef) {
         let mut link = &self.root;
         while let Some(parent) = link.get().filter(|parent| !parent.is(span)) {
@@ -69,13 +71,19 @@ impl SpanTree {
         link.set(children[LOWER].or(children[HIGHER]));
     }
 
-    /// The shortest span of at least `pages`, and the lowest of those.
-    pub fn best_fit(&self, pages: Pages) -> Option<SpanRef> {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.root.get().is_none()
+    }
+
+    /// The first span that is longer than `pages`, or as long and no lower than `from`.
+    #[inline]
+    pub fn first_from(&self, pages: Pages, from: PageId) -> Option<SpanRef> {
         let (mut best, mut next) = (None, self.root.get());
         while let Some(node) = next {
-            let fits = node.pages() >= pages;
-            best = if fits { next } else { best };
-            next = node.links[if fits { LOWER } else { HIGHER }].get();
+            let follows = key(node) >= (pages, from);
+            best = if follows { next } else { best };
+            next = node.links[if follows { LOWER } else { HIGHER }].get();
         }
         best
     }

@@ -8,12 +8,12 @@ use core::sync::atomic::{AtomicU64, Ordering};
 
 use super::partial_spans::PartialSpans;
 use super::{Contents, Middle};
-use crate::back::runs::{Filling, Request};
+use crate::back::request::{Filling, Request};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::page_map::PageMap;
-use crate::metadata::pages::PageId;
-use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
+use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
 use crate::system::lock::{Guard, Lock};
@@ -67,18 +67,21 @@ impl<O: Os> Middle<O> {
         Some(result)
     }
 
-    /// Fills an empty batch with up to `most` objects. It stays empty only when memory has run out.
-    pub(super) fn take_from_spans(
+    /// Fills an empty batch with up to `most` objects that lists have to spare, and notes how many `spans`
+    /// the home list has.
+    #[inline]
+    pub(super) fn take_from_lists(
         &self,
         home: ArenaId,
         class: SizeClass,
         most: usize,
         batch: &mut Batch,
+        spans: &mut usize,
     ) -> Contents {
         let map = self.pages.map();
-        let mut contents = self.with_list(home, class, wait, |spans| {
-            spans.is_idle = false;
-            spans.take(map, home, class, most, batch)
+        let mut contents = self.with_list(home, class, wait, |list| {
+            (list.is_idle, *spans) = (false, list.count as usize);
+            list.take(map, home, class, most, batch)
         });
         for arena in self.offers.arenas(class, self.others.bound()) {
             if !batch.is_empty() {
@@ -86,88 +89,107 @@ impl<O: Os> Middle<O> {
             }
             // Only tried: a new span is better than waiting for another CPU.
             contents = self
-                .with_list(arena, class, Lock::try_lock, |spans| spans.take(map, arena, class, most, batch));
-        }
-        if batch.is_empty() {
-            contents = self.take_from_new_span(home, class, most, batch);
-        }
-        if batch.is_empty() {
-            contents = self.arenas().find_map(|(arena, _)| {
-                self.with_list(arena, class, wait, |spans| spans.take(map, arena, class, most, batch))
-                    .filter(|_| !batch.is_empty())
-            });
+                .with_list(arena, class, Lock::try_lock, |list| list.take(map, arena, class, most, batch));
         }
         // A batch is used from its end, and ascending addresses suit the prefetcher.
         batch.reverse();
         contents.unwrap_or(Contents::Unknown)
     }
 
-    fn take_from_new_span(
+    /// As [`super::ObjectSource::take`], from a new span or, failing that, from any list. The span is found
+    /// before the batch takes its room on the stack.
+    #[inline(never)]
+    pub(super) fn take_anew<T>(
         &self,
         home: ArenaId,
         class: SizeClass,
         most: usize,
-        batch: &mut Batch,
-    ) -> Option<Contents> {
+        spans: usize,
+        receive: &mut impl FnMut(&mut Batch, Contents) -> Option<T>,
+    ) -> Option<T> {
+        let span = self.new_span(home, class, spans);
+        Batch::scoped(|batch| {
+            let contents = match span {
+                Some(span) => {
+                    self.with_list(home, class, wait, |list| list.take_from_new(class, span, most, batch))
+                }
+                None => self.arena_ids().find_map(|arena| {
+                    let take =
+                        |list: &mut PartialSpans| list.take(self.pages.map(), arena, class, most, batch);
+                    self.with_list(arena, class, wait, take).filter(|_| !batch.is_empty())
+                }),
+            }?;
+            batch.reverse();
+            receive(batch, contents)
+        })
+    }
+
+    /// A span that is cut for `class`. A list that has many `spans` is likely to need more, so it fetches some
+    /// ahead.
+    fn new_span(&self, home: ArenaId, class: SizeClass, spans: usize) -> Option<SpanRef> {
         let sparse = Filling::Unknown { block_bytes: class.size(), zeroed: false };
         let filling = if class.has_many_pages() { sparse } else { Filling::Dense };
         let request = Request { filling, ..Request::of(class.span_pages()) };
-        let run = match self.supply(home) {
-            Some((supply, setting)) => supply.allocate(&setting, request, filling == Filling::Dense),
-            None => self.pages.allocate(request),
-        }?;
+        let (supply, setting) = self.supply(home);
+        let run =
+            supply.allocate(&setting, request, if filling == Filling::Dense { spans / 4 } else { 0 })?;
         // SAFETY: the run is new, and has the pages that were asked for.
-        unsafe { run.span.cut_into(class, home, run.dirty) };
+        unsafe { run.span.cut_into(class, home, run.backed == Pages::ZERO) };
         self.pages.map().set_class(run.span, class);
-        self.with_list(home, class, wait, |spans| spans.take_from_new(class, run.span, most, batch))
+        Some(run.span)
     }
 
     /// Takes back at most a full [`Batch`] of objects, locking each arena's list once.
     ///
     /// # Safety
-    /// The objects came from [`Self::take_from_spans`] with this class, and the caller gives them up.
+    /// The objects came from this layer with this class, and the caller gives them up.
     pub(super) unsafe fn put_in_spans(&self, class: SizeClass, objects: &[Object]) {
-        let mut strays = Batch::new();
-        // SAFETY: as the caller promises. Each object is either taken back or passed on.
-        unsafe {
-            self.put_in_one_arena(class, objects, &mut strays);
-            while !strays.is_empty() {
-                let rest = core::mem::replace(&mut strays, Batch::new());
-                self.put_in_one_arena(class, &rest, &mut strays);
-            }
+        const _: () = assert!(MAX_BATCH <= u128::BITS as usize);
+        let mut pending = !u128::MAX.unbounded_shl(objects.len() as u32);
+        while pending != 0 {
+            // SAFETY: as the caller promises. Each object is pending until it has been taken back.
+            pending = unsafe { self.put_in_one_arena(class, objects, pending) };
         }
     }
 
-    /// Takes back the objects of the first one's arena, and adds the others to `strays`.
+    /// Takes back those of the objects that are `pending` and of the first such one's arena. Gives the others.
     ///
     /// # Safety
-    /// As for [`Self::put_in_spans`].
+    /// As for [`Self::put_in_spans`], for the pending objects.
     #[inline]
-    unsafe fn put_in_one_arena(&self, class: SizeClass, mut objects: &[Object], strays: &mut Batch) {
+    unsafe fn put_in_one_arena(&self, class: SizeClass, objects: &[Object], mut pending: u128) -> u128 {
+        let first = objects[pending.trailing_zeros() as usize];
         // An object that is out keeps its span in its arena, so this needs no lock.
-        let Some(arena) = objects.first().map(|&first| self.span_of(first).arena()) else { return };
-        let (map, mut emptied) = (self.pages.map(), SpanList::new());
-        self.with_list(arena, class, wait, |spans| {
-            while let Some(&first) = objects.first() {
-                let span = span_in(map, first);
-                let count = if span.arena() == arena {
-                    // SAFETY: the objects are given up, and the map led to a span of this arena.
-                    unsafe { spans.put(class, span, objects, &mut emptied) }
-                } else {
-                    strays.push(first);
-                    1
-                };
-                objects = &objects[count..];
+        let arena = self.span_of(first).arena();
+        let (map, mut emptied, mut strays) = (self.pages.map(), SpanList::new(), 0);
+        let taken_back = self.with_list(arena, class, wait, |spans| {
+            while pending != 0 {
+                let start = pending.trailing_zeros();
+                let end = start + (pending >> start).trailing_ones();
+                let mut rest = &objects[start as usize..end as usize];
+                while let Some(&first) = rest.first() {
+                    let span = span_in(map, first);
+                    let count = if span.arena() == arena {
+                        // SAFETY: the objects are given up, and the map led to a span of this arena.
+                        unsafe { spans.put(class, span, rest, &mut emptied) }
+                    } else {
+                        strays |= 1 << (end as usize - rest.len());
+                        1
+                    };
+                    rest = &rest[count..];
+                }
+                pending &= u128::MAX.unbounded_shl(end);
             }
         });
-        if !objects.is_empty() {
-            corrupt("a block was freed twice or with the wrong size", objects[0].addr().get());
+        if taken_back.is_none() {
+            corrupt("a block was freed twice or with the wrong size", first.addr().get());
         }
         if emptied.first().is_some() {
             emptied.iter().for_each(|span| self.pages.map().set_class(span, SizeClass::NONE));
             // SAFETY: all of these spans' objects are back.
             unsafe { self.deallocate_runs(arena, emptied) };
         }
+        strays
     }
 
     /// Makes an arena's lists offer all that they have, until it next uses them.

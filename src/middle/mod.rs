@@ -7,7 +7,6 @@
 
 mod arena;
 mod central;
-mod crowding;
 pub mod leases;
 mod need;
 mod partial_spans;
@@ -17,6 +16,8 @@ mod sweep;
 mod transfer;
 mod tuning;
 
+#[cfg(test)]
+mod bound_tests;
 #[cfg(test)]
 mod tests;
 
@@ -28,9 +29,8 @@ use self::central::Offers;
 use self::leases::{Lease, Leases};
 use self::per_arena::{Mapped, PerArena};
 use self::supply::{Setting, Supply};
-use self::tuning::LONGEST_SUPPLIED;
 use crate::back::page_heap::PageHeap;
-use crate::back::runs::{Request, Run};
+use crate::back::request::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::demand::Demand;
@@ -58,9 +58,15 @@ pub trait ObjectSource: Sync {
 
     fn os(&self) -> &Self::Os;
 
-    /// Fills an empty batch with up to `most` objects, from an arena that a lease gave. It stays empty
-    /// only when memory has run out.
-    fn take(&self, arena: ArenaId, class: SizeClass, most: usize, batch: &mut Batch) -> Contents;
+    /// Hands `receive` a batch of up to `most` objects and at least one, from an arena that a lease gave.
+    /// `None` means that memory has run out.
+    fn take<T>(
+        &self,
+        arena: ArenaId,
+        class: SizeClass,
+        most: usize,
+        receive: impl FnMut(&mut Batch, Contents) -> Option<T>,
+    ) -> Option<T>;
 
     /// Takes back at most a batch of objects that another cache may soon want.
     ///
@@ -85,9 +91,6 @@ pub trait ObjectSource: Sync {
 
     /// The size of the heap, which bounds what caches may hold.
     fn heap_bytes(&self) -> usize;
-
-    /// Whether the heap is shrinking with nobody to empty the caches afterwards.
-    fn is_falling(&self) -> bool;
 
     /// Says that an arena must stay with `cpu`, because the fence has been forbidden.
     fn freeze_lease(&self, arena: ArenaId, cpu: CpuId);
@@ -162,44 +165,48 @@ impl<O: Os> Middle<O> {
         self.leases.lease(self.os(), cpu, last, create)
     }
 
-    fn setting(&self, arena: ArenaId) -> Setting<'_, O> {
-        Setting { heap: self.pages, arena, leased: self.leases.count() }
-    }
-
-    /// An arena's supply. While there is one arena the page heap is as good, and wastes less.
     #[inline]
-    fn supply(&self, arena: ArenaId) -> Option<(&Supply, Setting<'_, O>)> {
-        (self.leases.count() > 1).then(|| Some((&self.arena(arena)?.supply, self.setting(arena))))?
+    fn supply(&self, arena: ArenaId) -> (&Supply, Setting<'_, O>) {
+        let (arena, Arena { supply, .. }) =
+            self.arena(arena).map_or((self.first_id, &self.first), |found| (arena, found));
+        (supply, Setting { heap: self.pages, arena, leased: self.leases.count() })
     }
 
-    /// Pages for a large block.
+    /// Pages for a large block. The caller holds no lock.
     #[inline]
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
-        let suits = request.pages <= LONGEST_SUPPLIED && request.align == Pages::ONE;
-        match self.supply(arena).filter(|_| suits) {
-            Some((supply, setting)) => supply.allocate(&setting, request, false),
-            None => self.pages.allocate(request),
+        let (supply, setting) = self.supply(arena);
+        if Supply::suits(request.pages, request.align) {
+            return supply.allocate(&setting, request, 0);
         }
+        if supply.pages() > Pages::ZERO {
+            // Its runs may be all that keeps longer ones apart.
+            supply.flush(&setting);
+        }
+        self.pages.allocate(request)
     }
 
     /// As [`PageHeap::resize`], but a run also grows into the arena's supply.
     ///
     /// # Safety
-    /// The span came from [`Self::allocate_run`], and the caller alone uses it and gives up any tail.
+    /// The span came from [`Self::allocate_run`], the caller alone uses it, gives up any tail, and holds no
+    /// lock.
     pub unsafe fn resize_run(&self, arena: ArenaId, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        let supply = self.supply(arena).filter(|_| pages > span.pages() && span.origin() == Origin::Policy);
-        let lengthened = supply.is_some_and(|(supply, setting)| supply.lengthen(&setting, span, pages));
+        let (supply, setting) = self.supply(arena);
+        let lengthened =
+            pages > span.pages() && span.origin() == Origin::Heap && supply.lengthen(&setting, span, pages);
         // SAFETY: as the caller promises.
         lengthened || unsafe { self.pages.resize(span, pages, align) }
     }
 
     /// # Safety
-    /// The span is held, came from [`Self::allocate_run`], and nothing uses its pages.
+    /// The span is held, came from [`Self::allocate_run`], and nothing uses its pages. The caller holds no
+    /// lock.
     #[inline]
     pub unsafe fn deallocate_run(&self, arena: ArenaId, span: SpanRef) {
         // SAFETY: as the caller promises.
         unsafe {
-            if span.pages() <= LONGEST_SUPPLIED {
+            if Supply::suits(span.pages(), Pages::ONE) && span.origin() == Origin::Heap {
                 self.deallocate_runs(arena, SpanList::of(span));
             } else {
                 self.pages.deallocate(span);
@@ -211,13 +218,19 @@ impl<O: Os> Middle<O> {
     /// As for [`Supply::deallocate`].
     #[inline]
     unsafe fn deallocate_runs(&self, arena: ArenaId, spans: SpanList) {
+        let (supply, setting) = self.supply(arena);
         // SAFETY: as the caller promises.
-        unsafe {
-            match self.supply(arena) {
-                Some((supply, setting)) => supply.deallocate(&setting, spans),
-                None => self.pages.deallocate_all(spans),
-            }
-        }
+        unsafe { supply.deallocate(&setting, spans) }
+    }
+
+    /// Gives the pages of an arena's supply back to the page heap.
+    pub fn recall_supply(&self, arena: ArenaId) {
+        let (supply, setting) = self.supply(arena);
+        supply.flush(&setting);
+    }
+
+    pub fn recall_supplies(&self) {
+        self.arena_ids().for_each(|arena| self.recall_supply(arena));
     }
 
     /// Takes back a batch, through the transfer cache of the arena that it came from if `may_wait` says so.
@@ -228,13 +241,10 @@ impl<O: Os> Middle<O> {
     unsafe fn put_batch(&self, class: SizeClass, objects: &[Object], may_wait: impl FnOnce(ArenaId) -> bool) {
         // A batch mostly has one origin, and the central list sorts out one that does not.
         let Some(origin) = objects.last().map(|&last| self.span_of(last).arena()) else { return };
-        if let Some(arena) = self.arena(origin) {
-            if self.is_falling() && arena.transfer.holds(class) {
-                self.trim_transfer(arena, class, |demand, _| demand.keep_nothing());
-            }
-            if may_wait(origin) && arena.transfer.put(self.os(), class, objects) {
-                return;
-            }
+        if may_wait(origin)
+            && self.arena(origin).is_some_and(|arena| arena.transfer.put(self.os(), class, objects))
+        {
+            return;
         }
         sweep::prefetch_ahead(class, objects);
         // SAFETY: as the caller promises.
@@ -245,24 +255,21 @@ impl<O: Os> Middle<O> {
     /// Says how many bytes.
     fn trim(&self, id: ArenaId, must: bool, revise: impl Fn(&mut Demand, usize)) -> usize {
         let Some(arena) = self.arena(id) else { return 0 };
-        let transferred: usize =
-            SizeClass::all().map(|class| self.trim_transfer(arena, class, &revise)).sum();
-        transferred + arena.supply.trim(&self.setting(id), must, revise)
-    }
-
-    fn trim_transfer(
-        &self,
-        arena: &Arena,
-        class: SizeClass,
-        revise: impl FnOnce(&mut Demand, usize),
-    ) -> usize {
         // SAFETY: the cache held objects of that class, and no longer does.
-        arena.transfer.trim(class, revise, |objects| unsafe { self.retire(class, objects) })
+        let trim =
+            |class| arena.transfer.trim(class, &revise, |objects| unsafe { self.retire(class, objects) });
+        let (supply, setting) = self.supply(id);
+        SizeClass::all().map(trim).sum::<usize>() + supply.trim(&setting, must, &revise)
     }
 
     /// Ends a period of the rule in one arena, and gives back what went unused. Says how many bytes.
     pub fn age(&self, arena: ArenaId) -> usize {
         self.trim(arena, false, Demand::age)
+    }
+
+    /// Makes an arena keep nothing until demand comes back, and gives back what it has.
+    pub fn keep_nothing(&self, arena: ArenaId) {
+        self.trim(arena, false, |demand, _| demand.keep_nothing());
     }
 
     /// Empties an arena's transfer caches and supply, and lets others take its free objects. Says how
@@ -335,9 +342,24 @@ impl<O: Os> ObjectSource for Middle<O> {
     }
 
     #[inline]
-    fn take(&self, arena: ArenaId, class: SizeClass, most: usize, batch: &mut Batch) -> Contents {
-        self.arena(arena).inspect(|arena| arena.transfer.take(class, most, batch));
-        if batch.is_empty() { self.take_from_spans(arena, class, most, batch) } else { Contents::Unknown }
+    fn take<T>(
+        &self,
+        arena: ArenaId,
+        class: SizeClass,
+        most: usize,
+        mut receive: impl FnMut(&mut Batch, Contents) -> Option<T>,
+    ) -> Option<T> {
+        let mut spans = 0;
+        let taken = Batch::scoped(|batch| {
+            self.arena(arena).inspect(|arena| arena.transfer.take(class, most, batch));
+            let contents = if batch.is_empty() {
+                self.take_from_lists(arena, class, most, batch, &mut spans)
+            } else {
+                Contents::Unknown
+            };
+            if batch.is_empty() { None } else { receive(batch, contents) }
+        });
+        taken.or_else(|| self.take_anew(arena, class, most, spans, &mut receive))
     }
 
     #[inline]
@@ -364,11 +386,6 @@ impl<O: Os> ObjectSource for Middle<O> {
     #[inline]
     fn heap_bytes(&self) -> usize {
         self.pages.backed().bytes()
-    }
-
-    #[inline]
-    fn is_falling(&self) -> bool {
-        self.pages.is_falling()
     }
 
     fn freeze_lease(&self, arena: ArenaId, cpu: CpuId) {

@@ -36,6 +36,12 @@ fn bin_of(class: SizeClass, live: usize) -> Option<usize> {
     (0 < live && live < objects).then(|| ((objects - 1).ilog2() - live.ilog2()).min(BINS as u32 - 1) as usize)
 }
 
+/// Whether a span that is not full stays in its bin when its live objects fall from `before` to `after`.
+#[inline]
+fn same_bin(before: usize, after: usize) -> bool {
+    before ^ after < after
+}
+
 impl PartialSpans {
     pub const fn new() -> Self {
         Self {
@@ -155,7 +161,7 @@ impl PartialSpans {
         // SAFETY: as the caller promises, and `&mut self` shows that the lock is held.
         let count = unsafe { span.put_objects(class, objects) };
         let live = span.live();
-        if was_live ^ live < live && was_live < class.span_objects() {
+        if same_bin(was_live, live) && was_live < class.span_objects() {
             self.free_objects += count;
             return count;
         }

@@ -7,10 +7,9 @@ use proptest::prelude::*;
 
 use super::tuning::BYTES_TO_OFFER;
 use super::{Contents, Middle, ObjectSource};
-use crate::back::runs::{Request, Run};
-use crate::back::tuning::{SLIVER_BELOW, SLIVERS_TO_MERGE, SURPLUS_TO_ACT_ON};
+use crate::back::request::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
-use crate::metadata::batch::{Batch, Object};
+use crate::metadata::batch::Object;
 use crate::metadata::pages::Pages;
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
 use crate::settings::Backend;
@@ -51,24 +50,25 @@ fn class(index: usize) -> SizeClass {
 }
 
 /// Arenas over a heap of their own, in which each CPU keeps the arena that it gets.
-fn middle(backend: Backend) -> Box<Middle<FakeOs>> {
+pub(super) fn middle(backend: Backend) -> Box<Middle<FakeOs>> {
     let middle = Box::new(Middle::new(page_heap(backend), ArenaId::FIRST));
     middle.leases.freeze(ArenaId::FIRST, CpuId(0));
     middle
 }
 
-fn arena(middle: &Middle<FakeOs>, cpu: u32) -> ArenaId {
+pub(super) fn arena(middle: &Middle<FakeOs>, cpu: u32) -> ArenaId {
     middle.lease(CpuId(cpu), &Cell::default()).arena
 }
 
 fn take(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, most: usize) -> Vec<Object> {
-    let mut batch = Batch::new();
-    let contents = middle.take(arena(middle, cpu), class, most, &mut batch);
+    let taken =
+        middle.take(arena(middle, cpu), class, most, |batch, contents| Some((batch.to_vec(), contents)));
+    let (batch, contents) = taken.unwrap_or((Vec::new(), Contents::Unknown));
     // SAFETY: the objects are the test's.
     let is_zero = |object: &Object| unsafe { object.cast::<usize>().read() } == 0;
     assert!(contents == Contents::Unknown || batch.iter().all(is_zero));
     assert!(batch.len() <= most);
-    batch.to_vec()
+    batch
 }
 
 proptest! {
@@ -110,17 +110,17 @@ proptest! {
                     }
                 }
                 Step::TakeRun { cpu, pages } => {
-                    let Some(Run { span, dirty }) = middle.allocate_run(arena(&middle, cpu), Request::of(pages)) else {
+                    let Some(Run { span, backed }) = middle.allocate_run(arena(&middle, cpu), Request::of(pages)) else {
                         prop_assert!(refusing);
                         continue;
                     };
                     let std::ops::Range { start, end } = span.range().addresses();
                     prop_assert_eq!(span.pages(), pages);
                     prop_assert!(ends.range(..end).next_back().is_none_or(|(_, &before)| before <= start));
-                    for (page, address) in (start..end).step_by(Pages::ONE.bytes()).enumerate() {
+                    for address in (start..end).step_by(Pages::ONE.bytes()) {
                         // SAFETY: the run is the test's.
                         let old = unsafe { (address as *mut usize).replace(!address) };
-                        prop_assert!(old == 0 || page < dirty.0);
+                        prop_assert!(old == 0 || backed > Pages::ZERO);
                     }
                     ends.insert(start, end);
                     runs.push(span);
@@ -137,6 +137,7 @@ proptest! {
                     pages.os().state().refusals.map_beyond = refuse.then_some(0);
                 }
             }
+            pages.settle(Pages::MAX, || middle.recall_supplies());
             let mut in_spans = middle.supplied_bytes() + runs.iter().map(|span| span.pages().bytes()).sum::<usize>();
             for (index, held) in held.iter().enumerate() {
                 let usage = middle.usage(class(index));
@@ -234,12 +235,12 @@ fn another_arenas_last_object_is_found_when_memory_runs_out() {
     let objects = take_spans(&middle, 8, class, 1);
     // SAFETY: the object is not used again.
     unsafe { middle.retire(class, &objects[..1]) };
-    middle.pages.change_limits(|limits| limits.hard = Pages::ZERO);
+    middle.pages.with_keeper(|keeper| keeper.limits.hard = Pages::ZERO);
     assert_eq!(take(&middle, 16, class, 2), objects[..1]);
 }
 
 #[test]
-fn with_several_arenas_each_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
+fn each_arena_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
     let middle = middle(Backend::Legacy);
     let swing = |cpu, class: SizeClass| {
         let objects = take_spans(&middle, cpu, class, (2 << 20) / class.span_pages().bytes());
@@ -247,8 +248,6 @@ fn with_several_arenas_each_reuses_its_own_pages_for_any_size_without_the_page_h
         unsafe { middle.retire(class, &objects) };
         objects
     };
-    (0..3).for_each(|_| _ = swing(0, class(3)));
-    assert_eq!(middle.supplied_bytes(), 0);
     let others = [1, 0, 1, 0, 1, 0, 0, 1].map(|cpu| swing(cpu, class(3)))[7].clone();
     let locks = middle.pages.busiest_lock().counts().acquired;
     assert!(!swing(0, class(3)).contains(&others[0]));
@@ -262,44 +261,11 @@ fn with_several_arenas_each_reuses_its_own_pages_for_any_size_without_the_page_h
 }
 
 #[test]
-#[cfg_attr(feature = "page-256k", ignore = "no run is short enough to be a sliver")]
-fn a_freed_run_leaves_its_supply_to_merge_with_a_sliver_only_where_that_saves_real_memory() {
-    let (block, sliver) = (Pages::within(512 << 10), SLIVER_BELOW / 2);
-    let enough = SLIVERS_TO_MERGE.0 / sliver.0;
-    for (slivers, other_free, leaves) in [
-        (1, Pages::ZERO, false),
-        (enough - 1, Pages::ZERO, false),
-        (enough, Pages::ZERO, true),
-        (1, SURPLUS_TO_ACT_ON, true),
-    ] {
-        let middle = middle(Backend::Legacy);
-        let arena = arena(&middle, 1);
-        let take = |pages| middle.pages.allocate(Request::of(pages)).unwrap().span;
-        // SAFETY: the runs are not used.
-        let free = |span| unsafe { middle.pages.deallocate(span) };
-        middle.pages.set_timed(true);
-        // One long run to cut up, so that the pieces are neighbours.
-        let length = (sliver + block) * slivers + other_free + Pages::ONE;
-        free(take(length));
-        let pairs: Vec<_> = (0..slivers).map(|_| (take(sliver), take(block))).collect();
-        pairs.iter().for_each(|&(sliver, _)| free(sliver));
-        let locks = middle.pages.busiest_lock().counts().acquired;
-        // SAFETY: as above.
-        unsafe { middle.deallocate_run(arena, pairs[0].1) };
-        let locked = middle.pages.busiest_lock().counts().acquired > locks;
-        let expected = if leaves { (true, 0) } else { (false, block.bytes()) };
-        assert_eq!((locked, middle.supplied_bytes()), expected, "{slivers} slivers, {other_free:?}");
-    }
-}
-
-#[test]
 fn objects_of_many_pages_are_known_to_be_zero_until_they_have_been_out() {
     for backend in [Backend::Legacy, Backend::HugePage] {
         let (middle, class) = (middle(backend), class(5));
-        let take_one = || {
-            let mut batch = Batch::new();
-            (middle.take(ArenaId::FIRST, class, 1, &mut batch), batch[0])
-        };
+        let take_one =
+            || middle.take(ArenaId::FIRST, class, 1, |batch, contents| Some((contents, batch[0]))).unwrap();
         let [(first, _), (second, object)] = [take_one(), take_one()];
         // SAFETY: the object is not used again.
         unsafe { middle.retire(class, &[object]) };

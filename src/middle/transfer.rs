@@ -144,24 +144,17 @@ impl TransferCaches {
         let mut demand = cache.demand.lock();
         revise(&mut demand, cache.length());
         let mut bytes = 0;
-        loop {
-            let mut batch = Batch::new();
-            let surplus = cache.length().saturating_sub(demand.kept());
-            self.pop(class, &mut demand, surplus.min(MAX_BATCH), &mut batch);
-            drop(demand);
-            if batch.is_empty() {
-                return bytes;
-            }
-            bytes += batch.len() * class.size();
-            retire(&batch);
+        while let surplus @ 1.. = cache.length().saturating_sub(demand.kept()) {
+            Batch::scoped(|batch| {
+                self.pop(class, &mut demand, surplus.min(MAX_BATCH), batch);
+                drop(demand);
+                bytes += batch.len() * class.size();
+                retire(batch);
+            });
             demand = cache.demand.lock();
         }
-    }
-
-    /// Whether a class holds objects.
-    #[inline]
-    pub fn holds(&self, class: SizeClass) -> bool {
-        self.caches[class].length() > 0
+        cache.publish(class, &mut demand, cache.length());
+        bytes
     }
 
     /// The objects that a class has here, and the use of its lock.

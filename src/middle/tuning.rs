@@ -6,8 +6,7 @@ use crate::metadata::pages::Pages;
 
 // Leases.
 
-/// A process may have this many arenas for every four CPUs' worth of time that it uses. The fifth
-/// covers threads that wait now and then.
+/// Allow 1.25 arenas per busy CPU. The quarter covers threads that wait now and then.
 pub const ARENAS_PER_FOUR_CPUS: u128 = 5;
 /// The process's CPU time is read at most this often, since that visits every thread. A load counts
 /// once two readings in a row have shown it.
@@ -39,20 +38,8 @@ pub const LARGEST_SPACED: usize = 512;
 
 // Supplies of pages.
 
-/// The longest run that a supply serves. Touching a longer one costs far more than a shared lock.
+/// The longest run that a supply serves, and the most that it keeps. Touching so much costs far more than a
+/// shared lock.
 pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
-/// The most spans that one visit to the page heap fetches, and the least that one gives back.
+/// The most that one visit to the page heap fetches ahead, and the least that one gives back.
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
-/// A supply keeps at most this much, and its part of one in [`HEAP_PER_SUPPLIES`] of the heap. Its
-/// pages are of no use to other arenas.
-pub const SMALLEST_SUPPLY_CEILING: Pages = Pages::within(4 << 20);
-pub const HEAP_PER_SUPPLIES: usize = 8;
-/// The same while arenas queue for the page heap's lock.
-pub const HEAP_PER_CROWDED_SUPPLIES: usize = 2;
-/// They do if more than one in [`LOCKS_PER_WAIT`] of at least so many takings has waited.
-pub const LOCKS_PER_LOOK: u64 = 256;
-pub const LOCKS_PER_WAIT: u64 = 16;
-/// The most frees between a supply's tidyings, for each arena. The lock is then mostly free.
-pub const LONGEST_PAUSE_PER_ARENA: usize = 16;
-/// The records that a supply borrows at a time for splitting runs.
-pub const RECORDS_PER_VISIT: usize = 16;

@@ -156,6 +156,8 @@ pub struct Local {
     pub bound: Cell<bool>,
     /// Whether the hard limit lets the thread through, so that it can explain why memory ran out.
     pub beyond_hard_limit: Cell<bool>,
+    /// Whether the thread is giving memory back through libc, where a listener may allocate.
+    pub is_in_libc: Cell<bool>,
     #[cfg(feature = "profiling")]
     pub sampling: Sampling,
 }
@@ -203,6 +205,7 @@ mod model {
                 lease: Cell::new(LastLease { arena_plus_one: 0, cpu: 0 }),
                 bound: Cell::new(false),
                 beyond_hard_limit: Cell::new(false),
+                is_in_libc: Cell::new(false),
                 #[cfg(feature = "profiling")]
                 // SAFETY: integers and a flag.
                 sampling: unsafe { core::mem::zeroed() },

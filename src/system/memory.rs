@@ -5,7 +5,8 @@ use core::sync::atomic::{AtomicU8, Ordering};
 use core::time::Duration;
 
 use super::clock;
-use super::syscall::{Errno, syscall, word_holds};
+use super::local::local;
+use super::syscall::{Errno, keeping_errno, syscall, word_holds};
 
 /// The kernel's page.
 pub const OS_PAGE: usize = 4096;
@@ -22,6 +23,10 @@ pub enum Commit {
 }
 
 /// What the layers above need of the kernel. Addresses and lengths are multiples of [`OS_PAGE`].
+///
+/// Pages that the program has held leave by [`Os::return_pages`], [`Os::return_mapping`] and
+/// [`Os::lengthen`]. Those go through libc, where RDMA libraries listen for them. A listener may allocate,
+/// so their callers hold no lock. All other methods make the system call themselves.
 pub trait Os: Sync {
     /// Maps zeroed memory, at `hint` if that is free, else anywhere aligned to `align`.
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize>;
@@ -38,6 +43,18 @@ pub trait Os: Sync {
     /// The range came from [`Os::map`], and nothing needs its contents.
     unsafe fn release(&self, start: usize, bytes: usize) -> bool;
 
+    /// [`Os::release`], through libc.
+    ///
+    /// # Safety
+    /// As for [`Os::release`].
+    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool;
+
+    /// [`Os::unmap`], through libc.
+    ///
+    /// # Safety
+    /// As for [`Os::unmap`].
+    unsafe fn return_mapping(&self, start: usize, bytes: usize) -> bool;
+
     /// False if the kernel, or a sandbox, reports that it released memory and does nothing.
     fn heeds_releases(&self) -> bool;
 
@@ -50,6 +67,9 @@ pub trait Os: Sync {
 
     /// Has the kernel split a huge page that the range is a part of.
     fn split_huge(&self, start: usize, bytes: usize);
+
+    /// Has the kernel put small pages together into huge ones, if it can.
+    fn collapse_huge(&self, start: usize, bytes: usize);
 
     /// Makes a range go to forked children and into core dumps again, as new memory does.
     fn reset_advice(&self, start: usize, bytes: usize);
@@ -74,6 +94,16 @@ pub trait Os: Sync {
     /// # Safety
     /// The caller alone uses the byte.
     unsafe fn time_touch(&self, address: usize) -> Duration;
+
+    /// Returns a mapping. At the kernel's limit on mappings its address space is lost, but not its memory.
+    ///
+    /// # Safety
+    /// As for [`Os::unmap`].
+    unsafe fn discard(&self, mapping: Range<usize>) {
+        let (start, bytes) = (mapping.start, mapping.len());
+        // SAFETY: as the caller promises.
+        let _ = unsafe { self.return_mapping(start, bytes) || self.return_pages(start, bytes) };
+    }
 
     /// Maps memory for the allocator's own records. They are sparse, so huge pages are forbidden.
     fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
@@ -127,7 +157,7 @@ fn locks_all_memory() -> bool {
     }
 }
 
-/// Replaces the mapping `to` with the pages of the shorter mapping `from`, and unmaps `from`. False
+/// Replaces the mapping `to` with the pages of the mapping `from`, which is no longer, and unmaps `from`. False
 /// leaves `from` as it was, and `to` unmapped.
 ///
 /// # Safety
@@ -149,25 +179,60 @@ unsafe fn relocate(from: Range<usize>, to: Range<usize>) -> bool {
     }
 }
 
-/// Lengthens a mapping where there is not the address space to hold its old and its new place at
-/// once. The kernel then chooses the place, so the contents may have to shift to an aligned one.
+/// Runs a call of libc's that fails with -1, and leaves `errno` as it was.
+fn through_libc(call: impl FnOnce() -> isize) -> Result<usize, Errno> {
+    let was_inside = local().is_in_libc.replace(true);
+    let result = keeping_errno(|| usize::try_from(call()).map_err(|_| Errno::last()));
+    local().is_in_libc.set(was_inside);
+    result
+}
+
+/// Gives a mapping a new length. Listeners that predate `MREMAP_FIXED` drop its address, so it is no flag
+/// for this.
+///
+/// # Safety
+/// As for [`Os::lengthen`].
+unsafe fn remap(mapping: &Range<usize>, bytes: usize, flags: i32) -> Option<usize> {
+    // SAFETY: as the caller promises.
+    through_libc(|| unsafe { libc::mremap(mapping.start as *mut _, mapping.len(), bytes, flags) } as isize)
+        .ok()
+}
+
+/// Lengthens a mapping at a place of the kernel's choice, from which it may have to shift to an aligned one.
 ///
 /// # Safety
 /// As for [`Os::lengthen`].
 unsafe fn lengthen_anywhere(mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
     // Recent kernels align a whole number of huge pages by themselves.
     let padded = bytes.checked_add(align)?.checked_next_multiple_of(HUGE_PAGE)?;
-    // SAFETY: the caller owns the mapping, and the copy and the trimming stay inside its new place.
+    // SAFETY: the caller owns the mapping, any other that is used here is new, and the copy and the
+    // trimming stay inside the new place.
     unsafe {
-        let arguments = [mapping.start, mapping.len(), padded, libc::MREMAP_MAYMOVE as usize];
-        let place = syscall(libc::SYS_mremap, arguments).ok()?;
+        let place = remap(&mapping, padded, libc::MREMAP_MAYMOVE)?;
         let start = place.next_multiple_of(align);
         if start != place {
+            let aligned = Linux.map(0, padded, align.max(HUGE_PAGE), Commit::Lazy);
+            if let Some(to) = aligned.filter(|&to| relocate(place..place + padded, to..to + padded)) {
+                trim(to..to + padded, to..to + bytes);
+                return Some(to);
+            }
             (start as *mut u8).copy_from(place as *const u8, mapping.len());
         }
         trim(place..place + padded, start..start + bytes);
         Some(start)
     }
+}
+
+/// Runs `release`, and once more without the program's lock on the range if that is in the way.
+///
+/// # Safety
+/// The caller gives up any lock on this range alone.
+unsafe fn unlocking(start: usize, bytes: usize, release: impl Fn() -> Result<usize, Errno>) -> bool {
+    // SAFETY: as the caller promises.
+    let unlock = || !locks_all_memory() && unsafe { syscall(libc::SYS_munlock, [start, bytes]) }.is_ok();
+    release()
+        .or_else(|errno| if errno == Errno(libc::EINVAL) && unlock() { release() } else { Err(errno) })
+        .is_ok()
 }
 
 /// Unmaps the parts of `mapping` on either side of `kept`.
@@ -214,14 +279,20 @@ impl Os for Linux {
     unsafe fn release(&self, start: usize, bytes: usize) -> bool {
         // Not `MADV_FREE`: that leaves the resident size as it is, and the contents unknown.
         // SAFETY: the caller gives the contents up, and with them any lock on this range alone.
+        unsafe { unlocking(start, bytes, || advise(start, bytes, libc::MADV_DONTNEED)) }
+    }
+
+    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool {
+        // SAFETY: as in `release`.
         unsafe {
-            let release = || advise(start, bytes, libc::MADV_DONTNEED);
-            let unlock = || !locks_all_memory() && syscall(libc::SYS_munlock, [start, bytes]).is_ok();
-            release().or_else(
-                |errno| if errno == Errno(libc::EINVAL) && unlock() { release() } else { Err(errno) },
-            )
+            let release = || libc::madvise(start as *mut _, bytes, libc::MADV_DONTNEED) as isize;
+            unlocking(start, bytes, || through_libc(release))
         }
-        .is_ok()
+    }
+
+    unsafe fn return_mapping(&self, start: usize, bytes: usize) -> bool {
+        // SAFETY: the caller gives the range up.
+        through_libc(|| unsafe { libc::munmap(start as *mut _, bytes) } as isize).is_ok()
     }
 
     fn heeds_releases(&self) -> bool {
@@ -231,16 +302,14 @@ impl Os for Linux {
     }
 
     unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
-        // SAFETY: the caller owns the mapping, and any other that is used here is new.
-        unsafe {
-            if syscall(libc::SYS_mremap, [mapping.start, mapping.len(), bytes]).is_ok() {
-                return Some(mapping.start);
-            }
-            match self.map(0, bytes, align, Commit::Lazy) {
-                Some(start) if relocate(mapping.clone(), start..start + bytes) => Some(start),
-                _ => lengthen_anywhere(mapping, bytes, align),
-            }
-        }
+        // SAFETY: as the caller promises.
+        unsafe { remap(&mapping, bytes, 0).or_else(|| lengthen_anywhere(mapping, bytes, align)) }
+    }
+
+    fn collapse_huge(&self, start: usize, bytes: usize) {
+        const MADV_COLLAPSE: i32 = 25;
+        // SAFETY: this advice changes no contents. Kernels before 6.1 refuse it.
+        let _ = unsafe { advise(start, bytes, MADV_COLLAPSE) };
     }
 
     fn split_huge(&self, start: usize, bytes: usize) {

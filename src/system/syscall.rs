@@ -9,6 +9,14 @@ use core::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub i32);
 
+impl Errno {
+    /// Why the thread's latest call of libc's failed.
+    pub fn last() -> Self {
+        // SAFETY: libc gives each thread an `errno` that lives as long as the thread.
+        Self(unsafe { *libc::__errno_location() })
+    }
+}
+
 /// Makes system call `number`; arguments left out are zero.
 ///
 /// # Safety
@@ -64,6 +72,7 @@ pub fn word_holds(address: usize, value: u32) -> Option<bool> {
 }
 
 /// Runs `call`, which may use libc, and puts `errno` back as it was.
+#[inline(always)]
 pub fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {
     // SAFETY: libc gives each thread an `errno` that lives as long as the thread.
     let (errno, saved) = unsafe { (libc::__errno_location(), *libc::__errno_location()) };

@@ -6,9 +6,10 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use crate::back::page_heap::PageHeap;
-use crate::metadata::page_map::PageMap;
 use crate::settings::{Backend, HugePages};
 use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
+
+pub const KEEP_TIME: Duration = Duration::from_secs(30);
 
 /// What the kernel says no to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,6 +31,7 @@ pub struct State {
     pub huge_bytes: usize,
     /// The ranges in which the kernel was asked to split one.
     pub splits: usize,
+    pub collapses: usize,
     /// The clocks, which only tests move.
     pub now: Duration,
     pub process_time: Duration,
@@ -119,6 +121,22 @@ impl Os for FakeOs {
         !state.refusals.release && (state.refusals.release_silently || unsafe { Linux.release(start, bytes) })
     }
 
+    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool {
+        // SAFETY: as the caller promises.
+        unsafe { self.release(start, bytes) }
+    }
+
+    unsafe fn return_mapping(&self, start: usize, bytes: usize) -> bool {
+        // SAFETY: as the caller promises.
+        unsafe { self.unmap(start, bytes) }
+    }
+
+    fn collapse_huge(&self, start: usize, bytes: usize) {
+        let mut state = self.state();
+        state.holding(start, bytes);
+        state.collapses += 1;
+    }
+
     fn heeds_releases(&self) -> bool {
         !self.state().refusals.release_silently
     }
@@ -181,9 +199,7 @@ impl Os for FakeOs {
 
 /// A page heap of its own, over a kernel of its own.
 pub fn page_heap(backend: Backend) -> &'static PageHeap<FakeOs> {
-    // SAFETY: all zeroes is an empty map. Built in place, it stays untouched and off the stack.
-    let map = unsafe { &*std::alloc::alloc_zeroed(std::alloc::Layout::new::<PageMap>()).cast::<PageMap>() };
-    let heap = super::leak(PageHeap::new(FakeOs::default(), map));
-    heap.configure(backend, HugePages::WhileQuick);
+    let heap = super::leak(PageHeap::new(FakeOs::default(), super::page_map()));
+    heap.configure(backend, HugePages::WhileQuick, KEEP_TIME);
     heap
 }

@@ -5,6 +5,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::fake_os::FakeOs;
+use crate::front::Spill;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
@@ -24,6 +25,11 @@ pub struct FakeSource {
 }
 
 impl FakeSource {
+    /// What a test's frees pass to a cache.
+    pub fn spill(&self) -> Spill {
+        if self.falling.load(Ordering::Relaxed) { Spill::ToSpans } else { Spill::Batch }
+    }
+
     pub fn objects_out(&self) -> usize {
         self.out.lock().unwrap().len()
     }
@@ -44,15 +50,23 @@ impl ObjectSource for FakeSource {
         &self.os
     }
 
-    fn take(&self, _: ArenaId, class: SizeClass, most: usize, batch: &mut Batch) -> Contents {
-        assert!(batch.is_empty() && (1..=MAX_BATCH).contains(&most));
+    fn take<T>(
+        &self,
+        _: ArenaId,
+        class: SizeClass,
+        most: usize,
+        mut receive: impl FnMut(&mut Batch, Contents) -> Option<T>,
+    ) -> Option<T> {
+        assert!((1..=MAX_BATCH).contains(&most));
+        let mut batch = Batch::new();
         let (mut out, mut spare) = (self.out.lock().unwrap(), self.spare.lock().unwrap());
         while batch.len() < most && !self.exhausted.load(Ordering::Relaxed) {
             let address = spare.pop().unwrap_or_else(|| Box::into_raw(Box::new([0usize; 2])) as usize);
             out.insert(address, class);
             batch.push(Object::new(address as *mut u8).unwrap());
         }
-        Contents::Unknown
+        drop((out, spare));
+        if batch.is_empty() { None } else { receive(&mut batch, Contents::Unknown) }
     }
 
     unsafe fn put(&self, class: SizeClass, objects: &[Object]) {
@@ -71,10 +85,6 @@ impl ObjectSource for FakeSource {
 
     fn heap_bytes(&self) -> usize {
         0
-    }
-
-    fn is_falling(&self) -> bool {
-        self.falling.load(Ordering::Relaxed)
     }
 
     fn freeze_lease(&self, _: ArenaId, _: CpuId) {

@@ -13,6 +13,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 use nix::unistd::Pid;
 use proptest::test_runner::{Config, RngSeed};
 
+use crate::metadata::page_map::PageMap;
 use crate::metadata::size_class::SizeClass;
 use crate::system::cpus::CpuId;
 
@@ -24,6 +25,12 @@ pub fn seeded(cases: u32) -> Config {
 /// Layers refer to each other for good, as statics do.
 pub fn leak<T>(value: T) -> &'static T {
     Box::leak(Box::new(value))
+}
+
+/// An empty page map.
+pub fn page_map() -> &'static PageMap {
+    // SAFETY: all zeroes is an empty map. Built in place, it stays untouched and off the stack.
+    unsafe { &*std::alloc::alloc_zeroed(std::alloc::Layout::new::<PageMap>()).cast::<PageMap>() }
 }
 
 /// The CPUs that the process may run on.

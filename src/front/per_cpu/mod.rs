@@ -16,7 +16,7 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use self::slab::{SHORT_ARRAYS, Slab};
 use super::trend::{Miss, batch_for, capacity_while_falling};
-use super::{CacheUsage, Fetch, Taken, take_uncached};
+use super::{CacheUsage, Fetch, Spill, Taken, take_uncached};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::SizeClass;
@@ -71,17 +71,17 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         }
         let capacity = self.adapt(seat, slab, class, Miss::Empty);
         let most = if fetch == Fetch::One { 1 } else { batch_for(class, capacity) };
-        let mut batch = Batch::new();
-        let contents = self.source.take(lease.arena, class, most, &mut batch);
-        let object = batch.pop()?;
-        // SAFETY: the batch's objects are of this class, and each goes to one place.
-        unsafe {
-            let rest = sections::push_batch(seat.view(), class, &batch);
-            if !rest.is_empty() {
-                self.source.put(class, rest);
+        self.source.take(lease.arena, class, most, |batch, contents| {
+            let object = batch.pop()?;
+            // SAFETY: the batch's objects are of this class, and each goes to one place.
+            unsafe {
+                let rest = sections::push_batch(seat.view(), class, batch);
+                if !rest.is_empty() {
+                    self.source.put(class, rest);
+                }
             }
-        }
-        Some((object, contents))
+            Some((object, contents))
+        })
     }
 
     /// Takes an object after a push missed.
@@ -89,7 +89,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     /// # Safety
     /// The caller gives up `object`, which is of this class, a real one.
     #[inline]
-    pub unsafe fn overflow(&self, seat: &Seat, lease: Lease, class: SizeClass, object: Object) {
+    pub unsafe fn overflow(&self, seat: &Seat, lease: Lease, class: SizeClass, object: Object, spill: Spill) {
         // SAFETY: as the caller promises. The batch's objects have left the slab.
         unsafe {
             let Some(slab) = self.attach(seat, lease) else { return self.source.put(class, &[object]) };
@@ -104,12 +104,15 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             if push() {
                 return;
             }
-            let mut batch = Batch::new();
-            sections::pop_batch(seat.view(), class, batch_for(class, capacity), &mut batch);
-            self.source.put_from_slab(lease.arena, class, &batch);
-            if self.source.is_falling() {
-                self.hold_down(seat, slab, class, capacity_while_falling(class, &batch));
-            }
+            let held_down = Batch::scoped(|batch| {
+                sections::pop_batch(seat.view(), class, batch_for(class, capacity), batch);
+                match spill {
+                    Spill::Batch => self.source.put_from_slab(lease.arena, class, batch),
+                    Spill::ToSpans => self.source.retire(class, batch),
+                }
+                (spill == Spill::ToSpans).then(|| capacity_while_falling(class, batch))
+            });
+            held_down.inspect(|&capacity| self.hold_down(seat, slab, class, capacity));
             // It stays on top: it is the likeliest to be in the processor's cache, or to be freed again.
             if !push() {
                 self.source.put(class, &[object]);

@@ -74,7 +74,7 @@ impl User {
         // SAFETY: the tests give up objects of that class.
         unsafe {
             if !sections::push::<true>(self.seat.view(), class, object.as_ptr()) {
-                self.caches.overflow(&self.seat, self.lease(), class, object);
+                self.caches.overflow(&self.seat, self.lease(), class, object, self.caches.source.spill());
             }
         }
     }

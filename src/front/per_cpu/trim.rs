@@ -87,15 +87,15 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     pub fn shed_idle_classes(&self, seat: &Seat, arena: ArenaId) -> usize {
         let Some(slab) = self.slabs.get(arena) else { return 0 };
         let Some(mut ledger) = slab.ledger.try_lock() else { return 0 };
-        let in_use = ledger.capacities.classes.0.map(|state| state.is_in_use());
-        ledger
-            .capacities
-            .classes
-            .0
-            .iter_mut()
-            .filter(|state| state.is_in_use())
-            .for_each(|state| _ = state.age());
-        let idle = SizeClass::all().filter(|class| !in_use[class.index()]);
+        let mut in_use = 0u128;
+        for class in SizeClass::all() {
+            let state = &mut ledger.capacities.classes[class];
+            if state.is_in_use() {
+                state.age();
+                in_use |= 1 << class.index();
+            }
+        }
+        let idle = SizeClass::all().filter(|class| in_use & 1 << class.index() == 0);
         if idle.clone().map(|class| slab.length(class) * class.size()).sum::<usize>() <= OWN_BUDGET {
             return 0;
         }
@@ -145,13 +145,17 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         self.empty_where(seat, true, |_, _| true)
     }
 
-    /// Makes the next use of each slab miss, and interrupts no CPU.
-    pub fn suspend_all(&self) {
-        for (_, slab) in self.slabs.iter() {
-            if let Some(mut ledger) = slab.ledger.try_lock() {
-                slab.suspend(&mut ledger);
-            }
+    /// Makes the next use of an arena's slab miss, and interrupts no CPU.
+    pub fn suspend(&self, arena: ArenaId) {
+        if let Some((slab, mut ledger)) =
+            self.slabs.get(arena).and_then(|slab| Some((slab, slab.ledger.try_lock()?)))
+        {
+            slab.suspend(&mut ledger);
         }
+    }
+
+    pub fn suspend_all(&self) {
+        self.slabs.iter().for_each(|(arena, _)| self.suspend(arena));
     }
 
     /// Empties the slabs that have not been used since they were suspended.

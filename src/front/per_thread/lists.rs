@@ -1,7 +1,7 @@
 //! One thread's free lists, and how long each may be. This is plain `&mut self` code.
 
-use crate::front::Taken;
 use crate::front::trend::{Miss, Trend, batch_for, capacity_while_falling};
+use crate::front::{Spill, Taken};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
@@ -119,28 +119,29 @@ impl<'a> Lists<'a> {
         most: usize,
     ) -> Option<Taken> {
         let capacity = self.adapt(class, Miss::Empty);
-        let mut batch = Batch::new();
-        let contents = source.take(arena, class, batch_for(class, capacity).min(most), &mut batch);
-        let object = batch.pop()?;
-        // SAFETY: the source gave these up.
-        unsafe { self.push_all(class, &batch) };
-        Some((object, contents))
+        source.take(arena, class, batch_for(class, capacity).min(most), |batch, contents| {
+            let object = batch.pop()?;
+            // SAFETY: the source gave these up.
+            unsafe { self.push_all(class, batch) };
+            Some((object, contents))
+        })
     }
 
     /// Makes room in a full list.
-    pub fn overflow(&mut self, source: &impl ObjectSource, class: SizeClass) {
+    pub fn overflow(&mut self, source: &impl ObjectSource, class: SizeClass, spill: Spill) {
         let capacity = self.adapt(class, Miss::Full);
         if self.has_room(class) {
             return;
         }
-        let mut batch = Batch::new();
-        self.pop_batch(class, batch_for(class, capacity), &mut batch);
-        // SAFETY: the objects have left the list.
-        unsafe { source.put(class, &batch) };
-        if source.is_falling()
-            && let few = capacity_while_falling(class, &batch)
-            && few < capacity
-        {
+        let few = Batch::scoped(|batch| {
+            self.pop_batch(class, batch_for(class, capacity), batch);
+            // SAFETY: the objects have left the list.
+            unsafe {
+                if spill == Spill::Batch { source.put(class, batch) } else { source.retire(class, batch) }
+            };
+            if spill == Spill::Batch { capacity } else { capacity_while_falling(class, batch) }
+        });
+        if few < capacity {
             self.retire(source, class, self.lists[class].length as usize);
             (self.lists[class].capacity, self.trends[class]) = (few as u16, Trend::HeldDown);
         }
@@ -167,10 +168,11 @@ impl<'a> Lists<'a> {
 
     fn retire(&mut self, source: &impl ObjectSource, class: SizeClass, count: usize) {
         for done in (0..count).step_by(MAX_BATCH) {
-            let mut batch = Batch::new();
-            self.pop_batch(class, count - done, &mut batch);
-            // SAFETY: the objects have left the list.
-            unsafe { source.retire(class, &batch) };
+            Batch::scoped(|batch| {
+                self.pop_batch(class, count - done, batch);
+                // SAFETY: the objects have left the list.
+                unsafe { source.retire(class, batch) };
+            });
         }
     }
 

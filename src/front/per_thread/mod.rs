@@ -16,7 +16,7 @@ use self::registry::Registry;
 use super::tuning::{
     DEFAULT_THREADS_BUDGET, RECORDS_REAPED_AT_ONCE, REFILLS_PER_TIGHT_BUDGET, SMALLEST_THREAD_BUDGET,
 };
-use super::{Fetch, Taken, take_uncached};
+use super::{Fetch, Spill, Taken, take_uncached};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
 use crate::metadata::pool::Block;
@@ -170,18 +170,18 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     ///
     /// # Safety
     /// The caller is the record's owner, and gives up `object`, which is of this class.
-    pub unsafe fn overflow(&self, record: &Record, class: SizeClass, object: Object) {
+    pub unsafe fn overflow(&self, record: &Record, class: SizeClass, object: Object, spill: Spill) {
         let keep = |lists: &mut Lists| {
             if lists.has_on_top(class, object) {
                 corrupt("double free", object.addr().get());
             }
             if !lists.has_room(class) {
-                lists.overflow(self.source, class);
+                lists.overflow(self.source, class, spill);
             }
             // SAFETY: as the caller promises.
             unsafe { lists.push(class, object) };
             if lists.bytes() > record.budget.get() {
-                self.fit_budget(record, lists);
+                self.fit_budget(record, lists, spill);
             }
         };
         // SAFETY: as the caller promises.
@@ -189,8 +189,8 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     }
 
     /// Collects, and asks for more budget so that the next collection comes later.
-    fn fit_budget(&self, record: &Record, lists: &mut Lists) {
-        if self.source.is_falling() {
+    fn fit_budget(&self, record: &Record, lists: &mut Lists, spill: Spill) {
+        if spill == Spill::ToSpans {
             lists.empty(self.source);
             return;
         }

@@ -17,21 +17,23 @@ type Few = [Option<&'static Record>; RECORDS_PER_HOLD];
 
 impl<S: ObjectSource> PerThreadCaches<S> {
     /// Shows `work` every record that is there throughout, a few at a time. The caller holds `visit`.
-    fn visit_all(&self, mut work: impl FnMut(&mut Registry, Few)) {
+    fn visit_all(&self, mut work: impl FnMut(&mut Registry, &Few)) {
         let mut rest = self.registry.lock().count();
         while rest > 0 {
             let registry = &mut *self.registry.lock();
             let count = rest.min(registry.count());
-            let few = core::array::from_fn(|index| if index < count { registry.read_on() } else { None });
-            work(registry, few);
+            let mut few: Few = [None; RECORDS_PER_HOLD];
+            few.iter_mut().take(count).for_each(|slot| *slot = registry.read_on());
+            work(registry, &few);
             rest = rest.saturating_sub(RECORDS_PER_HOLD);
         }
     }
 
     /// Empties those of the records that are suspended, and says how many bytes. They stay suspended.
     /// Without the fence it can only cut their budgets, which they heed at their next free.
-    fn empty_if_suspended(&self, registry: &mut Registry, few: Few, own: Option<&Record>) -> usize {
-        let taken = few.map(|record| record.filter(|record| record.take()));
+    fn empty_if_suspended(&self, registry: &mut Registry, few: &Few, own: Option<&Record>) -> usize {
+        let mut taken = [false; RECORDS_PER_HOLD];
+        few.iter().zip(&mut taken).for_each(|(record, taken)| *taken = record.is_some_and(Record::take));
         let is_gone = |registry: &mut Registry, record| registry.membership(record).owner.is_none();
         let is_own = |record: &Record| own.is_some_and(|own| core::ptr::eq(own, record));
         let (mut fenced, mut bytes) = (None, 0);
@@ -41,7 +43,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
                 fence_threads()
             })
         };
-        for record in taken.into_iter().flatten() {
+        for record in few.iter().zip(&taken).filter_map(|(record, &taken)| record.filter(|_| taken)) {
             if record.bytes() > 0 && (is_own(record) || is_gone(registry, record) || fence()) {
                 // SAFETY: the lock is held. The owner is the caller or is gone, or else the record was
                 // taken before the fence.
@@ -60,7 +62,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     /// Makes the next use of each cache miss, and interrupts no thread.
     pub fn suspend_all(&self) {
         if let Some(_visiting) = self.visit.try_lock() {
-            self.visit_all(|_, few| few.into_iter().flatten().for_each(Record::suspend));
+            self.visit_all(|_, few| few.iter().copied().flatten().for_each(Record::suspend));
         }
     }
 
@@ -82,7 +84,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     pub fn empty_all(&self, own: Option<&Record>) -> usize {
         let (_visiting, mut bytes) = (self.visit.lock(), 0);
         self.visit_all(|registry, few| {
-            for record in few.into_iter().flatten() {
+            for record in few.iter().copied().flatten() {
                 record.suspend();
                 let owner = &mut registry.membership(record).owner;
                 if !own.is_some_and(|own| core::ptr::eq(own, record))

@@ -1,7 +1,7 @@
 //! Blocks known by their address alone, as C knows them. The page map supplies the rest.
 //!
-//! Resizing may keep a block in a class larger than its size asks for. So after it, only the
-//! functions here may free the block.
+//! A block that could not be moved stays in a class larger than its size asks for. So after resizing, only
+//! the functions here may free it.
 
 use crate::back::address_space::Zone;
 use crate::heap::blocks;
@@ -92,8 +92,13 @@ pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
     unsafe {
         if new_size > size {
             relocate(block, size, new_size)
-        } else if size <= MAX_SMALL_SIZE && new_size.max(MIN_ALIGN) > size / 2 {
-            if class.is_some() { block } else { large::keep(block, new_size) }
+        } else if class.is_some() && SizeClass::of(new_size, MIN_ALIGN) == class {
+            block
+        } else if class.is_none()
+            && (blocks::GROWS_IN_PLACE_ABOVE + 1..=MAX_SMALL_SIZE).contains(&new_size)
+            && large::has_room(block, new_size)
+        {
+            large::keep(block, new_size)
         } else {
             shrink(block, size, new_size)
         }

@@ -6,7 +6,7 @@ use crate::heap::upkeep::caches;
 use crate::metadata::pages::Pages;
 use crate::system::syscall::{Errno, set_errno};
 
-/// Runs `attempt`, which needs `pages` for a block of `bytes`. If it fails, empties the caches and
+/// Runs `attempt`, which needs `pages` for a block of `bytes`. If it fails, reclaims what could help and
 /// runs it again; then sets `errno`.
 #[inline(always)]
 pub fn or_after_reclaiming<T>(
@@ -14,18 +14,30 @@ pub fn or_after_reclaiming<T>(
     pages: Pages,
     mut attempt: impl FnMut() -> Option<T>,
 ) -> Option<T> {
-    let mut reclaimed = false;
+    let mut failures = 0;
     loop {
         match attempt() {
-            None if !reclaimed => caches::empty_all(),
+            None if reclaim(pages, failures) => failures += 1,
             None => return give_up(bytes, pages).and(None),
             found => return found,
-        };
-        reclaimed = true;
+        }
     }
 }
 
+/// Takes the next step to make room for `pages`. False if there is none, as for an absurd request.
 #[cold]
+#[inline(never)]
+fn reclaim(pages: Pages, failures: u32) -> bool {
+    match failures {
+        0 if PAGE_HEAP.could_ever_serve(pages) => _ = caches::empty_all(),
+        1 if PAGE_HEAP.hard_limit_admits(pages) => PAGE_HEAP.give_up_address_space(),
+        _ => return false,
+    }
+    true
+}
+
+#[cold]
+#[inline(never)]
 fn give_up(bytes: usize, pages: Pages) -> Option<()> {
     if !PAGE_HEAP.hard_limit_admits(pages) {
         note_refusal(bytes);

@@ -1,22 +1,21 @@
 //! Blocks that are whole runs of pages.
 
 use super::exhaustion::{or_after_reclaiming, out_of_memory};
-use crate::back::runs::{Filling, Request};
-use crate::back::tuning::OWN_MAPPING_FROM;
+use crate::back::contents;
+use crate::back::request::{Filling, Request, Run};
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
 use crate::heap::{threads, upkeep};
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::size_class::MAX_SMALL_SIZE;
 use crate::metadata::span::{Origin, SpanRef, SpanState};
+use crate::metadata::span_notes::Marks;
 use crate::system::memory::OS_PAGE;
 use crate::system::message::corrupt;
+use crate::system::relaxed::Relaxed;
 
-/// Bits of a large block's note: the program may have given the kernel advice about it, and it is
-/// one of the profiler's samples.
-const MAY_HAVE_ADVICE: usize = 1;
-#[cfg(feature = "profiling")]
-const SAMPLED: usize = 2;
+/// How many page-aligned blocks of each size have their advice undone although their pages were not new.
+const RESETS_OF_REUSED: u8 = 8;
 
 /// What the caller wants of a new block, beyond its size and alignment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,15 +61,28 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
         return core::ptr::null_mut();
     };
     run.span.set_state(SpanState::Large);
-    // glibc maps such a block by itself until it has reused memory for one, so programs count on
-    // `free` to end their advice. Only one that asks for whole pages is likely to give any later.
-    run.span.set_note(if run.dirty < run.span.pages() || align >= OS_PAGE { MAY_HAVE_ADVICE } else { 0 });
-    if purpose == Purpose::Zeroed {
-        // SAFETY: the run is new, and holds `size` bytes.
-        unsafe { PAGE_HEAP.zero(run, size) };
-    }
+    let (may_have_advice, was_zero) = (may_get_advice(run, align), run.backed == Pages::ZERO);
+    run.span.set_marks(Marks { may_have_advice, was_zero, is_sampled: false });
+    // First, so that the pages which make room are gone before these are touched.
     upkeep::after_allocation(size);
+    if purpose == Purpose::Zeroed && !was_zero {
+        // SAFETY: the run is new, and holds `size` bytes.
+        unsafe { PAGE_HEAP.clear(run, size) };
+    }
     hand_out(run.span, size)
+}
+
+/// Whether a block's `free` should undo the program's advice. glibc maps such a block by itself until it has
+/// reused memory for one, so programs count on that for new pages. One that asks for whole pages is likely
+/// to give advice, so its first few reused blocks count too.
+#[inline]
+fn may_get_advice(run: Run, align: usize) -> bool {
+    static RESETS: [Relaxed<u8>; u32::BITS as usize] = [const { Relaxed::new(0) }; u32::BITS as usize];
+    let is_among_first = || {
+        let resets = &RESETS[run.span.pages().0.ilog2() as usize % RESETS.len()];
+        resets.get() < RESETS_OF_REUSED && (resets.set(resets.get() + 1), true).1
+    };
+    run.backed < run.span.pages() || (align >= OS_PAGE && is_among_first())
 }
 
 /// Shows the observers that the program holds a block of `_size` bytes.
@@ -81,7 +93,7 @@ fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
     super::checked::enter(block, span.pages().bytes());
     #[cfg(feature = "profiling")]
     if crate::heap::profiling::sample_large(block, _size) {
-        span.set_note(span.note() | SAMPLED);
+        span.set_marks(Marks { is_sampled: true, ..span.marks() });
     }
     // After the sample, so that a profile written here shows this block.
     #[cfg(feature = "profiling")]
@@ -95,8 +107,8 @@ fn take_back(_span: SpanRef) {
     #[cfg(feature = "checked")]
     super::checked::strike(_span.address() as *mut u8, None);
     #[cfg(feature = "profiling")]
-    if _span.note() & SAMPLED != 0 {
-        _span.set_note(_span.note() & !SAMPLED);
+    if _span.marks().is_sampled {
+        _span.set_marks(Marks { is_sampled: false, .._span.marks() });
         crate::heap::profiling::profiler::forget(_span.address());
     }
 }
@@ -104,7 +116,7 @@ fn take_back(_span: SpanRef) {
 /// Undoes any advice for the pages that a block is giving up, unless it is as short as an object.
 #[inline]
 fn reset_advice(span: SpanRef, kept: Pages) {
-    if span.note() & MAY_HAVE_ADVICE != 0 && span.pages() > kept.max(Pages::within(MAX_SMALL_SIZE)) {
+    if span.marks().may_have_advice && span.pages() > kept.max(Pages::within(MAX_SMALL_SIZE)) {
         PAGE_HEAP.reset_advice(span, kept);
     }
 }
@@ -142,17 +154,30 @@ pub unsafe fn free(block: *mut u8) {
     }
     take_back(span);
     reset_advice(span, Pages::ZERO);
+    let bytes = span.pages().bytes();
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { MIDDLE.deallocate_run(threads::lease(bound_thread()).arena, span) };
-    upkeep::after_free();
+    upkeep::after_free(bytes);
 }
 
 /// What a large block of `size` bytes needs of the one that replaces it to hold `new_size`.
 pub fn purpose_of_successor(block: *mut u8, size: usize, new_size: usize) -> Purpose {
     // A mapping of its own only takes advice, so room that is never used costs nothing there. The
     // block that leaves is then the best sign of how it will be used.
-    let gets_mapping = Pages::holding(new_size) >= OWN_MAPPING_FROM && size >= new_size / 4;
-    Purpose::Growing { from: size, filled: gets_mapping && PAGE_HEAP.looks_filled(span_of(block), size) }
+    let gets_mapping = PAGE_HEAP.maps_apart(Pages::holding(new_size)) && size >= new_size / 4;
+    Purpose::Growing {
+        from: size,
+        filled: gets_mapping && contents::looks_filled(PAGE_HEAP.os(), block.addr()..block.addr() + size),
+    }
+}
+
+/// Copies `bytes` to a large block that has just been allocated, and leaves untouched pages so.
+///
+/// # Safety
+/// The caller alone uses both blocks, which hold that many bytes.
+pub unsafe fn copy_to_new(from: *const u8, new: *mut u8, bytes: usize) {
+    // SAFETY: as the caller promises.
+    unsafe { contents::copy(from, new, bytes, span_of(new).marks().was_zero) }
 }
 
 /// Whether a block can hold `size` bytes as it is. Spare pages up to a quarter are kept: they may be
@@ -167,7 +192,7 @@ pub fn has_room(block: *mut u8, size: usize) -> bool {
 #[inline(always)]
 pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
     #[cfg(feature = "profiling")]
-    if span_of(block).note() & SAMPLED != 0 {
+    if span_of(block).marks().is_sampled {
         crate::heap::profiling::profiler::resize(block.addr(), _size);
     }
     block
@@ -192,7 +217,7 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     let strides = span.origin() == Origin::OwnMapping && (before..stride).contains(&pages);
     let resized = (strides && resize(stride)) || resize(pages);
     if pages <= before {
-        upkeep::after_free();
+        upkeep::after_free((before - pages).bytes());
     } else if resized {
         upkeep::after_allocation((pages - before).bytes());
     } else {

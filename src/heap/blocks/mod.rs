@@ -177,7 +177,10 @@ unsafe fn reallocate_large(
     if !new.is_null() {
         // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
         unsafe {
-            new.copy_from_nonoverlapping(block, size.min(new_size));
+            match new_class {
+                Some(_) => new.copy_from_nonoverlapping(block, size.min(new_size)),
+                None => large::copy_to_new(block, new, size.min(new_size)),
+            }
             class.map_or_else(|| large::free(block), |class| small::free(block, class));
         }
     }

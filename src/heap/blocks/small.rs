@@ -9,9 +9,9 @@
 use super::exhaustion::or_after_reclaiming;
 #[cfg(feature = "profiling")]
 use super::sampled;
-use crate::front::Fetch;
 use crate::front::per_cpu::sections;
-use crate::heap::instance::{PER_CPU, PER_THREAD};
+use crate::front::{Fetch, Spill};
+use crate::heap::instance::{PAGE_HEAP, PER_CPU, PER_THREAD};
 use crate::heap::start::bound_thread;
 use crate::heap::{threads, upkeep};
 use crate::metadata::batch::Object;
@@ -177,6 +177,7 @@ unsafe extern "C" fn free_maybe_sampled(object: Object, class: SizeClass) {
             free_unsampled::<true>(object, class, local());
         }
     }
+    upkeep::settle_sampled();
 }
 
 #[inline(never)]
@@ -205,13 +206,13 @@ fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
 /// As for [`free`].
 #[inline(never)]
 unsafe extern "C" fn free_missed(object: Object, class: SizeClass) {
-    let local = bound_thread();
+    let (local, spill) = (bound_thread(), if PAGE_HEAP.is_falling() { Spill::ToSpans } else { Spill::Batch });
     // SAFETY: as the caller promises, and the record is this thread's.
     unsafe {
         match threads::cache_in(local) {
-            Some(cache) => PER_THREAD.overflow(cache, class, object),
-            None => PER_CPU.overflow(&local.seat, threads::lease(local), class, object),
+            Some(cache) => PER_THREAD.overflow(cache, class, object, spill),
+            None => PER_CPU.overflow(&local.seat, threads::lease(local), class, object, spill),
         }
     }
-    upkeep::after_free();
+    upkeep::after_free(class.size());
 }

@@ -12,8 +12,8 @@
 //! | visit, then registry | a visit to all thread records; the records and their budgets |
 //! | leases | which CPU holds which arena |
 //! | each transfer cache's, central list's and supply's | that cache, list or supply; never two at once |
-//! | top, then refused | what is mapped; what is being released |
-//! | books, detours | the page heap's free runs and span records; the records of detours |
+//! | address space | mapping more of it |
+//! | accounting, fallback, density | the page heap's free runs and span records; fallback mappings; samples |
 //! | profiler, guarded slots, and each of the ledger's | those records; never two at once |
 //!
 //! The forking thread takes them all, so the child gets consistent lists. A slab whose lock is free

@@ -4,7 +4,8 @@ use core::cell::Cell;
 
 use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};
 use super::{cpu_counters, huge_pages};
-use crate::back::page_heap::{Limits, Usage};
+use crate::back::keeper::Limits;
+use crate::back::page_heap::Usage;
 use crate::front::CacheUsage;
 use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};

@@ -24,7 +24,14 @@ pub fn empty_idle() -> usize {
 
 /// Sends what every cache holds down to the page heap. This interrupts busy CPUs.
 pub fn empty_all() -> usize {
+    #[cfg(feature = "profiling")]
+    crate::heap::instance::SAMPLED.recall_supplies();
     PER_CPU.empty_all(&local().seat) + PER_THREAD.empty_all(threads::record()) + MIDDLE.empty_all()
+}
+
+/// The arena that the calling thread used last.
+pub fn own_arena() -> ArenaId {
+    local().lease.get().parts().map_or(ArenaId::FIRST, |(arena, _)| ArenaId::wrapping(arena))
 }
 
 /// For a growing heap: what an earlier phase of the program left in caches should serve before more
@@ -33,10 +40,15 @@ pub fn shed_stale() {
     static LAST_VISITED: Relaxed<usize> = Relaxed::new(0);
     // SAFETY: the record is this thread's.
     threads::cache().inspect(|cache| unsafe { PER_THREAD.shed_stale(cache) });
-    let own = local().lease.get().parts().map_or(ArenaId::FIRST, |(arena, _)| ArenaId::wrapping(arena));
+    let own = own_arena();
     PER_CPU.shed_idle_classes(&local().seat, own);
     let others = || MIDDLE.arena_ids().filter(|&arena| arena != own);
     let other = others().find(|arena| arena.index() > LAST_VISITED.get()).or_else(|| others().next());
-    other.inspect(|arena| LAST_VISITED.set(arena.index()));
-    core::iter::once(own).chain(other).for_each(|arena| _ = MIDDLE.age(arena));
+    MIDDLE.age(own);
+    if let Some(other) = other {
+        LAST_VISITED.set(other.index());
+        PER_CPU.suspend(other);
+        MIDDLE.age(other);
+        MIDDLE.recall_supply(other);
+    }
 }

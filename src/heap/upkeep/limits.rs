@@ -5,7 +5,7 @@
 
 use super::caches;
 use super::tuning::{HEAP_PER_STEP, SMALLEST_STEP};
-use crate::back::page_heap::Limits;
+use crate::back::keeper::{Keeper, Limits};
 use crate::heap::instance::PAGE_HEAP;
 use crate::metadata::pages::Pages;
 use crate::system::cgroup;
@@ -80,7 +80,7 @@ fn set_soft_limit(limits: &mut Limits, soft: Pages) {
 
 /// Sets the limits that are given, in bytes.
 pub fn set(soft: Option<usize>, hard: Option<usize>) {
-    PAGE_HEAP.change_limits(|limits| {
+    PAGE_HEAP.with_keeper(|Keeper { limits, .. }| {
         SOFT_LIMIT_IS_SET.set(SOFT_LIMIT_IS_SET.get() || soft.is_some());
         set_soft_limit(limits, soft.map_or(limits.soft, Pages::within));
         limits.hard = hard.map_or(limits.hard, Pages::within);
@@ -99,7 +99,7 @@ pub fn follow_cgroup(percent: u8) {
     let share =
         |percent| limit.map_or(Limits::NONE, |bytes| Pages::within(bytes / 100 * usize::from(percent)));
     if follows_hard() || share(percent) != SOFT_LIMIT.get() {
-        PAGE_HEAP.change_limits(|limits| {
+        PAGE_HEAP.with_keeper(|Keeper { limits, .. }| {
             if follows_soft() {
                 set_soft_limit(limits, share(percent));
             }

@@ -6,12 +6,15 @@
 pub mod caches;
 pub mod limits;
 pub mod schedule;
+pub mod settle;
 pub mod thread;
 mod tuning;
 
 use self::tuning::LARGE_HEAP;
+use crate::back::tuning::RELEASE_PER_CALL;
 use crate::heap::instance::PAGE_HEAP;
 use crate::heap::threads;
+use crate::metadata::pages::Pages;
 
 /// Called at the end of every allocation that missed, with no lock held.
 #[inline(always)]
@@ -20,13 +23,30 @@ pub(super) fn after_allocation(bytes: usize) {
     if !thread::note_allocation(bytes) {
         tick_if_due();
     }
+    settle_after(bytes);
 }
 
 /// Called at the end of every free that missed, with no lock held.
 #[inline(always)]
-pub(super) fn after_free() {
+pub(super) fn after_free(bytes: usize) {
     if !thread::note_free() {
         tick_if_due();
+    }
+    settle_after(bytes);
+}
+
+#[inline(always)]
+fn settle_after(bytes: usize) {
+    if PAGE_HEAP.has_surplus() {
+        settle::within(RELEASE_PER_CALL + Pages::holding(bytes));
+    }
+}
+
+/// The same for the heap of sampled blocks.
+#[cfg(feature = "profiling")]
+pub(super) fn settle_sampled() {
+    if crate::heap::instance::SAMPLED_PAGES.has_surplus() {
+        settle::within(RELEASE_PER_CALL);
     }
 }
 
@@ -34,6 +54,6 @@ pub(super) fn after_free() {
 fn tick_if_due() {
     if schedule::is_due() {
         // A program with one thread may have confined itself, and glibc's allocator opens no files.
-        schedule::run(threads::may_be_several() && PAGE_HEAP.backed() >= LARGE_HEAP);
+        schedule::tick(threads::may_be_several() && PAGE_HEAP.backed() >= LARGE_HEAP);
     }
 }

@@ -2,8 +2,8 @@
 
 use core::time::Duration;
 
-use super::tuning::{FALL_TO_TRIM_METADATA, ROUND, ROUND_UNDER_PRESSURE, TICK};
-use super::{caches, limits};
+use super::tuning::{LARGE_HEAP, ROUND, TICK};
+use super::{caches, limits, settle};
 use crate::heap::instance::{PAGE_HEAP, decided};
 use crate::metadata::pages::Pages;
 use crate::system::clock::{now, roughly_now};
@@ -14,18 +14,12 @@ pub struct Schedule {
     round_began: Duration,
     /// The caches that this round suspended have not been looked at again.
     awaits_idle: bool,
-    /// When the page heap's period began.
-    period_began: Duration,
     /// The heap's largest size at a tick since metadata was last trimmed.
     largest: Pages,
 }
 
-pub static SCHEDULE: Lock<Schedule> = Lock::new(Schedule {
-    round_began: Duration::ZERO,
-    awaits_idle: false,
-    period_began: Duration::ZERO,
-    largest: Pages::ZERO,
-});
+pub static SCHEDULE: Lock<Schedule> =
+    Lock::new(Schedule { round_began: Duration::ZERO, awaits_idle: false, largest: Pages::ZERO });
 
 /// When the next tick is due, in milliseconds. Written under the lock.
 static NEXT_TICK: Relaxed<u64> = Relaxed::new(0);
@@ -45,7 +39,7 @@ pub struct Progress {
 /// Starts the clock, at start-up. A program that ends within a round so has no upkeep at all.
 pub fn start() {
     let (mut schedule, time) = (SCHEDULE.lock(), now());
-    (schedule.round_began, schedule.period_began) = (time, time);
+    schedule.round_began = time;
     NEXT_TICK.set(millis(time + TICK));
 }
 
@@ -54,24 +48,30 @@ pub fn is_due() -> bool {
     millis(roughly_now()) >= NEXT_TICK.get()
 }
 
-/// Runs a tick if one is due. With `read_cgroup`, each round reads the control group's limit again.
-#[cold]
+/// Runs a tick if one is due, and releases all that is due after it.
 pub fn run(read_cgroup: bool) -> Progress {
-    let (Some(mut schedule), Some(started), time) = (SCHEDULE.try_lock(), decided(), now()) else {
-        return Progress::default();
-    };
+    let size = PAGE_HEAP.backed();
+    let moved_bytes = tick(read_cgroup);
+    if PAGE_HEAP.has_surplus() {
+        settle::fully();
+    }
+    trim_metadata_after_fall(size);
+    Progress { moved_bytes, released_bytes: size.saturating_sub(PAGE_HEAP.backed()).bytes() }
+}
+
+/// Runs a tick if one is due, and says how many bytes it moved down from caches. With `read_cgroup`, each
+/// round reads the control group's limit again.
+#[cold]
+#[inline(never)]
+pub fn tick(read_cgroup: bool) -> usize {
+    let (Some(mut schedule), Some(started), time) = (SCHEDULE.try_lock(), decided(), now()) else { return 0 };
     if millis(time) < NEXT_TICK.get() {
-        return Progress::default();
+        return 0;
     }
     NEXT_TICK.set(millis(time + TICK));
-    let (size, untouched) = (PAGE_HEAP.backed(), limits::measure_untouched());
-    // The rule forgets after two periods and before three.
-    let period = (started.settings.keep_free / 2).max(TICK);
-    let (round, period) = if limits::is_pressed() {
-        (ROUND_UNDER_PRESSURE, period.min(ROUND_UNDER_PRESSURE))
-    } else {
-        (ROUND, period)
-    };
+    PAGE_HEAP.set_untouched(limits::measure_untouched());
+    let (round, longest_period) =
+        if limits::is_pressed() { (ROUND / 2, ROUND / 2) } else { (ROUND, Duration::MAX) };
     let (in_round, mut moved_bytes) = (time.saturating_sub(schedule.round_began), 0);
     if schedule.awaits_idle && in_round >= round / 2 {
         schedule.awaits_idle = false;
@@ -85,17 +85,20 @@ pub fn run(read_cgroup: bool) -> Progress {
             limits::follow_cgroup(started.settings.soft_limit_percent);
         }
     }
-    let periods = (time.saturating_sub(schedule.period_began).as_millis() / period.as_millis()) as usize;
-    if periods > 0 {
-        schedule.period_began = time;
-    }
-    PAGE_HEAP.tick(periods, untouched);
+    PAGE_HEAP.tick(longest_period);
     #[cfg(feature = "profiling")]
-    crate::heap::instance::SAMPLED_PAGES.tick(periods, Pages::ZERO);
+    crate::heap::instance::SAMPLED_PAGES.tick(longest_period);
+    drop(schedule);
+    trim_metadata_after_fall(PAGE_HEAP.backed());
+    moved_bytes
+}
+
+/// Releases metadata if the heap has shrunk by a large heap's worth. It had this `size` a moment ago.
+fn trim_metadata_after_fall(size: Pages) {
+    let Some(mut schedule) = SCHEDULE.try_lock() else { return };
     schedule.largest = schedule.largest.max(size);
-    if schedule.largest.saturating_sub(PAGE_HEAP.backed()) >= FALL_TO_TRIM_METADATA {
+    if schedule.largest.saturating_sub(PAGE_HEAP.backed()) >= LARGE_HEAP {
         schedule.largest = Pages::ZERO;
         PAGE_HEAP.trim_metadata();
     }
-    Progress { moved_bytes, released_bytes: size.saturating_sub(PAGE_HEAP.backed()).bytes() }
 }

@@ -15,10 +15,9 @@ use core::time::Duration;
 
 use super::tuning::{BYTES_BEFORE_RETRY, LARGE_HEAP, LONGEST_WAIT_AT_EXIT, SMALL_HEAP, TICK, TICKS_TO_REST};
 use super::{caches, limits, schedule};
-use crate::back::retention::Urgency;
+use crate::back::keeper::Urgency;
 use crate::heap::instance::{PAGE_HEAP, START_LOCK, decided};
 use crate::heap::threads;
-use crate::metadata::pages::Pages;
 use crate::settings::Upkeep;
 use crate::system::clock::{now, roughly_now};
 use crate::system::local::local;
@@ -222,7 +221,7 @@ fn tick_until_idle() {
         if !missed && !ANCHORED.load(SeqCst) {
             // This may be the last thread. It does at once what the next ticks would have done.
             caches::empty_all();
-            PAGE_HEAP.release(Pages::MAX, Urgency::Routine);
+            PAGE_HEAP.release(Urgency::Routine);
             return;
         }
         let busy = missed || progress.moved_bytes + progress.released_bytes > 0 || PAGE_HEAP.keeps_pages();

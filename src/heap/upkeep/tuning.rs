@@ -7,12 +7,8 @@ use crate::metadata::pages::Pages;
 /// How often upkeep has anything to do. Free pages that lie unneeded through a tick may go back.
 pub const TICK: Duration = Duration::from_millis(250);
 /// How often the caches are suspended, and a period of the rule in the middle layer. One that is not
-/// used in the first half of a round is idle.
+/// used in the first half of a round is idle. Above the soft limit a round is half as long.
 pub const ROUND: Duration = Duration::from_secs(1);
-/// Above the soft limit, the length of a round and of the page heap's periods.
-pub const ROUND_UNDER_PRESSURE: Duration = Duration::from_millis(500);
-/// A heap that has shrunk by this much is worth a look for metadata to release.
-pub const FALL_TO_TRIM_METADATA: Pages = Pages::within(16 << 20);
 
 /// The heap has moved by a step when its size has changed by this much, and by one in so many.
 pub const SMALLEST_STEP: Pages = Pages::within(4 << 20);

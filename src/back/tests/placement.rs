@@ -1,17 +1,56 @@
-//! Where the hugepage-aware policy puts runs, and which pages it gives up.
+//! Where each back end puts runs.
 
 use std::collections::BTreeSet;
 
-use crate::back::retention::Urgency;
-use crate::back::runs::Request;
-use crate::back::tests::Model;
-use crate::metadata::pages::{PageId, Pages};
-use crate::metadata::span::SpanRef;
-use crate::settings::Backend;
+use super::*;
 
 /// One page at the largest page size.
 const EIGHTH: Pages = Pages(Pages::HUGE.0 / 8);
-const AWKWARD: Pages = Pages::holding(2150 << 10);
+
+#[test]
+fn freed_neighbours_merge_into_a_run_that_is_used_again() {
+    for mut model in BACKENDS.map(Model::new) {
+        model.heap.set_timed(true);
+        let (piece, count) = (Pages::holding(64 << 10), 512);
+        (0..count).for_each(|_| _ = model.allocate(Request::of(piece)).unwrap());
+        (0..count).for_each(|index| model.free(index * 7));
+        let mapped = model.heap.usage().mapped;
+        model.allocate(Request::of(piece * (count / 8))).unwrap();
+        assert_eq!(model.heap.usage().mapped, mapped);
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::testing::seeded(32))]
+
+    #[test]
+    fn releasing_changes_no_later_choice(
+        steps in prop::collection::vec((1..3usize << 20, any::<usize>(), 0..5u8), 1..300),
+    ) {
+        let [kept, released] = [false, true].map(|releases| {
+            let mut model = Model::new(Backend::Legacy);
+            model.heap.configure(Backend::Legacy, crate::settings::HugePages::Never, KEEP_TIME);
+            let base = model.allocate(Request::of(Pages::ONE)).unwrap().start();
+            let step = |&(bytes, which, kind): &(usize, usize, u8)| match kind {
+                0..3 => model.allocate(Request::of(Pages::holding(bytes))).map(|span| span.start().0.wrapping_sub(base.0)),
+                _ => (model.free(which), releases.then(|| model.heap.release(Urgency::Pressing)), None).2,
+            };
+            steps.iter().filter_map(step).collect::<Vec<_>>()
+        });
+        prop_assert_eq!(kept, released);
+    }
+}
+
+#[test]
+fn an_aligned_run_takes_a_hole_that_fits_exactly() {
+    for mut model in BACKENDS.map(Model::new) {
+        let request = Request { align: EIGHTH * 2, ..Request::of(EIGHTH * 2) };
+        let runs = [(); 12].map(|()| model.allocate(request).unwrap());
+        let hole = runs[5].start();
+        model.free_runs([runs[5]]);
+        assert_eq!(model.allocate(request).unwrap().start(), hole);
+    }
+}
 
 fn heap_of(count: usize, pages: Pages) -> (Model, Vec<SpanRef>) {
     let mut model = Model::new(Backend::HugePage);
@@ -59,59 +98,12 @@ fn churn_in_a_heap_that_has_shrunk_empties_huge_pages() {
 }
 
 #[test]
-fn the_rest_of_a_long_runs_last_huge_page_serves_short_runs_but_only_after_the_others() {
-    let (mut model, pages) = full_huge_pages(2);
-    let long = model.allocate(Request::of(Pages::HUGE + EIGHTH * 7)).unwrap();
-    let hole = pages[0][2].start();
-    model.free_runs([pages[0][2], pages[0][3]]);
-    let starts = [(); 3].map(|()| model.allocate(Request::of(EIGHTH)).unwrap().start());
-    assert_eq!(starts, [hole, hole + EIGHTH, long.range().end()]);
-}
-
-#[test]
-fn a_few_awkward_runs_start_huge_pages_and_many_lie_end_to_end() {
-    let (_model, runs) = heap_of(200, AWKWARD);
-    assert!(runs[..4].iter().all(|run| run.start() == run.start().align_down(Pages::HUGE)));
-    let (covered, needed) = (Pages::HUGE * huge_pages_under(&runs).len(), AWKWARD * runs.len());
-    assert!(covered < needed + needed / 12, "{covered:?} for {needed:?}");
-}
-
-#[test]
-fn a_gap_in_a_region_is_used_again() {
-    let (mut model, runs) = heap_of(100, AWKWARD);
-    let gap = runs[70].start();
-    model.free_runs([runs[70]]);
-    assert_eq!(model.allocate(Request::of(AWKWARD)).unwrap().start(), gap);
-}
-
-#[test]
-fn an_empty_region_serves_short_runs_without_more_memory() {
-    let (mut model, runs) = heap_of(100, AWKWARD);
-    model.free_runs(runs);
-    let backed = model.heap.backed();
-    (0..90 * 8).for_each(|_| _ = model.allocate(Request::of(EIGHTH)).unwrap());
-    assert_eq!(model.heap.backed(), backed);
-}
-
-#[test]
 fn routine_release_breaks_no_huge_page_of_a_dense_heap_and_pressure_does() {
     let (mut model, pages) = full_huge_pages(32);
     model.free_runs(pages[..8].iter().map(|runs| runs[1]).chain(pages[20].iter().copied()));
-    assert_eq!(model.heap.release(Pages::MAX, Urgency::Routine), Pages::HUGE);
+    assert_eq!(model.heap.release(Urgency::Routine), Pages::HUGE);
     assert_eq!(model.heap.os().state().splits, 0);
-    assert_eq!(model.heap.release(Pages::MAX, Urgency::Pressing), EIGHTH * 8);
-}
-
-#[test]
-fn pressure_breaks_the_emptiest_huge_page_and_finishes_it_before_another() {
-    let (mut model, pages) = full_huge_pages(8);
-    let intact = pages[5][1].start();
-    model.free_runs([0, 1, 2, 4, 6].map(|index| pages[3][index]));
-    model.free_runs([pages[5][1], pages[5][2]]);
-    assert_eq!(model.heap.release(EIGHTH * 5, Urgency::Pressing), EIGHTH * 5);
-    let run = model.heap.allocate(Request::of(EIGHTH * 2)).unwrap();
-    assert_eq!((run.span.start(), run.dirty), (intact, EIGHTH * 2));
-    assert_eq!(model.heap.allocate(Request::of(EIGHTH)).unwrap().dirty, Pages::ZERO);
+    assert_eq!(model.heap.release(Urgency::Pressing), EIGHTH * 8);
 }
 
 #[test]
@@ -121,7 +113,7 @@ fn a_run_grows_in_place_across_huge_pages_and_gives_them_back_when_it_shrinks() 
         model.resize(0, EIGHTH * eighths);
         assert_eq!(runs[0].pages(), EIGHTH * eighths);
     }
-    model.heap.release(Pages::MAX, Urgency::Pressing);
+    model.heap.release(Urgency::Pressing);
     assert_eq!(model.heap.backed(), EIGHTH);
 }
 
@@ -136,7 +128,18 @@ fn records_grow_no_faster_than_the_heap_and_go_when_it_does() {
     assert!(large <= small * 10 && large < (10 << 30) / 300, "{small} {large}");
     // SAFETY: the runs are this test's, and were never touched.
     runs.into_iter().for_each(|run| unsafe { model.heap.deallocate(run) });
-    model.heap.release(Pages::MAX, Urgency::Pressing);
+    model.heap.release(Urgency::Pressing);
     model.heap.trim_metadata();
     assert!(model.heap.usage().metadata_bytes < (large / 4).min(256 << 10), "{:?}", model.heap.usage());
+}
+
+#[test]
+fn pressure_breaks_the_emptiest_huge_page_first() {
+    let (mut model, pages) = full_huge_pages(8);
+    let intact = pages[5][1].range();
+    model.free_runs([pages[5][1]]);
+    model.free_runs([0, 1, 2, 4, 6].map(|index| pages[3][index]));
+    model.heap.with_keeper(|keeper| keeper.limits.hard = Pages::ZERO);
+    model.heap.settle(EIGHTH * 5, || {});
+    assert_eq!((model.heap.usage().resident, Backed(model.heap.map()).pages(intact)), (EIGHTH, EIGHTH));
 }

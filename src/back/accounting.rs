@@ -1,0 +1,89 @@
+//! What the page heap's lock guards: the free pages, and the count of where all others are.
+
+use super::free_space::FreeSpace;
+use super::keeper::Keeper;
+use super::kept_mappings::KeptMappings;
+use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS};
+use super::request::Run;
+use crate::metadata::page_map::PageMap;
+use crate::metadata::pages::Pages;
+use crate::metadata::span::SpanRef;
+use crate::metadata::span_notes::Arrival;
+
+/// `mapped = in_use + free() + returned`. Pages that are withheld for a system call count as returned.
+#[repr(C)]
+pub(super) struct Accounting {
+    pub mapped: Pages,
+    pub in_use: Pages,
+    /// The new pages that dense runs have had since a run last reached a new huge page.
+    pub dense_growth: Pages,
+    pub kept_mappings: KeptMappings,
+    pub keeper: Keeper,
+    pub space: FreeSpace,
+}
+
+impl Accounting {
+    pub const fn new(map: &'static PageMap) -> Self {
+        Self {
+            mapped: Pages::ZERO,
+            in_use: Pages::ZERO,
+            dense_growth: Pages::ZERO,
+            kept_mappings: KeptMappings::new(),
+            keeper: Keeper::new(),
+            space: FreeSpace::new(map),
+        }
+    }
+
+    /// The free pages that may be backed.
+    #[inline]
+    pub fn free(&self) -> Pages {
+        self.space.backed() + self.kept_mappings.pages()
+    }
+
+    /// Whether a huge page more would not matter to either limit.
+    pub fn is_well_below_limits(&self) -> bool {
+        let (touched, limits) = (self.in_use.saturating_sub(self.keeper.untouched), self.keeper.limits);
+        touched + Pages::HUGE * 2 < limits.soft && self.in_use + self.free() + Pages::HUGE * 2 < limits.hard
+    }
+
+    /// Whether there are enough spare records for one operation.
+    #[inline]
+    pub fn has_records(&self) -> bool {
+        self.space.records.pool.spare() >= RECORDS_PER_OPERATION + RESERVED_RECORDS
+    }
+
+    /// Counts a run that has left the free space as in use.
+    #[inline]
+    pub fn hand_out(&mut self, run: Run) {
+        self.in_use += run.span.pages();
+        self.keeper.note_fetched(run.span.pages() - run.backed);
+    }
+
+    /// Takes in a span. This needs no spare record.
+    ///
+    /// # Safety
+    /// The span is held and is this heap's, its pages are as `arrival` says, and the caller gives it up.
+    #[inline]
+    pub unsafe fn receive(&mut self, span: SpanRef, arrival: Arrival) {
+        let (range, bits) = (span.range(), self.space.bits());
+        let backed = match arrival {
+            Arrival::Freed | Arrival::Fetched => (bits.set(range.addresses()), range.pages).1,
+            Arrival::Returned => (bits.clear(range.addresses()), Pages::ZERO).1,
+            Arrival::Refused => bits.pages(range),
+            Arrival::Unmapped | Arrival::Spare => {
+                if arrival == Arrival::Unmapped {
+                    self.in_use -= range.pages;
+                    self.mapped -= range.pages;
+                }
+                // SAFETY: as the caller promises.
+                return unsafe { self.space.records.destroy(span) };
+            }
+        };
+        match arrival {
+            Arrival::Freed => self.in_use -= backed,
+            Arrival::Fetched => self.keeper.note_fetched(backed),
+            _ => self.keeper.note_refused(backed),
+        }
+        self.space.put(span, backed);
+    }
+}

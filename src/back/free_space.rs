@@ -1,0 +1,201 @@
+//! The heap's free pages: one set of runs, which split when a part is taken and merge when one comes back.
+
+use super::placement::Placement;
+use super::records::Records;
+use super::request::{Request, Run};
+use super::residency::{Grain, Residency};
+use crate::metadata::backed::Backed;
+use crate::metadata::page_map::PageMap;
+use crate::metadata::pages::{PageId, PageRange, Pages};
+use crate::metadata::pool::Pool;
+use crate::metadata::span::{SpanRef, SpanState};
+
+/// No two free runs touch, and each has its ends in the page map. The count of backed pages in its record
+/// agrees with the map's bits.
+///
+/// Spans cross this interface held. A call may create up to `RECORDS_PER_OPERATION` records, except for
+/// [`Self::put`], which needs none.
+pub struct FreeSpace {
+    pub records: Records,
+    residency: Residency,
+    pub placement: Placement,
+}
+
+impl FreeSpace {
+    pub const fn new(map: &'static PageMap) -> Self {
+        let records = Records { map, pool: Pool::new() };
+        Self { records, residency: Residency::new(), placement: Placement::new() }
+    }
+
+    /// The free pages that may be backed.
+    #[inline]
+    pub fn backed(&self) -> Pages {
+        self.residency.backed()
+    }
+
+    #[inline]
+    pub fn bits(&self) -> Backed<'static> {
+        Backed(self.records.map)
+    }
+
+    #[inline]
+    fn file(&mut self, span: SpanRef, backed: Pages) {
+        debug_assert!(span.pages() > Pages::HUGE || backed == self.bits().pages(span.range()));
+        span.set_state(SpanState::Free);
+        span.set_backed(backed);
+        span.set_filing(Residency::filing(span.pages(), self.placement.rank(self.records.map, span.range())));
+        self.placement.insert(span);
+        self.residency.insert(span);
+    }
+
+    /// Takes a free run out, and says how many of its pages are backed.
+    #[inline]
+    fn unfile(&mut self, span: SpanRef) -> Pages {
+        debug_assert_eq!(span.state(), SpanState::Free);
+        self.placement.remove(span);
+        // SAFETY: only `file` makes a span free.
+        unsafe { self.residency.remove(span) };
+        span.set_state(SpanState::Held);
+        span.backed()
+    }
+
+    /// Cuts `part` out of a free run, whose record goes on to describe it.
+    #[inline]
+    fn carve(&mut self, span: SpanRef, part: PageRange) -> Run {
+        let (whole, all, bits) = (span.range(), self.unfile(span), self.bits());
+        let count = |range: PageRange| match all {
+            Pages::ZERO => all,
+            _ if all == whole.pages || range.pages == Pages::ZERO => range.pages,
+            _ => bits.pages(range),
+        };
+        let (below, above) =
+            (PageRange::between(whole.start, part.start), PageRange::between(part.end(), whole.end()));
+        let backed = count(part);
+        // Either side may be very long, so only the shorter is counted.
+        let backed_below =
+            if below.pages <= above.pages { count(below) } else { all - backed - count(above) };
+        for (rest, backed) in [(below, backed_below), (above, all - backed - backed_below)] {
+            if rest.pages > Pages::ZERO {
+                let rest = self.records.create(rest);
+                self.file(rest, backed);
+            }
+        }
+        self.records.reshape(span, part);
+        self.rerank(part, false, part);
+        Run { span, backed }
+    }
+
+    /// Takes in a held span, of whose pages the map's bits call so many `backed`.
+    #[inline]
+    pub fn put(&mut self, span: SpanRef, mut backed: Pages) {
+        let (freed, mut range) = (span.range(), span.range());
+        for neighbour in [self.records.free_before(range.start), self.records.free_at(range.end())] {
+            if let Some(neighbour) = neighbour.filter(|other| other.pages() + range.pages <= Pages::MAX) {
+                backed += self.unfile(neighbour);
+                range = PageRange {
+                    start: range.start.min(neighbour.start()),
+                    pages: range.pages + neighbour.pages(),
+                };
+                // SAFETY: the neighbour has just been taken out.
+                unsafe { self.records.destroy(neighbour) };
+            }
+        }
+        self.records.reshape(span, range);
+        self.file(span, backed);
+        self.rerank(freed, true, range);
+    }
+
+    /// Tells the hugepage-aware back end that pages have `changed`. They lie in the span `around`.
+    #[inline]
+    fn rerank(&mut self, changed: PageRange, is_free: bool, around: PageRange) {
+        if self.placement.is_huge_page_aware {
+            self.rerank_huge_pages(changed, is_free, around);
+        }
+    }
+
+    #[inline(never)]
+    fn rerank_huge_pages(&mut self, changed: PageRange, is_free: bool, around: PageRange) {
+        let map = self.records.map;
+        for start in
+            (changed.start.align_down(Pages::HUGE).0..changed.end().0).step_by(Pages::HUGE.0).map(PageId)
+        {
+            let end = start + Pages::HUGE;
+            if !Placement::count(
+                map,
+                PageRange::between(start.max(changed.start), end.min(changed.end())),
+                is_free,
+            ) {
+                continue;
+            }
+            // Spans that are in use may change meanwhile, so each is read once. That only ends the walk early.
+            let range_at =
+                |page| map.span_at(page).map(|span| span.range()).filter(|range| range.pages > Pages::ZERO);
+            let starting_at = |page| range_at(page).filter(|range| range.start == page && page < end);
+            let ending_at =
+                |page| range_at(page - Pages::ONE).filter(|range| range.end() == page && page > start);
+            let upward = core::iter::successors(starting_at(around.start), |range| starting_at(range.end()));
+            let downward = core::iter::successors(ending_at(around.start), |range| ending_at(range.start));
+            for range in upward.chain(downward).filter(|range| (start..end).contains(&range.start)) {
+                let run = self.records.free_at(range.start);
+                if let Some(run) =
+                    run.filter(|run| run.filing().rank != self.placement.rank(map, run.range()))
+                {
+                    let backed = self.unfile(run);
+                    self.file(run, backed);
+                }
+            }
+        }
+    }
+
+    /// `None` asks for more address space.
+    #[inline]
+    pub fn take(&mut self, request: Request) -> Option<Run> {
+        let span = self.placement.choose(request)?;
+        Some(self.carve(span, request.within(span.range())?))
+    }
+
+    /// Takes the pages that follow a held span. The error is the first page that stands in the way.
+    pub fn take_at(&mut self, range: PageRange) -> Result<Run, PageId> {
+        let next = self.records.free_at(range.start).ok_or(range.start)?;
+        if next.pages() < range.pages { Err(next.range().end()) } else { Ok(self.carve(next, range)) }
+    }
+
+    /// Notes that `range` has been unmapped. If the heap ended there, it grows there again.
+    pub fn retreat(&mut self, range: PageRange) {
+        if self.placement.end() == range.end() && self.placement.frontier().is_none() {
+            let last = self.records.free_before(range.start).map(|span| (span, self.unfile(span)));
+            self.placement.set_end(range.start);
+            last.inspect(|&(span, backed)| self.file(span, backed));
+        }
+    }
+
+    /// Takes about `most` pages that are to be released.
+    pub fn take_backed(&mut self, most: Pages, grain: Grain) -> Option<Run> {
+        let (span, part) = self.residency.next(self.bits(), most, grain)?;
+        Some(self.carve(span, part))
+    }
+
+    /// Takes the `part` that there is of one long run after another.
+    pub fn take_from_long_runs(
+        &mut self,
+        cursor: &mut Cursor,
+        part: impl Fn(PageRange) -> Option<PageRange>,
+    ) -> Option<Run> {
+        loop {
+            let (pages, from) = cursor.0?;
+            let next = self.placement.long_run_from(pages, from);
+            cursor.0 = next.map(|span| (span.pages(), span.range().end()));
+            let span = next.or(self.placement.frontier())?;
+            if let Some(part) = part(span.range()).filter(|part| part.pages > Pages::ZERO) {
+                return Some(self.carve(span, part));
+            }
+        }
+    }
+}
+
+/// How far a walk through the long runs has come, by length and address.
+pub struct Cursor(Option<(Pages, PageId)>);
+
+impl Cursor {
+    pub const START: Self = Self(Some((Pages::ZERO, PageId(0))));
+}

@@ -1,0 +1,219 @@
+//! Giving huge pages to memory that will be dense.
+//!
+//! The heap's address space forbids huge pages, so the kernel never fills a gap or a sparse block by
+//! itself. When a dense run reaches into huge pages that hold nothing yet, the heap allows them
+//! there, touches each once, and forbids them again. Those that it got stay. The heap so needs no
+//! more mappings, and the advice that a program gave for its own blocks is never changed.
+//!
+//! A huge page normally faults in faster than its 512 small ones. It takes many milliseconds when
+//! the kernel must compact memory first, or a hypervisor has taken the free ones back. So the
+//! touches are timed, and huge pages are paused while they are slow.
+
+use core::time::Duration;
+
+use super::accounting::Accounting;
+use super::density::Density;
+use super::request::{Filling, Run};
+use super::shared::Shared;
+use super::tuning::{FAIR_FAULT, FAULT_TIME_TO_PAUSE, GROWTH_TO_RESUME, SMALLEST_HEAP_FOR_HUGE_PAGES};
+use crate::metadata::pages::{PageRange, Pages};
+use crate::metadata::span::SpanRef;
+use crate::metadata::span_notes::Arrival;
+use crate::settings::HugePages as Choice;
+use crate::system::lock::{Lock, RawLock};
+use crate::system::memory::{HUGE_PAGE, Os};
+use crate::system::relaxed::{Relaxed, Word};
+
+/// No machine clears a huge page in this time, and hardly any takes so long over a small one.
+const SMALL_FAULT: Duration = Duration::from_micros(15);
+
+// SAFETY: an enum without fields is one byte.
+unsafe impl Word for Choice {}
+
+/// Whether the heap asks for huge pages. These are hints, which threads write without a lock.
+pub(super) struct HugePages {
+    pub choice: Relaxed<Choice>,
+    /// The pages in use from which it asks.
+    from: Relaxed<Pages>,
+    /// The nanoseconds that recent faults took beyond a fair time.
+    excess_nanos: Relaxed<u64>,
+    /// Whether it has ever asked.
+    asked: Relaxed<bool>,
+    /// Whether it has asked since it last paused, or broke a huge page.
+    pub asking: Relaxed<bool>,
+    /// The highest address that it has touched, and whether that was slow enough for a huge page.
+    highest: Relaxed<usize>,
+    kernel_gives: Relaxed<bool>,
+    /// Only ever tried.
+    density: Lock<Density>,
+}
+
+/// Huge pages that hold nothing, apart from the untouched end of a new run.
+pub(super) struct Untouched {
+    range: PageRange,
+    /// The part of the last that follows the run, withheld from the free space.
+    rest: Option<SpanRef>,
+    /// The run is short, and the heap has lately grown mostly for small objects, which will fill them.
+    among_dense: bool,
+}
+
+impl HugePages {
+    pub const fn new() -> Self {
+        Self {
+            choice: Relaxed::new(Choice::WhileQuick),
+            from: Relaxed::new(SMALLEST_HEAP_FOR_HUGE_PAGES),
+            excess_nanos: Relaxed::new(0),
+            asked: Relaxed::new(false),
+            asking: Relaxed::new(false),
+            highest: Relaxed::new(0),
+            kernel_gives: Relaxed::new(false),
+            density: Lock::new(Density::new()),
+        }
+    }
+
+    pub fn raw_lock(&self) -> &RawLock {
+        self.density.raw()
+    }
+
+    #[inline]
+    fn are_allowed(&self, in_use: Pages) -> bool {
+        self.choice.get() != Choice::Never && in_use >= self.from.get()
+    }
+
+    fn ask(&self, os: &impl Os, range: PageRange) {
+        self.asked.set(true);
+        self.asking.set(true);
+        os.advise_huge(range.start.address(), range.pages.bytes(), true);
+    }
+
+    /// Notes how long a fault took. False if huge pages are now paused.
+    fn note_fault(&self, time: Duration, heap: Pages) -> bool {
+        // The thread may have been preempted, so no one fault is enough.
+        let excess =
+            Duration::from_nanos(self.excess_nanos.get()) + time.min(FAIR_FAULT + FAULT_TIME_TO_PAUSE / 2);
+        let excess = excess.saturating_sub(FAIR_FAULT);
+        let pause = excess > FAULT_TIME_TO_PAUSE && self.choice.get() == Choice::WhileQuick;
+        if pause {
+            self.from.set((heap * GROWTH_TO_RESUME).max(SMALLEST_HEAP_FOR_HUGE_PAGES));
+            self.asking.set(false);
+        }
+        self.excess_nanos.set(if pause { 0 } else { excess.min(FAULT_TIME_TO_PAUSE).as_nanos() as u64 });
+        !pause
+    }
+
+    /// Brings the end of a pause nearer. After about sixteen calls it is over.
+    pub fn forgive(&self) {
+        let from = self.from.get();
+        self.from.set((from - from / GROWTH_TO_RESUME).max(SMALLEST_HEAP_FOR_HUGE_PAGES));
+    }
+
+    /// The huge pages that a new run is the first to reach, if the heap wants any.
+    #[inline]
+    pub fn untouched_by(&self, heap: &mut Accounting, run: Run, filling: Filling) -> Option<Untouched> {
+        let (whole, new) = (run.span.range(), run.span.pages() - run.backed);
+        heap.dense_growth += if filling == Filling::Dense { new } else { Pages::ZERO };
+        if new == Pages::ZERO || whole.start.align_up(Pages::HUGE) >= whole.end() {
+            return None;
+        }
+        let (bits, end) = (heap.space.bits(), whole.end());
+        let start = Some(bits.end(whole).align_up(Pages::HUGE)).filter(|&start| start < end)?;
+        let among_dense =
+            core::mem::take(&mut heap.dense_growth) >= Pages::HUGE / 2 && whole.pages <= Pages::HUGE / 2;
+        if !self.are_allowed(heap.in_use) || !heap.is_well_below_limits() {
+            return None;
+        }
+        let rest = PageRange::between(end, end.align_up(Pages::HUGE));
+        let is_untouched = rest.pages > Pages::ZERO && bits.pages(rest) == Pages::ZERO;
+        let rest = is_untouched.then(|| heap.space.take_at(rest).ok()).flatten().map(|rest| rest.span);
+        let range =
+            PageRange::between(start, rest.map_or(end.align_down(Pages::HUGE), |rest| rest.range().end()));
+        (range.pages > Pages::ZERO).then_some(Untouched { range, rest, among_dense })
+    }
+
+    /// Faults the huge pages in if the run is likely to be filled, and hands their rest in.
+    ///
+    /// # Safety
+    /// They came from [`Self::untouched_by`] for this run, which nobody has used since.
+    #[cold]
+    #[inline(never)]
+    pub unsafe fn back_if_dense(
+        &self,
+        shared: &Shared<impl Os>,
+        untouched: Untouched,
+        run: Run,
+        filling: Filling,
+    ) {
+        let (os, Untouched { range, rest, among_dense }) = (&shared.os, untouched);
+        let mut backed = match filling {
+            Filling::Unknown { block_bytes, zeroed }
+                if !among_dense && self.choice.get() != Choice::Always =>
+            {
+                let block = run.span.address()..run.span.address() + block_bytes;
+                let guess = |density: &mut Density| density.guess(os, shared.map, block, zeroed, range.pages);
+                self.density.try_lock().is_some_and(|mut density| guess(&mut density))
+            }
+            _ => true,
+        };
+        if backed {
+            let (start, bytes) = (range.start.address(), range.pages.bytes());
+            let mut pages = range.addresses().step_by(HUGE_PAGE);
+            // SAFETY: the pages read as zero, and are this thread's alone. Releasing them frees the
+            // page tables that small pages left, which would keep huge ones out.
+            unsafe {
+                os.release(start, bytes);
+                self.ask(os, range);
+                _ = pages.all(|page| self.note_fault(self.fault_in(os, page), shared.size()));
+            }
+            backed = pages.next().is_none();
+            os.advise_huge(start, bytes, false);
+        }
+        if let Some(rest) = rest {
+            // SAFETY: the span was withheld, and still reads as zero.
+            unsafe { shared.hand_in(rest, if backed { Arrival::Fetched } else { Arrival::Returned }) };
+        }
+    }
+
+    /// Says how long it took. Before Linux 6.14 a release leaves the page table, so a touch gets a small
+    /// page. Collapsing ignores the kernel's setting, so it is done only where new memory gets huge pages.
+    ///
+    /// # Safety
+    /// The huge page at this address reads as zero, and is the caller's alone.
+    unsafe fn fault_in(&self, os: &impl Os, page: usize) -> Duration {
+        // SAFETY: as the caller promises.
+        let time = unsafe { os.time_touch(page) };
+        if page > self.highest.get() {
+            self.highest.set(page);
+            self.kernel_gives.set(time > SMALL_FAULT);
+        } else if time <= SMALL_FAULT && self.kernel_gives.get() {
+            let before = os.now();
+            os.collapse_huge(page, HUGE_PAGE);
+            return os.now().saturating_sub(before);
+        }
+        time
+    }
+
+    /// Advises the kernel on a block's new mapping. It is too long to guess about, so unless it is known to
+    /// be dense it is treated as any other allocator's would be.
+    pub fn advise_mapping(&self, shared: &Shared<impl Os>, range: PageRange, filling: Filling) {
+        let is_dense = filling == Filling::Dense || self.choice.get() == Choice::Always;
+        if self.choice.get() == Choice::Never {
+            shared.os.advise_huge(range.start.address(), range.pages.bytes(), false);
+        } else if is_dense && self.are_allowed(shared.size()) {
+            self.ask(&shared.os, range);
+        }
+    }
+
+    /// Prepares free pages for their release.
+    pub fn let_go(&self, os: &impl Os, range: PageRange) {
+        if let Some(mut density) = self.density.try_lock() {
+            density.judge_within(os, range.addresses());
+        }
+        // The kernel frees no part of a huge page, nor stops charging for it, until it is split.
+        for part in [range.head(), range.tail()] {
+            if self.asked.get() && part.pages > Pages::ZERO {
+                self.asking.set(false);
+                os.split_huge(part.start.address(), part.pages.bytes());
+            }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! A wish for pages, and its answer.
+
+use crate::metadata::pages::{PageRange, Pages};
+use crate::metadata::span::SpanRef;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub pages: Pages,
+    /// A power of two.
+    pub align: Pages,
+    /// The run is likely to grow, so it should have free pages after it.
+    pub growing: bool,
+    pub filling: Filling,
+}
+
+/// How much of a run the program will touch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Filling {
+    /// Nearly every page, as with small objects.
+    Dense,
+    /// The run starts with a block of many pages, which may be barely used.
+    Unknown { block_bytes: usize, zeroed: bool },
+}
+
+impl Request {
+    pub const fn of(pages: Pages) -> Self {
+        Self { pages, align: Pages::ONE, growing: false, filling: Filling::Dense }
+    }
+
+    /// The length of a run that holds the request wherever it starts.
+    pub fn padded(self) -> Pages {
+        self.pages + self.align - Pages::ONE
+    }
+
+    /// The lowest part of `range` that serves the request.
+    #[inline]
+    pub fn within(self, range: PageRange) -> Option<PageRange> {
+        let part = PageRange { start: range.start.align_up(self.align), pages: self.pages };
+        (part.end() <= range.end()).then_some(part)
+    }
+}
+
+/// Pages for the caller, as a held span.
+#[derive(Clone, Copy)]
+pub struct Run {
+    pub span: SpanRef,
+    /// How many of them may be backed. The others read as zero. In a mapping of its own they come first,
+    /// and elsewhere the page map's bits say which they are, unless all are.
+    pub backed: Pages,
+}
+
+/// Why a request got no run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Obstacle {
+    /// No free run is long enough.
+    NoRoom,
+    /// The kernel or the hard limit refuses.
+    Refused,
+    /// A lock's holder is starved of CPU time.
+    Starved,
+}

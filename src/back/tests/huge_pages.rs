@@ -1,0 +1,109 @@
+//! Which memory gets huge pages, and which keeps them.
+
+use super::*;
+use crate::back::tuning::MOST_GUESSED;
+use crate::settings::HugePages;
+
+#[test]
+fn routine_release_takes_whole_huge_pages_and_spares_a_few_scattered_ones() {
+    let mut model = Model::new(Backend::Legacy);
+    model.heap.set_timed(true);
+    let piece = Request::of(Pages::holding(256 << 10));
+    (0..256).for_each(|_| _ = model.allocate(piece).unwrap());
+    (0..32).for_each(|_| model.free(100));
+    [10, 20, 30].into_iter().for_each(|index| model.free(index));
+    let released = model.heap.release(Urgency::Routine);
+    assert!(released >= Pages::HUGE * 3 && released.0.is_multiple_of(Pages::HUGE.0), "{released:?}");
+    assert_eq!(model.heap.os().state().splits, 0);
+    model.heap.release(Urgency::Pressing);
+    assert!(model.heap.os().state().splits >= 3);
+}
+
+#[test]
+fn blocks_of_a_size_get_huge_pages_while_those_before_them_were_filled() {
+    for model in BACKENDS.map(Model::new) {
+        let pages = Pages::HUGE * 2;
+        let request = Request {
+            filling: Filling::Unknown { block_bytes: pages.bytes(), zeroed: false },
+            ..Request::of(pages)
+        };
+        let gets_huge_pages = |filled: u8| {
+            let before = model.heap.os().state().huge_bytes;
+            let run = model.heap.allocate(request).unwrap();
+            // SAFETY: the run is this test's.
+            unsafe {
+                (run.span.address() as *mut u8).write_bytes(1, if filled == 1 { pages.bytes() } else { 2000 })
+            };
+            u8::from(model.heap.os().state().huge_bytes > before)
+        };
+        assert_eq!([0, 0, 1, 1, 0, 1, 1, 1, 1, 1].map(gets_huge_pages), [0, 0, 0, 1, 1, 0, 0, 0, 0, 1]);
+    }
+}
+
+/// Allocates a block of which `written` bytes are written, and says how much of it got huge pages.
+fn huge_bytes_for(heap: &PageHeap<FakeOs>, bytes: usize, written: usize) -> usize {
+    let before = heap.os().state().huge_bytes;
+    let filling = Filling::Unknown { block_bytes: bytes, zeroed: true };
+    let span = heap.allocate(Request { filling, ..Request::of(Pages::holding(bytes)) }).unwrap().span;
+    span.set_state(crate::metadata::span::SpanState::Large);
+    // SAFETY: the run is this test's.
+    unsafe { (span.address() as *mut u8).write_bytes(1, written) };
+    heap.os().state().huge_bytes - before
+}
+
+#[test]
+fn wrong_guesses_cost_a_bounded_amount_in_all() {
+    let model = Model::new(Backend::Legacy);
+    let mut wasted = 0;
+    for mib in [4, 8, 16, 30, 64].repeat(2) {
+        (0..5).for_each(|_| _ = huge_bytes_for(model.heap, mib << 20, mib << 20));
+        wasted += huge_bytes_for(model.heap, mib << 20, 0);
+    }
+    assert!((MOST_GUESSED.bytes() / 2..=MOST_GUESSED.bytes()).contains(&wasted), "{wasted}");
+}
+
+/// Grows the heap to `mib`, and says whether the last huge page that it reached was asked for.
+fn grow(heap: &PageHeap<FakeOs>, mib: usize, fault_ms: u64) -> bool {
+    heap.os().state().fault_time = Duration::from_millis(fault_ms);
+    let mut before = 0;
+    for goal in [mib - 2, mib] {
+        before = heap.os().state().huge_bytes;
+        while heap.usage().in_use.bytes() < goal << 20 {
+            heap.allocate(Request::of(Pages::HUGE / 8)).unwrap();
+        }
+    }
+    heap.os().state().huge_bytes > before
+}
+
+#[test]
+fn slow_faults_pause_huge_pages_until_the_heap_is_much_larger_or_time_has_passed() {
+    for heap in BACKENDS.map(page_heap) {
+        assert!(!grow(heap, 2, 0) && grow(heap, 8, 1));
+        assert!(!grow(heap, 18, 15) && !grow(heap, 60, 0));
+        assert!(grow(heap, 120, 0));
+        assert!(!grow(heap, 160, 3));
+        (0..16).for_each(|_| heap.forgive_slow_faults());
+        assert!(grow(heap, 164, 0));
+    }
+}
+
+#[test]
+fn a_program_can_insist_on_them() {
+    let heap = page_heap(Backend::Legacy);
+    heap.configure(Backend::Legacy, HugePages::Always, KEEP_TIME);
+    assert!(grow(heap, 24, 15));
+}
+
+#[test]
+fn memory_that_comes_back_in_small_pages_is_collapsed_only_if_new_memory_gets_huge_ones() {
+    for (first_micros, again_micros, collapses) in [(100, 1, true), (100, 100, false), (1, 1, false)] {
+        let mut model = Model::new(Backend::Legacy);
+        for micros in [first_micros, again_micros] {
+            model.heap.os().state().fault_time = Duration::from_micros(micros);
+            (0..8).for_each(|_| _ = model.allocate(Request::of(Pages::HUGE)).unwrap());
+            model.free_all();
+            model.heap.release(Urgency::Pressing);
+        }
+        assert_eq!(model.heap.os().state().collapses > 0, collapses);
+    }
+}

@@ -1,0 +1,96 @@
+//! What the page heap keeps for a job that comes back.
+
+use super::*;
+
+/// Allocates `mib` in blocks of `pages` and frees them. Says how many MiB the heap grew by.
+fn job(model: &mut Model, mib: usize, pages: Pages) -> usize {
+    let before = model.heap.backed();
+    (0..(mib << 20) / pages.bytes()).for_each(|_| _ = model.allocate(Request::of(pages)).unwrap());
+    let grown = model.heap.backed() - before;
+    model.free_all();
+    grown.bytes() >> 20
+}
+
+#[test]
+fn a_job_that_recurs_keeps_its_pages_from_its_second_run_until_it_stops() {
+    for pages in [Pages::HUGE / 4, Pages::HUGE * 25] {
+        for mut model in BACKENDS.map(Model::new) {
+            assert_eq!(job(&mut model, 100, pages), 100);
+            assert!(model.heap.backed().bytes() <= 4 << 20);
+            assert!(job(&mut model, 100, pages) >= 96);
+            for _ in 0..3 {
+                model.tick(1);
+                assert!(job(&mut model, 100, pages) <= 4);
+            }
+            let sizes = [(); 2].map(|()| (model.tick(1), model.heap.backed().bytes() >> 20).1);
+            assert!(sizes[0] >= 96 && sizes[1] <= 8, "{sizes:?}");
+            model.tick(1);
+            assert_eq!(model.heap.backed(), Pages::ZERO);
+        }
+    }
+}
+
+#[test]
+fn what_a_recurring_job_found_in_caches_is_kept_when_they_hand_it_down() {
+    for mut model in BACKENDS.map(Model::new) {
+        let cached = [(); 20].map(|()| model.heap.allocate(Request::of(Pages::HUGE)).unwrap().span);
+        (0..2).for_each(|_| _ = job(&mut model, 80, Pages::HUGE));
+        // SAFETY: the spans are this test's, and unused.
+        cached.into_iter().for_each(|span| unsafe { model.heap.deallocate(span) });
+        (0..2).for_each(|_| model.tick(0));
+        assert!(job(&mut model, 100, Pages::HUGE) <= 4);
+    }
+}
+
+#[test]
+fn a_spike_far_beyond_the_rhythm_takes_what_was_kept_with_it() {
+    for mut model in BACKENDS.map(Model::new) {
+        (0..3).for_each(|_| _ = job(&mut model, 30, Pages::HUGE));
+        assert!(model.heap.backed().bytes() >= 30 << 20);
+        job(&mut model, 400, Pages::HUGE);
+        assert!(model.heap.backed().bytes() <= 4 << 20);
+    }
+}
+
+#[test]
+fn a_growing_block_finds_the_rest_of_the_mapping_that_it_had_last_time() {
+    let mut model = Model::new(Backend::Legacy);
+    let sizes = [(); 3].map(|()| {
+        let before = model.heap.backed();
+        model.allocate(Request { growing: true, ..Request::of(Pages::HUGE * 16) }).unwrap();
+        [32, 64].into_iter().for_each(|huge_pages| model.apply(Step::Resize(0, Pages::HUGE * huge_pages)));
+        let grown = model.heap.backed() - before;
+        model.free_all();
+        grown.bytes() >> 20
+    });
+    assert_eq!(sizes, [128, 128, 0]);
+}
+
+#[test]
+fn a_kept_mapping_serves_zeroed_and_aligned_blocks_too() {
+    let pages = Pages::HUGE * 32;
+    let zeroed = Filling::Unknown { block_bytes: pages.bytes(), zeroed: true };
+    for request in [
+        Request { filling: zeroed, ..Request::of(pages) },
+        Request { align: Pages::HUGE, ..Request::of(pages) },
+    ] {
+        let mut model = Model::new(Backend::Legacy);
+        for _ in 0..10 {
+            model.allocate(request).unwrap();
+            assert_eq!(model.heap.backed(), pages);
+            model.free_all();
+        }
+        assert_eq!(model.heap.backed(), pages);
+    }
+}
+
+#[test]
+fn one_call_releases_no_more_than_its_budget() {
+    let mut model = Model::new(Backend::Legacy);
+    (0..2).for_each(|_| _ = job(&mut model, 200, Pages::HUGE));
+    model.heap.os().state().now += KEEP_TIME * 2;
+    model.heap.tick(Duration::MAX);
+    let sizes =
+        [(); 3].map(|()| (model.heap.settle(Pages::HUGE * 4, || {}), model.heap.backed().bytes() >> 20).1);
+    assert_eq!(sizes, [192, 184, 176]);
+}
