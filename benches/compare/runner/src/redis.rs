@@ -56,7 +56,7 @@ impl Server {
     }
 
     fn limit_to(&self, megabytes: u64) -> Result<()> {
-        let command = format!("config set maxmemory-policy allkeys-lru maxmemory {megabytes}m");
+        let command = format!("config set maxmemory-policy allkeys-random maxmemory {megabytes}m");
         let reply = self.client("redis-cli", &command)?.stdout;
         ensure!(reply.starts_with("OK"), "Redis refused the limit: {reply}");
         Ok(())
@@ -73,7 +73,8 @@ impl Server {
 
     fn stop(self) -> Result<Exit> {
         self.client("redis-cli", "shutdown nosave")?;
-        self.process.wait(self.timeout)
+        let deadline = self.process.age() + self.timeout;
+        self.process.wait(deadline)
     }
 }
 
