@@ -41,6 +41,7 @@ typedef struct {
     size_t returned_bytes;       /* free in the page heap, and not resident */
     size_t mapped_bytes;         /* the heap's address space */
     size_t metadata_bytes;       /* the allocator's own records, outside the heap */
+    size_t hard_limit_refusals;  /* allocations that the hard limit has made fail */
 } rseq_alloc_stats_t;
 
 /* Pass sizeof *stats as the size: later versions may append fields. Gives the bytes filled. */
@@ -78,6 +79,9 @@ void rseq_alloc_set_soft_limit_bytes(size_t bytes);
 /* Sets the heap size that allocation fails rather than pass; SIZE_MAX for none.
  * Here 0 means no bytes; in RSEQ_ALLOC_HARD_LIMIT it means no limit. */
 void rseq_alloc_set_hard_limit_bytes(size_t bytes);
+
+/* The share of the tightest limit, soft or hard, that is in use; 0 with no limit. It takes no lock. */
+double rseq_alloc_pressure(void);
 
 /* The heap profiler. librseq_alloc.so has it; a Rust program needs the `profiling` feature. */
 

@@ -171,6 +171,25 @@ fn the_usable_size_is_what_a_block_adds_to_the_bytes_in_use() {
 }
 
 #[test]
+fn a_request_for_the_good_size_takes_no_more_room() {
+    use std::alloc::{GlobalAlloc, Layout};
+    in_every_variant(&[], || {
+        for size in [1, 8, 9, 100, 1000, 5000, 20_000, 256 << 10, 300_000, (5 << 20) + 1, (40 << 20) + 1] {
+            for align in [1, 16, 64, 4096, 1 << 20] {
+                let layout = |size| Layout::from_size_align(size, align).unwrap();
+                let good = rseq_alloc::good_size(layout(size));
+                // SAFETY: no size is zero, and the blocks stay live.
+                let usable = [size, good].map(|size| unsafe {
+                    rseq_alloc::usable_size(rseq_alloc::RseqAlloc.alloc(layout(size)))
+                });
+                assert!(good >= size && usable == [good; 2], "{size}, {align}: {good} and {usable:?}");
+            }
+        }
+        assert_eq!(rseq_alloc::good_size(Layout::array::<u8>(1 << 62).unwrap()), 1 << 62);
+    });
+}
+
+#[test]
 fn no_prometheus_counter_falls_while_threads_change_cpus() {
     in_every_variant(&[], || {
         let (cpus, mut last) = (allowed_cpus(), std::collections::BTreeMap::new());

@@ -399,6 +399,11 @@ impl<O: Os> PageHeap<O> {
         self.shared.size()
     }
 
+    /// The pages that counted against the hard limit a moment ago, and that limit.
+    pub fn held_and_hard_limit(&self) -> (Pages, Pages) {
+        (self.shared.held(), self.shared.hard_limit())
+    }
+
     /// Whether frees were releasing pages as they came, a moment ago.
     #[inline]
     pub fn is_falling(&self) -> bool {

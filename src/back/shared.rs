@@ -43,6 +43,8 @@ pub(super) struct Shared<O: 'static> {
     deferred: AtomicPtr<Span>,
     /// The most pages that may lie free in supplies.
     pub supplied: OwnLine<AtomicUsize>,
+    /// A copy from the accounting, which every run that comes or goes changes.
+    in_use: OwnLine<Relaxed<Pages>>,
     accounting: OwnLine<WatchedLock<Accounting>>,
 }
 
@@ -67,6 +69,7 @@ impl<O: Os> Shared<O> {
             hosted: Relaxed::new(Pages::ZERO),
             deferred: AtomicPtr::new(core::ptr::null_mut()),
             supplied: OwnLine(AtomicUsize::new(0)),
+            in_use: OwnLine(Relaxed::new(Pages::ZERO)),
             accounting: OwnLine(WatchedLock::new(Accounting::new(map))),
         }
     }
@@ -161,6 +164,11 @@ impl<O: Os> Shared<O> {
         self.size.get() + self.elsewhere()
     }
 
+    /// The pages that counted against the hard limit a moment ago.
+    pub fn held(&self) -> Pages {
+        self.in_use.0.get() + self.elsewhere()
+    }
+
     /// The hard limit a moment ago.
     pub fn hard_limit(&self) -> Pages {
         self.host.unwrap_or(self).hard_limit.get()
@@ -191,6 +199,7 @@ impl<O: Os> Locked<'_, O> {
     fn publish(&mut self) {
         let (shared, totals) = (self.shared, self.totals());
         self.keeper.review(totals);
+        shared.in_use.0.set(totals.in_use);
         shared.size.set_if_changed(totals.in_use + totals.free);
         shared.host.inspect(|host| host.hosted.set_if_changed(totals.in_use + totals.free));
         shared.hard_limit.set_if_changed(self.keeper.limits.hard);

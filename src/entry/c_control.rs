@@ -36,6 +36,7 @@ unsafe extern "C" fn rseq_alloc_stats(into: *mut c_void, size: usize) -> usize {
         stats.returned_bytes,
         stats.mapped_bytes,
         stats.metadata_bytes,
+        stats.hard_limit_refusals as usize,
     ];
     let size = size.min(size_of_val(&fields));
     // SAFETY: as the caller promises.
@@ -93,6 +94,7 @@ mirror! {
     release_thread_memory() -> usize;
     release_free_memory() -> usize;
     upkeep() -> usize;
+    pressure() -> f64;
     set_max_per_cpu_cache_bytes(bytes: usize);
     set_max_total_thread_cache_bytes(bytes: usize);
     set_soft_limit_bytes(bytes: usize);

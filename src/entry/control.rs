@@ -54,6 +54,31 @@ pub unsafe fn usable_size<T: ?Sized>(block: *const T) -> usize {
     crate::heap::blocks::by_address::usable_size(block.cast::<u8>().cast_mut())
 }
 
+/// The size that a block with this layout is rounded up to. A collection that asks for that much wastes
+/// nothing. A [build that forwards](crate#where-it-runs) gives the layout's own size.
+///
+/// ```
+/// let layout = std::alloc::Layout::array::<u8>(1000).unwrap();
+/// assert_eq!(rseq_alloc::good_size(layout), 1024);
+/// ```
+#[inline]
+pub fn good_size(layout: core::alloc::Layout) -> usize {
+    #[cfg(not(forwarding))]
+    if let Some(size) = crate::heap::sizes::good_size(layout.size(), layout.align()) {
+        return size;
+    }
+    layout.size()
+}
+
+/// The share of the tightest limit that is in use, or 0 with no limit. It takes no lock, so a server can ask
+/// for each request, and shed load before the hard limit refuses an allocation.
+///
+/// The limits are the hard one and the soft one, which by default is four fifths of the control group's.
+/// Above the soft limit this is over 1. Free pages do not count, and free objects in caches and spans do.
+pub fn pressure() -> f64 {
+    control::pressure()
+}
+
 /// Empties the cache of a logical CPU, and says how many bytes it held.
 ///
 /// A scheduler calls this when it parks a CPU. The caller need not be allowed to run there, and

@@ -16,6 +16,8 @@ mod c_fork;
 #[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_glibc;
 #[cfg(all(feature = "malloc", not(forwarding)))]
+mod c_jemalloc;
+#[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_malloc;
 #[cfg(all(feature = "malloc", feature = "profiling", any(target_os = "linux", target_vendor = "apple")))]
 mod c_profiling;

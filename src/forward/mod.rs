@@ -45,6 +45,10 @@ pub mod start {
 }
 
 pub mod control {
+    pub fn pressure() -> f64 {
+        0.0
+    }
+
     pub fn release_cpu(_cpu: usize) -> usize {
         0
     }

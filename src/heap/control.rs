@@ -108,3 +108,8 @@ pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     }
     settle::fully();
 }
+
+pub fn pressure() -> f64 {
+    started();
+    limits::pressure()
+}

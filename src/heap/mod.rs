@@ -12,6 +12,7 @@ pub mod process;
 #[cfg(feature = "profiling")]
 pub mod profiling;
 mod refusal;
+pub mod sizes;
 pub mod start;
 pub mod stats;
 mod threads;

@@ -15,6 +15,7 @@ pub(super) fn note_refusal(bytes: usize) {
     if files::is_writing_here() {
         return;
     }
+    stats::count_refusal();
     REFUSAL.run(|| {
         on_spare_stack(|| warn(format_args!("{}", stats::read().refusal(bytes))));
         #[cfg(feature = "profiling")]

@@ -9,6 +9,7 @@ mod support;
 mod footprint;
 mod limits;
 mod madvise;
+mod pressure;
 mod probes;
 mod rhythm;
 mod touched;

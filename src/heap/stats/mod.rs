@@ -11,6 +11,8 @@ mod table;
 
 use core::fmt;
 
+#[cfg(not(forwarding))]
+pub use self::read::count_refusal;
 pub use self::read::{read, read_detailed};
 use super::exempt::exempt_from_hard_limit;
 use super::instance::Mode;
@@ -54,6 +56,8 @@ pub struct Stats {
     pub upkeep_thread_running: bool,
     /// Whether the kernel is being asked for huge pages now.
     pub huge_pages_requested: bool,
+    /// How many allocations the hard limit has made fail.
+    pub hard_limit_refusals: u64,
     /// How often the kernel interrupted a restartable sequence.
     pub rseq_aborts: u64,
     /// The arenas that CPUs hold now. Each has its own caches.

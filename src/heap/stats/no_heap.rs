@@ -20,6 +20,7 @@ pub fn read() -> Stats {
         threads: 0,
         upkeep_thread_running: false,
         huge_pages_requested: false,
+        hard_limit_refusals: 0,
         rseq_aborts: 0,
         arenas: 0,
         lease_moves: 0,

@@ -125,6 +125,11 @@ fn write_totals(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
             "Whether huge pages are being asked for.",
             stats.huge_pages_requested.into(),
         ),
+        (
+            "hard_limit_refusals_total",
+            "Allocations that the hard limit made fail.",
+            stats.hard_limit_refusals,
+        ),
         ("rseq_aborts_total", "Restartable sequences that the kernel interrupted.", stats.rseq_aborts),
         ("arenas", "Arenas that CPUs hold.", stats.arenas as u64),
         ("lease_moves_total", "Times that an arena passed from one CPU to another.", stats.lease_moves),

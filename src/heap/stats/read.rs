@@ -1,6 +1,7 @@
 //! Reading the figures from the layers, one short lock at a time.
 
 use core::cell::Cell;
+use core::sync::atomic::{AtomicU64, Ordering};
 
 use super::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};
 use super::{cpu_counters, huge_pages};
@@ -17,6 +18,13 @@ use crate::metadata::size_class::SizeClass;
 use crate::middle::ClassUsage;
 use crate::settings::{Backend, HugePages, Upkeep};
 use crate::system::lock::LockCounts;
+
+static REFUSALS: AtomicU64 = AtomicU64::new(0);
+
+/// The hard limit has made an allocation fail.
+pub fn count_refusal() {
+    REFUSALS.fetch_add(1, Ordering::Relaxed);
+}
 
 fn lock_stats(counts: LockCounts) -> LockStats {
     LockStats { acquisitions: counts.acquired, waits: counts.contended }
@@ -119,6 +127,7 @@ fn read_visiting(
         threads: threads.threads,
         upkeep_thread_running: upkeep_thread::is_running(),
         huge_pages_requested: pages.huge_pages,
+        hard_limit_refusals: REFUSALS.load(Ordering::Relaxed),
         rseq_aborts: PER_CPU.aborts(),
         arenas: MIDDLE.leases.count(),
         lease_moves: MIDDLE.leases.moves(),

@@ -31,6 +31,17 @@ static UNTOUCHED: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
 /// The heap's size when it last moved by a step.
 static LAST_STEP: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
 
+/// The share of the tighter limit that is in use, read without a lock. Free pages do not count, since the
+/// heap gives them up before it passes a limit.
+pub fn pressure() -> f64 {
+    let (held, hard_limit) = PAGE_HEAP.held_and_hard_limit();
+    let share = |used: Pages, limit: Pages| match limit {
+        Limits::NONE => 0.0,
+        _ => used.0 as f64 / limit.max(Pages::ONE).0 as f64,
+    };
+    share(held, hard_limit).max(share(held.saturating_sub(UNTOUCHED.get()), SOFT_LIMIT.get()))
+}
+
 /// Whether the heap really uses more than its soft limit.
 pub fn is_pressed() -> bool {
     PAGE_HEAP.backed().saturating_sub(UNTOUCHED.get()) > SOFT_LIMIT.get()

@@ -165,8 +165,10 @@ impl Function {
     }
 
     fn is_allocator(&self) -> bool {
-        const C_NAMES: [&str; 12] = [
+        const C_NAMES: [&str; 14] = [
             "malloc",
+            "mallocx",
+            "rallocx",
             "calloc",
             "realloc",
             "reallocarray",
