@@ -4,10 +4,11 @@ set -eu
 
 usage() {
     cat <<'TEXT'
-usage: install.sh [--prefix DIR] [--libdir DIR]
+usage: install.sh [--prefix DIR] [--libdir DIR] [--accounts]
 
   --prefix DIR   where to install; /usr/local by default
   --libdir DIR   where the libraries go, within the prefix unless absolute; lib by default
+  --accounts     add accounts, which say who holds the memory and cost each call a few instructions
 
 DESTDIR, if set, is put before every path that is written, for making packages.
 TEXT
@@ -29,12 +30,14 @@ absolute() {
 
 prefix=${PREFIX:-/usr/local}
 libdir=lib
+accounts=
 while [ $# -gt 0 ]; do
     case $1 in
     --prefix=?*) prefix=${1#*=} ;;
     --libdir=?*) libdir=${1#*=} ;;
     --prefix) [ -n "${2:-}" ] || fail "$1 needs a folder"; prefix=$2; shift ;;
     --libdir) [ -n "${2:-}" ] || fail "$1 needs a folder"; libdir=$2; shift ;;
+    --accounts) accounts='--cfg=feature="accounts"' ;;
     -h | --help) usage; exit ;;
     *) usage >&2; exit 2 ;;
     esac
@@ -54,8 +57,9 @@ for folder in "$stage$prefix/include" "$stage$libdir" "$stage$libdir/pkgconfig";
 done
 
 cd "$source"
-cargo preload
-cargo static-library
+# These aliases end in the compiler's options, so that is where a further feature has to go.
+cargo preload ${accounts:+"$accounts"}
+cargo static-library ${accounts:+"$accounts"}
 
 # Installs standard input by a rename, so that programs which have the old library loaded keep running.
 put() {

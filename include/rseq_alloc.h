@@ -83,6 +83,34 @@ void rseq_alloc_set_hard_limit_bytes(size_t bytes);
 /* The share of the tightest limit, soft or hard, that is in use; 0 with no limit. It takes no lock. */
 double rseq_alloc_pressure(void);
 
+/* Accounts say who holds the memory. They need `install.sh --accounts`, or the `accounts` feature. */
+
+/* A block belongs to the account that its thread had entered, and any thread's free is credited to that. */
+typedef struct rseq_alloc_account rseq_alloc_account_t;
+
+/* The first 200 bytes of the name are kept. NULL if it is not UTF-8, or the kernel has no memory. */
+rseq_alloc_account_t *rseq_alloc_account_new(const char *name);
+
+/* Its blocks stay valid, and stay in the statistics. Threads that are still in it are charged no more. */
+void rseq_alloc_account_free(rseq_alloc_account_t *account);
+
+/* Charges what the calling thread allocates to the account, or with NULL to none. Entering nests: pass the
+ * result to rseq_alloc_account_leave(), which puts back the account that the thread was in. */
+uintptr_t rseq_alloc_account_enter(const rseq_alloc_account_t *account);
+void rseq_alloc_account_leave(uintptr_t entered);
+
+/* Blocks of 8 KiB or more count exactly, and smaller ones by samples: the standard error is 2.8% at 20 MiB. */
+size_t rseq_alloc_account_live_bytes(const rseq_alloc_account_t *account);
+size_t rseq_alloc_account_peak_bytes(const rseq_alloc_account_t *account);
+
+/* No allocation fails for an account's limit: the program asks. SIZE_MAX, the default, is none. */
+void rseq_alloc_account_set_limit(rseq_alloc_account_t *account, size_t bytes);
+int rseq_alloc_account_is_over_limit(const rseq_alloc_account_t *account);
+
+/* All that the calling thread has allocated and freed, exactly, in usable sizes. */
+uint64_t rseq_alloc_thread_allocated_bytes(void);
+uint64_t rseq_alloc_thread_freed_bytes(void);
+
 /* The heap profiler. librseq_alloc.so has it; a Rust program needs the `profiling` feature. */
 
 /* Starts a run, with no samples, unless one is going on. Older blocks are not in its profiles. */
@@ -91,7 +119,11 @@ void rseq_alloc_profiling_start(void);
 /* Ends the run. Its profiles stay as they are now until the next start. */
 void rseq_alloc_profiling_stop(void);
 
-/* 1 while a run is going on, begun by the call above or by RSEQ_ALLOC_PROFILE; otherwise 0. */
+/* While paused, the run takes no new samples. Those that it has stay until their blocks are freed. */
+void rseq_alloc_profiling_pause(void);
+void rseq_alloc_profiling_resume(void);
+
+/* 1 while a run is going on, paused or not, begun by a call or by RSEQ_ALLOC_PROFILE; otherwise 0. */
 int rseq_alloc_profiling_is_running(void);
 
 /* Sets the mean bytes allocated between samples; 2 MiB by default. It may change during a run. */
@@ -109,6 +141,9 @@ rseq_alloc_profile_t *rseq_alloc_profiling_peak(void);
 /* A new profile of the window between two: what it allocated, and how the live heap changed. */
 rseq_alloc_profile_t *rseq_alloc_profile_since(const rseq_alloc_profile_t *profile,
                                                const rseq_alloc_profile_t *earlier);
+
+/* A copy whose flame graph has each account as a root. Like accounts, it needs their feature. */
+rseq_alloc_profile_t *rseq_alloc_profile_split_by_account(const rseq_alloc_profile_t *profile);
 
 /* The live bytes, negative for a window in which the heap shrank; and all bytes allocated. */
 int64_t rseq_alloc_profile_live_bytes(const rseq_alloc_profile_t *profile);

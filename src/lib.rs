@@ -52,6 +52,7 @@
 //! |---|---|
 //! | `malloc` | the C and C++ heap functions, so that C code in the program uses this heap too |
 //! | `profiling` | the `profiling` module, `RSEQ_ALLOC_PROFILE` and `RSEQ_ALLOC_GUARD` |
+//! | `accounts` | `Account`, which says who holds the memory, and each thread's counts of bytes |
 //! | `checked` | a check of every free, for test builds |
 //! | `serde` | `Serialize` for the statistics |
 //! | `system` | forwarding to the system allocator, on any target |
@@ -82,11 +83,14 @@ mod middle;
 mod settings;
 #[cfg(not(forwarding))]
 mod system;
-#[cfg(all(not(forwarding), any(feature = "profiling", feature = "checked")))]
+#[cfg(all(not(forwarding), any(feature = "accounts", feature = "checked", feature = "profiling")))]
 mod table;
 #[cfg(all(test, not(forwarding)))]
 mod testing;
 
+#[cfg(feature = "accounts")]
+#[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+pub use entry::accounts::{Account, Entered, OverLimit, thread_allocated_bytes, thread_freed_bytes};
 pub use entry::control::*;
 pub use entry::global::RseqAlloc;
 #[cfg(feature = "profiling")]
@@ -97,4 +101,7 @@ pub use entry::settings::InSource as __InSource;
 #[cfg(forwarding)]
 use forward as heap;
 pub use heap::instance::Mode;
+#[cfg(feature = "accounts")]
+#[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+pub use heap::stats::AccountStats;
 pub use heap::stats::{CpuStats, DetailedStats, LockStats, SettingsInForce, SizeClassStats, Stats};

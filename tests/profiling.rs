@@ -111,6 +111,25 @@ fn the_peak_outlasts_its_blocks_and_a_stopped_run_stays_as_it_was() {
 }
 
 #[test]
+fn a_pause_takes_no_new_samples_and_still_hears_of_frees() {
+    in_both_modes(&[], || {
+        profiling::resume();
+        assert!(!profiling::is_running());
+        profiling::start();
+        let (_kept, freed) = (planted_blocks(1, 64 << 20), planted_blocks(1, 128 << 20));
+        profiling::pause();
+        profiling::set_sample_bytes(4096);
+        let _unseen = (planted_blocks(1, 256 << 20), planted_blocks(50_000, 1000));
+        assert!(profiling::is_running());
+        assert_near(profiling::heap().live_bytes(), 192 * MIB);
+        drop(freed);
+        profiling::resume();
+        let _later = planted_blocks(32 << 10, 1024);
+        assert_near(profiling::heap().live_bytes(), 96 * MIB);
+    });
+}
+
+#[test]
 fn the_statistics_say_what_is_being_sampled() {
     in_both_modes(&[("RSEQ_ALLOC_GUARD", "on"), ("RSEQ_ALLOC_SAMPLE_BYTES", "64k")], || {
         let settings = rseq_alloc::stats().settings;

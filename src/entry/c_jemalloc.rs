@@ -3,8 +3,8 @@
 
 use core::ffi::{c_int, c_void};
 
-use crate::heap::blocks;
-use crate::heap::blocks::by_address::{self, MIN_ALIGN};
+use super::blocks;
+use super::blocks::by_address::{self, MIN_ALIGN};
 use crate::heap::blocks::exhaustion::out_of_memory;
 use crate::heap::sizes::good_size;
 

@@ -6,8 +6,8 @@
 use core::ffi::{c_int, c_void};
 use core::ptr::null_mut;
 
-use crate::heap::blocks;
-use crate::heap::blocks::by_address::{self, MIN_ALIGN};
+use super::blocks;
+use super::blocks::by_address::{self, MIN_ALIGN};
 use crate::heap::blocks::exhaustion::out_of_memory;
 use crate::system::memory::OS_PAGE;
 use crate::system::syscall::{Errno, set_errno};

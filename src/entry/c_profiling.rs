@@ -44,6 +44,16 @@ extern "C" fn rseq_alloc_profiling_stop() {
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn rseq_alloc_profiling_pause() {
+    profiling::pause();
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn rseq_alloc_profiling_resume() {
+    profiling::resume();
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn rseq_alloc_profiling_is_running() -> c_int {
     profiling::is_running().into()
 }
@@ -66,6 +76,12 @@ extern "C" fn rseq_alloc_profiling_peak() -> *const Profile {
 #[unsafe(no_mangle)]
 extern "C" fn rseq_alloc_profile_since(profile: &Profile, earlier: &Profile) -> *const Profile {
     boxed(profile.since(earlier))
+}
+
+#[cfg(feature = "accounts")]
+#[unsafe(no_mangle)]
+extern "C" fn rseq_alloc_profile_split_by_account(profile: &Profile) -> *const Profile {
+    boxed(profile.split_by_account())
 }
 
 #[unsafe(no_mangle)]

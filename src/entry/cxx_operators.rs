@@ -7,10 +7,10 @@
 use core::ffi::c_void;
 use core::ptr::null_mut;
 
+use super::blocks;
+use super::blocks::by_address::{self, MIN_ALIGN};
+use super::blocks::small;
 use super::cxx_runtime::{self, RuntimeForm};
-use crate::heap::blocks;
-use crate::heap::blocks::by_address::{self, MIN_ALIGN};
-use crate::heap::blocks::small;
 use crate::metadata::size_class::SizeClass;
 use crate::system::process::{address_of, is_own_code};
 use crate::system::relaxed::Relaxed;

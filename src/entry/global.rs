@@ -3,7 +3,7 @@
 use core::alloc::{GlobalAlloc, Layout};
 
 #[cfg(not(forwarding))]
-use crate::heap::blocks;
+use super::blocks;
 #[cfg(all(not(forwarding), feature = "checked"))]
 use crate::heap::blocks::checked::{expect_layout, label};
 

@@ -2,6 +2,9 @@
 //!
 //! A build that forwards keeps the `rseq_alloc_*` functions, and leaves `malloc` and its family to libc.
 
+#[cfg(feature = "accounts")]
+#[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+pub mod accounts;
 pub mod control;
 pub mod global;
 #[cfg(feature = "profiling")]
@@ -9,6 +12,8 @@ pub mod global;
 pub mod profiling;
 pub mod settings;
 
+#[cfg(all(feature = "malloc", feature = "accounts", any(target_os = "linux", target_vendor = "apple")))]
+mod c_accounts;
 #[cfg(all(feature = "malloc", any(target_os = "linux", target_vendor = "apple")))]
 mod c_control;
 #[cfg(all(feature = "malloc", not(forwarding), target_env = "gnu", not(target_feature = "crt-static")))]
@@ -27,3 +32,9 @@ mod c_vfork;
 mod cxx_operators;
 #[cfg(all(feature = "malloc", not(forwarding)))]
 mod cxx_runtime;
+
+// Every block comes and goes through this module, so that accounts hear of all.
+#[cfg(all(not(forwarding), feature = "accounts"))]
+use crate::heap::accounts::blocks;
+#[cfg(not(any(forwarding, feature = "accounts")))]
+use crate::heap::blocks;

@@ -35,10 +35,23 @@ pub fn stop() {
     profiler::stop();
 }
 
-/// Whether a run is going on, begun by [`start`] or by `RSEQ_ALLOC_PROFILE`.
+/// Takes no more samples until [`resume`]. Those that the run has stay in its profiles until their blocks
+/// are freed. Without a run it does nothing.
+pub fn pause() {
+    started();
+    profiler::set_paused(true);
+}
+
+/// Takes samples again after [`pause`]. Blocks that were allocated meanwhile are in no profile.
+pub fn resume() {
+    started();
+    profiler::set_paused(false);
+}
+
+/// Whether a run is going on, paused or not, begun by [`start`] or by `RSEQ_ALLOC_PROFILE`.
 pub fn is_running() -> bool {
     started();
-    profiler::mean() != 0
+    profiler::is_running()
 }
 
 /// Sets the mean bytes allocated between samples; 2 MiB by default. With 0 or 1 every block is sampled.
@@ -85,6 +98,14 @@ impl Profile {
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
         Self(as_own_work(|| self.0.as_ref()?.since(earlier.0.as_ref()?)))
+    }
+
+    /// A copy whose flame graphs have each account as a root. pprof's format has the label `account` anyway.
+    #[cfg(feature = "accounts")]
+    #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+    #[must_use]
+    pub fn split_by_account(&self) -> Self {
+        Self(as_own_work(|| self.0.as_ref()?.split_by_account()))
     }
 
     /// The live bytes. Negative for a window in which the heap shrank.

@@ -3,6 +3,8 @@
 //! It has the names that the entry points use, so each call is written and documented once. There is no
 //! heap of ours, so nothing is held, released, limited or sampled, and the answers say so.
 
+#[cfg(feature = "accounts")]
+pub mod accounts;
 pub mod blocks;
 pub mod limits;
 #[path = "../heap/stats/mod.rs"]
@@ -100,8 +102,10 @@ pub mod profiling {
 
         pub fn set_sample_bytes(_bytes: usize) {}
 
-        pub fn mean() -> usize {
-            0
+        pub fn set_paused(_paused: bool) {}
+
+        pub fn is_running() -> bool {
+            false
         }
 
         pub fn snapshot(_live: fn(&Totals)) -> Option<Snapshot> {

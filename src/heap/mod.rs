@@ -1,9 +1,11 @@
 //! The process's one heap: the layers joined together, and what spans them.
 //!
-//! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `blocks`
+//! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `accounts`, `blocks`
 //! (allocating and freeing), `refusal`, `stats`, `start`, `profiling`, `upkeep`, `threads`,
 //! `exempt`, `instance`.
 
+#[cfg(feature = "accounts")]
+pub mod accounts;
 pub mod blocks;
 pub mod control;
 pub mod exempt;

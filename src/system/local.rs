@@ -160,6 +160,21 @@ pub struct Local {
     pub is_in_libc: Cell<bool>,
     #[cfg(feature = "profiling")]
     pub sampling: Sampling,
+    #[cfg(feature = "accounts")]
+    pub accounting: Accounting,
+}
+
+/// A thread's counts of bytes, and its account. All zeroes is the starting state.
+#[cfg(feature = "accounts")]
+pub struct Accounting {
+    /// The bytes before the next mark.
+    pub countdown: Cell<usize>,
+    /// What the thread will have allocated by then.
+    pub allocated_at_mark: Cell<u64>,
+    pub freed: Cell<u64>,
+    /// An account's id, or zero.
+    pub account: Cell<usize>,
+    pub random: Cell<u64>,
 }
 
 /// A thread's way to its next sampled block. All zeroes is the starting state.
@@ -209,6 +224,9 @@ mod model {
                 #[cfg(feature = "profiling")]
                 // SAFETY: integers and a flag.
                 sampling: unsafe { core::mem::zeroed() },
+                #[cfg(feature = "accounts")]
+                // SAFETY: integers.
+                accounting: unsafe { core::mem::zeroed() },
             }
         };
     }

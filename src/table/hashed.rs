@@ -1,6 +1,7 @@
 //! A hash table outside the heap, with linear probing.
 
-use super::{Mapped, Zeroable, scatter};
+use super::mapped::{Mapped, Zeroable};
+use super::scatter;
 
 const FIRST_SLOTS: usize = 128;
 
@@ -42,6 +43,10 @@ impl<V: Zeroable + Copy> Table<V> {
         (self.length > 0).then(|| self.probe(key)).filter(|&index| self.slots[index].key != 0)
     }
 
+    #[cfg_attr(
+        not(any(feature = "checked", feature = "profiling")),
+        allow(dead_code, reason = "accounts need less")
+    )]
     pub fn get_mut(&mut self, key: usize) -> Option<&mut V> {
         self.find(key).map(|index| &mut self.slots[index].value)
     }
@@ -79,6 +84,7 @@ impl<V: Zeroable + Copy> Table<V> {
         Some(value)
     }
 
+    #[cfg_attr(not(any(feature = "checked", feature = "profiling")), allow(dead_code, reason = "as above"))]
     pub fn iter(&self) -> impl Iterator<Item = (usize, &V)> {
         self.slots.iter().filter(|slot| slot.key != 0).map(|slot| (slot.key, &slot.value))
     }

@@ -13,6 +13,8 @@ pub unsafe trait Zeroable {}
 
 // SAFETY: an integer.
 unsafe impl Zeroable for usize {}
+// SAFETY: an integer.
+unsafe impl Zeroable for u8 {}
 
 /// A fixed number of records, which take memory only once they are written. They are never dropped.
 pub struct Mapped<T> {

@@ -3,9 +3,15 @@
 
 mod hashed;
 mod mapped;
+#[cfg(feature = "profiling")]
+mod slices;
 
 pub use self::hashed::Table;
-pub use self::mapped::{Mapped, Zeroable};
+#[cfg(feature = "profiling")]
+pub use self::mapped::Mapped;
+pub use self::mapped::Zeroable;
+#[cfg(feature = "profiling")]
+pub use self::slices::{SliceId, Slices};
 
 /// Spreads every bit of `word` over the high bits of the result.
 #[inline]

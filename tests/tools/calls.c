@@ -26,7 +26,10 @@ int main(void) {
     void *older = last;
     rseq_alloc_profile_t *earlier = rseq_alloc_profiling_heap();
     in_window();
+    rseq_alloc_profiling_pause();
+    before_window();
     free(older);
+    rseq_alloc_profiling_resume();
     rseq_alloc_profiling_stop();
     CHECK(!rseq_alloc_profiling_is_running());
 

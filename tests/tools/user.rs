@@ -28,6 +28,8 @@ fn main() {
     check_figures(is_ours, &block);
     #[cfg(feature = "full")]
     check_profiles(is_ours);
+    #[cfg(feature = "full")]
+    check_accounts(is_ours);
     drop(block);
     check_controls(is_ours);
     println!("{mode}");
@@ -45,6 +47,8 @@ fn check_figures(is_ours: bool, block: &[u8]) {
         assert_eq!(metrics.contains("rseq_alloc_info{mode=\"system\""), !is_ours);
         assert_eq!(metrics.contains("rseq_alloc_heap_bytes"), is_ours);
     }
+    assert_eq!(rseq_alloc::pressure() > 0.0, is_ours);
+    assert_eq!(rseq_alloc::good_size(std::alloc::Layout::new::<[u8; 1000]>()) > 1000, is_ours);
     // SAFETY: the block is live.
     assert!(unsafe { rseq_alloc::usable_size(block) } >= SIZE || cfg!(any(windows, miri)));
 }
@@ -63,7 +67,26 @@ fn check_profiles(is_ours: bool) {
         assert_eq!(graph.contains("system allocator"), !is_ours);
     }
     (0..2).for_each(|_| heap.save("heap.pb.gz").unwrap());
+    assert_eq!(heap.split_by_account().live_bytes(), heap.live_bytes());
+    profiling::pause();
+    profiling::resume();
     profiling::stop();
+}
+
+#[cfg(feature = "full")]
+fn check_accounts(is_ours: bool) {
+    use std::task::{Context, Poll, Waker};
+    let account = rseq_alloc::Account::new("user");
+    let entered = account.enter();
+    let _block = black_box(Vec::<u8>::with_capacity(SIZE));
+    drop(entered);
+    account.set_limit(SIZE / 2);
+    assert_eq!([account.live_bytes(), account.peak_bytes()], [if is_ours { SIZE } else { 0 }; 2]);
+    assert_eq!(account.is_over_limit(), is_ours);
+    let task = std::pin::pin!(account.scope_within_limit(account.scope(async {})));
+    assert_eq!(task.poll(&mut Context::from_waker(Waker::noop())) == Poll::Ready(Ok(())), !is_ours);
+    assert_eq!(rseq_alloc::thread_allocated_bytes() > rseq_alloc::thread_freed_bytes(), is_ours);
+    assert_eq!(rseq_alloc::detailed_stats().accounts.len(), usize::from(is_ours));
 }
 
 fn check_controls(is_ours: bool) {

@@ -14,7 +14,7 @@
 //! | each transfer cache's, central list's and supply's | that cache, list or supply; never two at once |
 //! | address space | mapping more of it |
 //! | accounting, fallback, density | the page heap's free runs and span records; fallback mappings; samples |
-//! | profiler, guarded slots, and each of the ledger's | those records; never two at once |
+//! | profiler, guarded slots, and each of the ledger's and the accounts' | those records; never two at once |
 //!
 //! The forking thread takes them all, so the child gets consistent lists. A slab whose lock is free
 //! is consistent at every instruction. Objects in other threads' hands at that moment are lost to the child, like the
@@ -46,6 +46,8 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
     [crate::heap::profiling::profiler::PROFILER.raw(), crate::heap::profiling::guarded::SLOTS.raw()]
         .into_iter()
         .for_each(&mut visit);
+    #[cfg(feature = "accounts")]
+    crate::heap::accounts::for_each_lock(&mut visit);
     #[cfg(feature = "checked")]
     crate::heap::blocks::checked::LEDGER.for_each_lock(&mut visit);
 }

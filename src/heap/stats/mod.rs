@@ -116,7 +116,7 @@ pub struct SettingsInForce {
 
 /// [`Stats`], broken down. `Display` gives tables.
 ///
-/// If the kernel has no memory for the two lists, they are empty.
+/// If the kernel has no memory for the lists, they are empty.
 #[derive(Clone, Debug)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
@@ -132,6 +132,29 @@ pub struct DetailedStats {
     pub size_classes: Vec<SizeClassStats>,
     /// Every CPU that holds a cache, by rising id. Empty in per-thread mode.
     pub cpus: Vec<CpuStats>,
+    /// The 32 names whose accounts hold most, largest first.
+    #[cfg(feature = "accounts")]
+    #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+    pub accounts: Vec<AccountStats>,
+    /// The live bytes of all other accounts.
+    #[cfg(feature = "accounts")]
+    #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+    pub other_accounts_bytes: usize,
+}
+
+/// The accounts of one name that have a handle or still hold memory.
+#[cfg(feature = "accounts")]
+#[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
+#[derive(Clone, Debug)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct AccountStats {
+    /// As the program gave it.
+    pub name: String,
+    /// The sum of their live bytes.
+    pub live_bytes: usize,
+    /// The highest peak that any one of them has had.
+    pub peak_bytes: usize,
 }
 
 /// One size class.

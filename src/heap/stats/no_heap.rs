@@ -45,5 +45,15 @@ pub fn read() -> Stats {
 
 pub fn read_detailed() -> DetailedStats {
     let (size_classes, cpus) = (Vec::new(), Vec::new());
-    DetailedStats { summary: read(), anonymous_bytes: None, huge_page_bytes: None, size_classes, cpus }
+    DetailedStats {
+        summary: read(),
+        anonymous_bytes: None,
+        huge_page_bytes: None,
+        size_classes,
+        cpus,
+        #[cfg(feature = "accounts")]
+        accounts: Vec::new(),
+        #[cfg(feature = "accounts")]
+        other_accounts_bytes: 0,
+    }
 }

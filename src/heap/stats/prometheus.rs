@@ -67,12 +67,40 @@ pub fn write(f: &mut Formatter<'_>, stats: &DetailedStats) -> fmt::Result {
     write_summary(f, &stats.summary)?;
     single(f, "anonymous_bytes", "Resident anonymous memory of the process.", stats.anonymous_bytes)?;
     single(f, "huge_page_bytes", "Anonymous memory of the process in huge pages.", stats.huge_page_bytes)?;
+    #[cfg(all(feature = "accounts", not(forwarding)))]
+    write_accounts(f, stats)?;
     for (name, help, value) in CPU_COLUMNS {
         family(f, (name, help), "cpu", stats.cpus.iter().map(|cpu| (cpu.cpu, value(cpu))))?;
     }
     CLASS_COLUMNS.into_iter().try_for_each(|(name, help, value)| {
         family(f, (name, help), "size", stats.used_classes().map(|class| (class.object_bytes, value(class))))
     })
+}
+
+#[cfg(all(feature = "accounts", not(forwarding)))]
+fn write_accounts(f: &mut Formatter<'_>, stats: &DetailedStats) -> fmt::Result {
+    /// Any other character stands for itself in a label's value.
+    fn escaped(name: &str) -> impl Display {
+        crate::display::from_fn(move |f| {
+            name.chars().try_for_each(|character| match character {
+                '\\' | '"' | '\n' => write!(f, "{}", character.escape_default()),
+                _ => write!(f, "{character}"),
+            })
+        })
+    }
+    let columns: [Column<super::AccountStats>; 2] = [
+        ("account_live_bytes", "Memory that the accounts of a name hold.", |row| row.live_bytes as u64),
+        ("account_peak_bytes", "The most that one account of a name has held.", |row| row.peak_bytes as u64),
+    ];
+    for (name, help, value) in columns {
+        family(
+            f,
+            (name, help),
+            "account",
+            stats.accounts.iter().map(|row| (escaped(&row.name), value(row))),
+        )?;
+    }
+    single(f, "other_accounts_bytes", "Memory that unlisted accounts hold.", Some(stats.other_accounts_bytes))
 }
 
 fn write_info(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {

@@ -204,5 +204,17 @@ pub fn read_detailed() -> DetailedStats {
     // A lease may have moved while the holders were read.
     cpus.dedup_by_key(|row| row.cpu);
     let (anonymous_bytes, huge_page_bytes) = huge_pages::coverage().unzip();
-    DetailedStats { summary, anonymous_bytes, huge_page_bytes, size_classes, cpus }
+    #[cfg(feature = "accounts")]
+    let (accounts, other_accounts_bytes) = exempt_from_hard_limit(crate::heap::accounts::listing::largest);
+    DetailedStats {
+        summary,
+        anonymous_bytes,
+        huge_page_bytes,
+        size_classes,
+        cpus,
+        #[cfg(feature = "accounts")]
+        accounts,
+        #[cfg(feature = "accounts")]
+        other_accounts_bytes,
+    }
 }

@@ -95,12 +95,27 @@ fn write_sizes(f: &mut Formatter<'_>, settings: &SettingsInForce) -> fmt::Result
 }
 
 impl DetailedStats {
+    /// Names are quoted, so that none can pass for a row or reach the terminal as a command.
+    #[cfg(feature = "accounts")]
+    fn write_accounts(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if self.accounts.is_empty() {
+            return Ok(());
+        }
+        writeln!(f, "{:>13} {:>13}  account", "live", "peak")?;
+        for row in &self.accounts {
+            writeln!(f, "{:>13} {:>13}  {:?}", row.live_bytes, row.peak_bytes, row.name)?;
+        }
+        writeln!(f, "{:>13} {:>13}  all others", self.other_accounts_bytes, "")
+    }
+
     pub(super) fn write_tables(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let summary = &self.summary;
         write!(f, "{summary}")?;
         if cfg!(forwarding) {
             return Ok(());
         }
+        #[cfg(feature = "accounts")]
+        self.write_accounts(f)?;
         write_sizes(f, &summary.settings)?;
         let (huge, anonymous) =
             (size(self.huge_page_bytes, "unknown"), size(self.anonymous_bytes, "unknown"));

@@ -1,5 +1,7 @@
 //! A snapshot as a flame graph, in which width stands for bytes. `inferno` draws it.
 
+use std::collections::BTreeMap;
+
 use inferno::flamegraph::{self, Options, TextTruncateDirection};
 
 use super::recognise::FLAME_GRAPH_MARK;
@@ -14,9 +16,17 @@ pub const ALLOCATED: Measure = Measure("Allocated", |site| site.allocated.bytes)
 
 pub fn draw(snapshot: &Snapshot, Measure(heading, bytes_of): Measure, room: Room) -> String {
     let symbols = snapshot.symbols(room);
-    let stacks = snapshot.sites.iter().filter(|(_, site)| bytes_of(site) > 0).map(|(stack, site)| {
+    let mut sums = BTreeMap::<_, i64>::new();
+    for (key, site) in &snapshot.sites {
+        let account = snapshot.is_split_by_account.then_some(&*key.account);
+        *sums.entry((account, &*key.stack)).or_default() += bytes_of(site);
+    }
+    let stacks = sums.into_iter().filter(|&(_, bytes)| bytes > 0).map(|((account, stack), bytes)| {
+        // The quotes keep a name from ending like one of `inferno`'s annotations.
+        let root = account
+            .map(|name| if name.is_empty() { "no account".into() } else { format!("account '{name}'") });
         let names = symbols.allocation_site(stack).into_iter().rev().map(|frame| symbols.name(frame));
-        (names.collect(), bytes_of(site))
+        (root.into_iter().chain(names).collect(), bytes)
     });
     render(heading, stacks)
 }

@@ -20,7 +20,7 @@ pub mod symbols;
 pub use self::no_samples::{Snapshot, flame_graph, pprof};
 pub use self::room::Room;
 #[cfg(not(forwarding))]
-pub use self::snapshot::{Site, Snapshot};
+pub use self::snapshot::{Site, SiteKey, Snapshot};
 
 /// A picture of one line of text, in the place of a flame graph that has no stacks.
 fn notice(text: &str) -> String {

@@ -14,6 +14,11 @@ impl Snapshot {
         Some(Self)
     }
 
+    #[cfg(feature = "accounts")]
+    pub fn split_by_account(&self) -> Option<Self> {
+        Some(Self)
+    }
+
     pub fn could_report(&self) -> bool {
         true
     }

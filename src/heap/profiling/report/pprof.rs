@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use super::pprof_messages::{COLUMNS, Function, Line, Location, Mapping, Profile, Sample, ValueType};
+use super::pprof_messages::{COLUMNS, Function, Label, Line, Location, Mapping, Profile, Sample, ValueType};
 use super::symbols::{self, Frame, Symbols};
-use super::{Room, Site, Snapshot};
+use super::{Room, Site, SiteKey, Snapshot};
 use crate::system::clock::now;
 
 /// Lets pprof remove the allocator's frames where it finds the names itself, as for a stripped program.
@@ -84,19 +84,21 @@ impl<'a> Builder<'a> {
         known
     }
 
-    fn add_sample(&mut self, stack: &[usize], Site { live, allocated }: Site) {
+    fn add_sample(&mut self, SiteKey { stack, account }: &'a SiteKey, Site { live, allocated }: Site) {
         let frames = self.symbols.allocation_site(stack);
         let location_id =
             frames.chunk_by(|_, outer| outer.is_inlined_into).map(|frames| self.location(frames)).collect();
         let value = vec![allocated.blocks(), allocated.bytes, live.blocks(), live.bytes];
-        self.profile.sample.push(Sample { location_id, value });
+        let label =
+            (!account.is_empty()).then(|| Label { key: self.string("account"), text: self.string(account) });
+        self.profile.sample.push(Sample { location_id, value, label: label.into_iter().collect() });
     }
 }
 
 pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
     let symbols = snapshot.symbols(room);
     let mut builder = Builder::new(&symbols);
-    snapshot.sites.iter().for_each(|(stack, &site)| builder.add_sample(stack, site));
+    snapshot.sites.iter().for_each(|(key, &site)| builder.add_sample(key, site));
     let today = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     let Snapshot { window, sample_bytes, is_change, .. } = snapshot;
     let profile = Profile {

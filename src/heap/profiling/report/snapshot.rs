@@ -15,23 +15,32 @@ pub struct Site {
     pub allocated: Tally,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SiteKey {
+    /// Innermost frame first.
+    pub stack: Box<[usize]>,
+    /// Empty for none.
+    pub account: Box<str>,
+}
+
 /// The profiler's totals at one moment, or their change between two.
 #[derive(Clone, Debug)]
 pub struct Snapshot {
-    /// By stack, innermost frame first.
-    pub sites: BTreeMap<Box<[usize]>, Site>,
+    pub sites: BTreeMap<SiteKey, Site>,
     pub sample_bytes: usize,
     /// When the profiler was started. This and the window are on the monotonic clock.
     pub run: Duration,
     pub window: Range<Duration>,
     /// Whether it is a change. Tools take a profile that has a duration for one.
     pub is_change: bool,
+    /// Whether its flame graphs have each account as a root.
+    pub is_split_by_account: bool,
 }
 
 impl Snapshot {
     /// Whether there is memory for a snapshot of this many stacks, with this many frames in all.
     pub fn could_hold(stacks: usize, frames: usize) -> bool {
-        const BYTES_PER_STACK: usize = 256;
+        const BYTES_PER_STACK: usize = 512;
         could_allocate(stacks * BYTES_PER_STACK + 2 * frames * size_of::<usize>() + (1 << 20))
     }
 
@@ -42,7 +51,7 @@ impl Snapshot {
     }
 
     fn frames(&self) -> usize {
-        self.sites.keys().map(|stack| stack.len()).sum()
+        self.sites.keys().map(|key| key.stack.len()).sum()
     }
 
     /// What changed after `earlier`. Everything did, if that is from another run. `None` without memory.
@@ -52,13 +61,20 @@ impl Snapshot {
         let mut change = has_room.then(|| Self { is_change: true, ..self.clone() })?;
         if earlier.run == self.run {
             change.window.start = earlier.window.end;
-            for (stack, before) in &earlier.sites {
-                let site = change.sites.entry(stack.clone()).or_default();
+            for (key, before) in &earlier.sites {
+                let site = change.sites.entry(key.clone()).or_default();
                 *site = Site { live: site.live - before.live, allocated: site.allocated - before.allocated };
             }
             change.sites.retain(|_, site| *site != Site::default());
         }
         Some(change)
+    }
+
+    /// `None` without memory.
+    #[cfg(feature = "accounts")]
+    pub fn split_by_account(&self) -> Option<Self> {
+        Self::could_hold(self.sites.len(), self.frames())
+            .then(|| Self { is_split_by_account: true, ..self.clone() })
     }
 
     pub fn live_bytes(&self) -> i64 {
@@ -70,6 +86,6 @@ impl Snapshot {
     }
 
     pub(super) fn symbols(&self, room: Room) -> Symbols {
-        Symbols::resolve_within(self.sites.keys().flat_map(|stack| stack.iter()), room)
+        Symbols::resolve_within(self.sites.keys().flat_map(|key| key.stack.iter()), room)
     }
 }

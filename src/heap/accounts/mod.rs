@@ -1,0 +1,199 @@
+//! The `accounts` feature: who holds the heap's memory. This file picks the blocks that are charged.
+//!
+//! *Marks* fall on the bytes that a thread allocates, [`INTERVAL`] apart on average. A block that holds one
+//! is a *sample*: it is charged to the thread's account as `INTERVAL` bytes, its *weight*. A block's chance
+//! is its size over `INTERVAL`, so the sum has no bias. From [`EXACT_FROM`] on, every block is a sample
+//! and weighs its own size. A sample is an ordinary block, which its free finds in a table.
+//!
+//! | module | job |
+//! |---|---|
+//! | `blocks` | allocating and freeing, counted |
+//! | `samples` | the live samples, by address |
+//! | `listing` | the largest accounts, for the statistics |
+//! | `records` | each account's figures, which outlive its handles |
+//!
+//! `entry::accounts` has the calls. All sizes here are usable sizes.
+
+pub mod blocks;
+pub mod listing;
+mod name;
+mod records;
+mod samples;
+
+pub use self::name::Name;
+pub use self::records::AccountId;
+use self::samples::Sample;
+use crate::system::clock::now;
+use crate::system::hint::cold_path;
+use crate::system::local::{Accounting, local};
+use crate::system::lock::RawLock;
+use crate::system::thread;
+use crate::table::scatter;
+
+const INTERVAL: usize = 16 << 10;
+/// Also the shortest gap between marks, so that no smaller block holds two.
+const EXACT_FROM: usize = INTERVAL / 2;
+/// A sample's weight follows a resize up to this. Without a bound, one tiny block that grew a
+/// millionfold would stand for thousands of such blocks.
+const HEAVIEST_ESTIMATE: usize = 8 * INTERVAL;
+
+/// Makes `account` the calling thread's, and gives the one that was.
+#[inline]
+pub fn enter(account: AccountId) -> AccountId {
+    AccountId::from_word(local().accounting.account.replace(account.to_word()))
+}
+
+fn current() -> AccountId {
+    AccountId::from_word(local().accounting.account.get())
+}
+
+/// The name of the calling thread's account. No lock may be held.
+#[cfg(feature = "profiling")]
+pub fn current_name() -> Option<Name> {
+    current().name()
+}
+
+#[inline]
+pub fn thread_allocated_bytes() -> u64 {
+    let state = &local().accounting;
+    state.allocated_at_mark.get().wrapping_sub(state.countdown.get() as u64)
+}
+
+#[inline]
+pub fn thread_freed_bytes() -> u64 {
+    local().accounting.freed.get()
+}
+
+/// Visits the locks, of which no thread holds two.
+pub fn for_each_lock(visit: &mut impl FnMut(&RawLock)) {
+    visit(records::lock());
+    samples::for_each_lock(visit);
+}
+
+impl Accounting {
+    /// From one mark to the next: evenly spread from half of the interval to one and a half.
+    fn gap(&self) -> usize {
+        EXACT_FROM + self.random_below(INTERVAL)
+    }
+
+    /// From a random byte to the next mark. With a whole gap, a short-lived thread would count too little.
+    fn first_gap(&self) -> usize {
+        loop {
+            let offset = self.random_below(EXACT_FROM + INTERVAL);
+            if offset < self.gap() {
+                return offset;
+            }
+        }
+    }
+
+    fn random_below(&self, bound: usize) -> usize {
+        self.random.set(self.random.get().wrapping_add(0x632b_e59b_d9b4_e019));
+        (((scatter(scatter(self.random.get())) >> 32) * bound as u64) >> 32) as usize
+    }
+
+    /// Moves the mark, and leaves the count of allocated bytes as it is.
+    fn postpone(&self, bytes: usize) {
+        self.countdown.set(self.countdown.get().wrapping_add(bytes));
+        self.allocated_at_mark.set(self.allocated_at_mark.get().wrapping_add(bytes as u64));
+    }
+}
+
+/// Counts a new block, and gives it back.
+#[inline(always)]
+fn note_allocation(block: *mut u8, bytes: usize) -> *mut u8 {
+    let countdown = &local().accounting.countdown;
+    let (left, passes_mark) = countdown.get().overflowing_sub(bytes);
+    countdown.set(left);
+    if passes_mark || bytes >= EXACT_FROM {
+        cold_path();
+        return weigh(block, bytes);
+    }
+    block
+}
+
+/// Samples a block that has been taken from the countdown, if it is due.
+#[cold]
+#[inline(never)]
+extern "C" fn weigh(block: *mut u8, bytes: usize) -> *mut u8 {
+    let state = &local().accounting;
+    let weight = if bytes >= EXACT_FROM {
+        state.postpone(bytes);
+        bytes
+    } else {
+        if state.random.get() == 0 {
+            state.random.set((now().as_nanos() as u64 ^ (thread::identity() as u64).rotate_left(32)) | 1);
+            state.postpone(state.first_gap());
+        }
+        if state.countdown.get().cast_signed() >= 0 {
+            return block;
+        }
+        state.postpone(state.gap());
+        INTERVAL
+    };
+    let owner = current();
+    if owner.charge(weight) {
+        keep(block, Sample { owner, weight });
+    }
+    block
+}
+
+/// Records a sample that has been charged. One whose free could not be heard is taken back.
+fn keep(block: *mut u8, sample: Sample) {
+    if samples::insert(block.addr(), sample).is_none() {
+        sample.owner.credit(sample.weight);
+    }
+}
+
+#[inline(always)]
+fn count_freed(bytes: usize) {
+    let freed = &local().accounting.freed;
+    freed.set(freed.get().wrapping_add(bytes as u64));
+}
+
+/// Credits a block's owner, if it is a sample. It must not have been freed yet, or another thread could
+/// be given its address meanwhile.
+fn end_sample(block: *mut u8) {
+    if let Some(Sample { owner, weight }) = samples::remove(block.addr()) {
+        owner.credit(weight);
+    }
+}
+
+/// Runs `resize` on a block of `old_bytes`, and counts the result as a free and an allocation. It gives the
+/// new block and its bytes, or `None` if the old one stays as it was.
+#[inline(always)]
+fn note_resize(
+    block: *mut u8,
+    old_bytes: usize,
+    resize: impl FnOnce() -> Option<(*mut u8, usize)>,
+) -> *mut u8 {
+    let sample = samples::may_hold(block.addr()).then(|| samples::remove(block.addr())).flatten();
+    let resized = resize();
+    let Some((new, new_bytes)) = resized.filter(|&resized| resized != (block, old_bytes)) else {
+        sample.inspect(|&sample| keep(block, sample));
+        return resized.map_or(core::ptr::null_mut(), |_| block);
+    };
+    count_freed(old_bytes);
+    match sample {
+        None => note_allocation(new, new_bytes),
+        Some(sample) => pass_on(sample, old_bytes, new, new_bytes),
+    }
+}
+
+/// Follows a sample to the block that it was resized into.
+///
+/// The owner of most small blocks is unknown, so inside an account those are sampled afresh. Their few
+/// samples must then end too, or they would count twice.
+#[cold]
+fn pass_on(Sample { owner, weight }: Sample, old_bytes: usize, new: *mut u8, new_bytes: usize) -> *mut u8 {
+    if weight != old_bytes && current() != AccountId::NONE {
+        owner.credit(weight);
+        return note_allocation(new, new_bytes);
+    }
+    let allocated = &local().accounting.allocated_at_mark;
+    allocated.set(allocated.get().wrapping_add(new_bytes as u64));
+    let in_proportion = if weight == old_bytes { 0 } else { weight.saturating_mul(new_bytes) / old_bytes };
+    let new_weight = in_proportion.min(HEAVIEST_ESTIMATE).max(new_bytes);
+    owner.reweigh(weight, new_weight);
+    keep(new, Sample { owner, weight: new_weight });
+    new
+}

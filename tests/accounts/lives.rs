@@ -1,0 +1,126 @@
+//! Accounts that end before their blocks do, in great numbers, and beside `fork`.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, mpsc};
+use std::thread;
+
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, alarm, fork};
+
+use crate::support::resident_bytes;
+use crate::support::stress::Random;
+use crate::*;
+
+fn listed() -> Vec<(String, usize)> {
+    rseq_alloc::detailed_stats().accounts.into_iter().map(|row| (row.name, row.live_bytes)).collect()
+}
+
+#[test]
+fn blocks_stay_with_their_account_after_its_last_handle_is_dropped() {
+    in_both_modes(|| {
+        let mut blocks = blocks_in(&Account::new("gone"), 3, MIB);
+        let heir = Account::new("heir");
+        blocks.pop();
+        blocks[0].reserve_exact(4 * MIB);
+        assert_eq!(listed(), [("gone".into(), 5 * MIB), ("heir".into(), 0)]);
+        drop(blocks);
+        assert_eq!((listed(), heir.peak_bytes()), (vec![("heir".into(), 0)], 0));
+    });
+}
+
+#[test]
+fn a_forgotten_guard_never_charges_the_account_that_gets_the_record_next() {
+    in_both_modes(|| {
+        std::mem::forget(Account::new("forgotten").enter());
+        let heir = Account::new("heir");
+        let _block = block(MIB);
+        assert_eq!((listed(), heir.peak_bytes()), (vec![("heir".into(), 0)], 0));
+    });
+}
+
+#[test]
+fn a_hundred_thousand_short_lived_accounts_leak_nothing() {
+    let queries = |count| {
+        let (sender, results) = mpsc::sync_channel(16);
+        let consumer = thread::spawn(|| results.into_iter().for_each(drop));
+        for query in 0..count {
+            let account = Account::new(format!("query {query}"));
+            sender.send(within(&account, || [block(10_000), block(500)])).unwrap();
+        }
+        drop(sender);
+        consumer.join().unwrap();
+        rseq_alloc::release_free_memory();
+        (resident_bytes(), rseq_alloc::stats().in_use_bytes)
+    };
+    in_both_modes(|| {
+        let (before, after) = (queries(2000), queries(100_000));
+        // Twenty bytes for each account would show.
+        assert!(after.0 < before.0 + 3 * MIB / 2 && after.1 < before.1 + 64 * KIB, "{before:?} {after:?}");
+        assert_eq!(listed(), []);
+    });
+}
+
+/// Makes accounts, and swaps their blocks for other threads', which it resizes or frees.
+fn trade(seed: u64, lasting: &Account, market: &[Mutex<Vec<u8>>], goes_on: impl Fn(usize) -> bool) {
+    let mut random = Random::new(seed);
+    for _ in (0..).take_while(|&round| goes_on(round)) {
+        let brief = Account::new("brief");
+        let _entered = [&brief, lasting].get(random.below(3)).map(|account| account.enter());
+        let mut block = block([16, 3000, 8 * KIB][random.below(3)]);
+        std::mem::swap(&mut block, &mut market[random.below(market.len())].lock().unwrap());
+        if random.below(2) == 0 {
+            block.reserve_exact(random.size());
+        }
+    }
+}
+
+#[test]
+fn every_charge_is_credited_once_while_threads_trade_blocks_and_a_reader_lists_them() {
+    in_both_modes(|| {
+        let (lasting, market) = (Account::new("lasting"), [const { Mutex::new(Vec::new()) }; 8]);
+        thread::scope(|scope| {
+            let (lasting, market) = (&lasting, &market);
+            let traders = [1, 2, 3, 4]
+                .map(|seed| scope.spawn(move || trade(seed, lasting, market, |round| round < 150_000)));
+            while !traders.iter().all(|trader| trader.is_finished()) {
+                assert!(listed().iter().all(|(_, bytes)| *bytes < 64 * MIB));
+            }
+        });
+        drop(market);
+        assert_eq!(listed(), [("lasting".into(), 0)]);
+        assert!(lasting.peak_bytes() > 0);
+    });
+}
+
+#[test]
+fn a_forked_child_has_its_parents_accounts_and_no_lock_that_is_held() {
+    in_both_modes(|| {
+        let (lasting, market) = (Account::new("lasting"), [const { Mutex::new(Vec::new()) }; 8]);
+        let (inherited, done) = (Account::new("inherited"), AtomicBool::new(false));
+        let mut blocks = blocks_in(&inherited, 2, MIB);
+        // SAFETY: the child only allocates, which this allocator allows, and exits.
+        let mut child_passes = |_| match unsafe { fork() }.unwrap() {
+            ForkResult::Parent { child } => waitpid(child, None) == Ok(WaitStatus::Exited(child, 0)),
+            ForkResult::Child => {
+                alarm::set(20);
+                blocks.pop();
+                let own = Account::new("own");
+                // These reach every table of samples.
+                let _blocks = blocks_in(&own, 2048, 8 * KIB);
+                let is_right = (inherited.live_bytes(), own.live_bytes()) == (MIB, 16 * MIB);
+                // SAFETY: ends the process.
+                unsafe { libc::_exit((!is_right).into()) }
+            }
+        };
+        let all_passed = thread::scope(|scope| {
+            let (lasting, market, done) = (&lasting, &market, &done);
+            for seed in 0..3 {
+                scope.spawn(move || trade(seed, lasting, market, |_| !done.load(Ordering::Relaxed)));
+            }
+            let all_passed = (0..100).all(&mut child_passes);
+            done.store(true, Ordering::Relaxed);
+            all_passed
+        });
+        assert!(all_passed);
+    });
+}
