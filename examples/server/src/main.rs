@@ -1,10 +1,13 @@
-//! A web server with a leak, and the endpoints that find it. It listens only on loopback.
+//! A web server with a leak, and the endpoints that find it; and with [`tenants`]. It listens only on
+//! loopback.
 //!
 //! ```sh
 //! cargo run --release --manifest-path examples/server/Cargo.toml    # a port may follow; 0 picks one
 //! curl -s '127.0.0.1:3000/page/[1-2000]' >/dev/null
 //! go tool pprof -top http://127.0.0.1:3000/debug/pprof/heap
 //! ```
+
+mod tenants;
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -35,10 +38,11 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .route("/metrics", get(metrics))
         .route("/debug/pprof/heap", get(heap))
         .route("/debug/pprof/peak", get(|| pprof(profiling::peak())))
-        .route("/debug/heap.svg", get(flame_graph));
+        .route("/debug/heap.svg", get(flame_graph))
+        .route("/debug/accounts.svg", get(flame_graph_by_account));
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
     println!("listening on http://{}", listener.local_addr()?);
-    Ok(axum::serve(listener, routes.with_state(site)).await?)
+    Ok(axum::serve(listener, routes.with_state(site).merge(tenants::routes())).await?)
 }
 
 async fn metrics() -> impl IntoResponse {
@@ -66,6 +70,10 @@ async fn pprof(profile: Profile) -> Response {
 
 async fn flame_graph() -> Response {
     respond("image/svg+xml", || profiling::heap().live_flame_graph().into()).await
+}
+
+async fn flame_graph_by_account() -> Response {
+    respond("image/svg+xml", || profiling::heap().split_by_account().live_flame_graph().into()).await
 }
 
 /// Writing a profile out reads the program's symbols, which is too slow for an async worker.
