@@ -14,6 +14,7 @@ pub(crate) mod random;
 pub(crate) mod recurring;
 pub(crate) mod stores;
 pub(crate) mod stranded;
+pub(crate) mod tenant;
 pub(crate) mod timing;
 pub(crate) mod turns;
 
@@ -55,6 +56,7 @@ pub fn run_workload() {
     timing::configure(length, arguments.next().is_some_and(|word| word == turn::ARGUMENT));
     // The first use of stdout allocates its buffer, which must not land in the middle of a workload.
     drop(std::io::stdout().lock());
+    tenant::admit_thread();
     figures::print(figures::RESULT, workload());
     figures::print(figures::PEAK_MIB, footprint::peak_mib());
 }

@@ -128,6 +128,7 @@ pub fn on_threads(threads: usize, work: &(dyn Fn(usize) -> usize + Sync)) -> usi
     thread::scope(|scope| {
         for index in 0..threads {
             scope.spawn(move || {
+                crate::tenant::admit_thread();
                 start.wait();
                 operations.fetch_add(work(index), Ordering::Relaxed);
             });

@@ -21,6 +21,7 @@ fn sort_rows(candidates: usize) {
 }
 
 pub fn collect_and_sort() -> f64 {
+    rayon::broadcast(|_| crate::tenant::admit_thread());
     let micros = micros_each(|| {
         sort_rows(250_000);
         1

@@ -10,11 +10,20 @@ use axum::{Json, Router};
 use catalog::figures;
 use serde_json::Value;
 use tokio::net::TcpListener;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 
 use super::documents::orders_json;
+use crate::tenant::{admit_thread, scope};
 use crate::timing::{micros_each, nanos_each, run_length, takes_turns};
+
+fn runtime() -> Runtime {
+    Builder::new_multi_thread()
+        .enable_all()
+        .on_thread_start(admit_thread)
+        .build()
+        .expect("the runtime starts")
+}
 
 /// Sessions that each fan out to short tasks and gather their replies.
 pub fn tasks() -> f64 {
@@ -26,10 +35,10 @@ pub fn tasks() -> f64 {
             let (sender, mut replies) = mpsc::unbounded_channel();
             for part in 0..FAN_OUT {
                 let (sender, request) = (sender.clone(), format!("/shard/{id}/{wave}/{part}"));
-                tokio::spawn(async move {
+                tokio::spawn(scope(async move {
                     tokio::task::yield_now().await;
                     sender.send(request.repeat(1 + part))
-                });
+                }));
             }
             drop(sender);
             while let Some(reply) = replies.recv().await {
@@ -37,9 +46,9 @@ pub fn tasks() -> f64 {
             }
         }
     }
-    let runtime = Runtime::new().expect("the runtime starts");
+    let runtime = runtime();
     nanos_each(|| {
-        let sessions: Vec<_> = (0..SESSIONS).map(|id| runtime.spawn(session(id))).collect();
+        let sessions: Vec<_> = (0..SESSIONS).map(|id| runtime.spawn(scope(session(id)))).collect();
         for session in sessions {
             runtime.block_on(session).expect("the session finishes");
         }
@@ -50,8 +59,9 @@ pub fn tasks() -> f64 {
 /// A handler that parses a stored document and sends it on.
 pub fn axum() -> f64 {
     let stored: &str = orders_json(20).leak();
-    let handler = async move || Json(serde_json::from_str::<Value>(stored).expect("it is JSON"));
-    let runtime = Runtime::new().expect("the runtime starts");
+    let handler =
+        move || scope(async move { Json(serde_json::from_str::<Value>(stored).expect("it is JSON")) });
+    let runtime = runtime();
     let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0"));
     let listener = listener.expect("loopback has a free port");
     let address = listener.local_addr().expect("the listener is bound");
