@@ -99,7 +99,7 @@ void rseq_alloc_account_free(rseq_alloc_account_t *account);
 uintptr_t rseq_alloc_account_enter(const rseq_alloc_account_t *account);
 void rseq_alloc_account_leave(uintptr_t entered);
 
-/* Blocks of 8 KiB or more count exactly, and smaller ones by samples: the standard error is 2.8% at 20 MiB. */
+/* Blocks over 8 KiB count exactly, and smaller ones by samples: the standard error is 2.8% at 20 MiB. */
 size_t rseq_alloc_account_live_bytes(const rseq_alloc_account_t *account);
 size_t rseq_alloc_account_peak_bytes(const rseq_alloc_account_t *account);
 

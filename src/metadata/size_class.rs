@@ -20,7 +20,7 @@ pub const MAX_BATCH: usize = 128;
 
 /// Sizes up to this are looked up in the fine table. It is at most a page, so that one comparison also
 /// turns away the alignments that a class cannot give.
-const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
+pub const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
 /// A span's record has room for a bitmap of this many objects.
 pub const OBJECTS_IN_RECORD: usize = 256;
 const BATCH_BYTES: usize = 32 << 10;

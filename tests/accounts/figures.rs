@@ -19,12 +19,12 @@ fn errors(estimate: usize, truth: usize) -> f64 {
 }
 
 #[test]
-fn blocks_from_eight_kib_count_exactly_and_any_thread_frees_them_for_their_owner() {
+fn blocks_over_eight_kib_count_exactly_and_any_thread_frees_them_for_their_owner() {
     in_both_modes(|| {
         let (owner, other) = (Account::new("owner"), Account::new("other"));
         let mut blocks = Vec::with_capacity(8);
         within(&owner, || {
-            blocks.extend([8 * KIB, 9000, 100_000, 300_000, 40 * MIB].map(block));
+            blocks.extend([8 * KIB + 1, 20_000, 100_000, 300_000, 40 * MIB].map(block));
             blocks.push(black_box(vec![0; 50_000]));
         });
         let truth = blocks.iter().map(|block| usable(block)).sum();
@@ -40,7 +40,7 @@ fn small_blocks_count_without_bias_and_within_the_stated_error() {
     const TRIALS: usize = 200;
     in_both_modes(|| {
         let mut random = Random::new(1);
-        for (least, most) in [(64, 64), (16, 2000), (4096, 4096), (100, 7000)] {
+        for (least, most) in [(64, 64), (16, 2000), (8192, 8192), (100, 7000)] {
             let trial = |_| {
                 let (account, mut kept) = (Account::new("tenant"), Vec::with_capacity(8192));
                 let mut truth = 0;
@@ -94,7 +94,7 @@ fn threads_that_each_allocate_little_are_counted_in_full() {
 }
 
 #[test]
-fn a_block_from_eight_kib_keeps_its_owner_through_any_resize() {
+fn a_block_over_eight_kib_keeps_its_owner_through_any_resize() {
     in_both_modes(|| {
         let (owner, other) = (Account::new("owner"), Account::new("other"));
         let mut block = within(&owner, || block(10_000));

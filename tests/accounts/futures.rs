@@ -145,7 +145,7 @@ fn no_wake_is_lost_when_the_limit_is_passed_just_as_a_task_goes_to_sleep() {
             scope.spawn(|| {
                 for _ in 0..ROUNDS {
                     meet.wait();
-                    let excess = within(&account, || block(8 * KIB));
+                    let excess = within(&account, || block(9 * KIB));
                     meet.wait();
                     drop(excess);
                     meet.wait();

@@ -66,7 +66,7 @@ fn trade(seed: u64, lasting: &Account, market: &[Mutex<Vec<u8>>], goes_on: impl 
     for _ in (0..).take_while(|&round| goes_on(round)) {
         let brief = Account::new("brief");
         let _entered = [&brief, lasting].get(random.below(3)).map(|account| account.enter());
-        let mut block = block([16, 3000, 8 * KIB][random.below(3)]);
+        let mut block = block([16, 3000, 9 * KIB][random.below(3)]);
         std::mem::swap(&mut block, &mut market[random.below(market.len())].lock().unwrap());
         if random.below(2) == 0 {
             block.reserve_exact(random.size());
@@ -106,7 +106,7 @@ fn a_forked_child_has_its_parents_accounts_and_no_lock_that_is_held() {
                 blocks.pop();
                 let own = Account::new("own");
                 // These reach every table of samples.
-                let _blocks = blocks_in(&own, 2048, 8 * KIB);
+                let _blocks = blocks_in(&own, 1024, 16 * KIB);
                 let is_right = (inherited.live_bytes(), own.live_bytes()) == (MIB, 16 * MIB);
                 // SAFETY: ends the process.
                 unsafe { libc::_exit((!is_right).into()) }

@@ -35,11 +35,11 @@ use crate::heap::exempt::exempt_from_hard_limit;
 ///
 /// # Accuracy
 ///
-/// Each block counts with its [usable size](crate::usable_size). Those of 8 KiB or more count exactly.
+/// Each block counts with its [usable size](crate::usable_size). Those over 8 KiB count exactly.
 /// Smaller ones are sampled every 16 KiB, without bias. Their sum has a standard error of at most the root of
 /// 16 KiB times that sum: 12.5% of 1 MiB, 2.8% of 20 MiB and 0.9% of 200 MiB.
 ///
-/// A block of 8 KiB or more keeps its owner through any `realloc`. A smaller one passes to the account of the
+/// A block over 8 KiB keeps its owner through any `realloc`. A smaller one passes to the account of the
 /// thread that resizes it. If that thread is in none, it stays with its owner, and up to eightfold growth is
 /// counted in full.
 ///

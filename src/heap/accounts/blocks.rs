@@ -1,15 +1,34 @@
 //! The calls of `heap::blocks`, under the same names and with the same duties, counted for accounts. With
 //! the feature, the entry points use these.
 
-use super::{count_freed, end_sample, note_allocation, note_resize, samples};
+use super::{
+    EXACT_ABOVE, count_freed, end_sample, note_allocation, note_resize, note_small_allocation, samples,
+};
 use crate::heap::blocks::{self, by_address::usable_size};
-use crate::metadata::size_class::SizeClass;
+use crate::metadata::size_class::{CLASS_COUNT, SizeClass, TABLE_LIMIT};
 use crate::system::hint::cold_path;
+
+const _: () = assert!(TABLE_LIMIT <= EXACT_ABOVE);
+
+/// The size of a class that [`SizeClass::of_common`] gave. As a constant, this table folds for a constant
+/// layout, and otherwise takes a hit one load.
+#[inline(always)]
+fn common_size(class: SizeClass) -> usize {
+    const SIZES: &[u16; CLASS_COUNT] = &{
+        let (mut sizes, mut class) = ([0; CLASS_COUNT], SizeClass::NONE.next());
+        while class.size() <= TABLE_LIMIT {
+            sizes[class.index()] = class.size() as u16;
+            class = class.next();
+        }
+        sizes
+    };
+    SIZES[class.index()].into()
+}
 
 /// The usable size of a live block with this size and alignment.
 #[inline(always)]
 fn bytes_of(block: *mut u8, size: usize, align: usize) -> usize {
-    SizeClass::of_common(size, align).map_or_else(|| usable_size(block), SizeClass::size)
+    SizeClass::of_common(size, align).map_or_else(|| usable_size(block), common_size)
 }
 
 #[inline(always)]
@@ -40,21 +59,19 @@ pub fn allocate_zeroed(size: usize, align: usize) -> *mut u8 {
 pub unsafe fn free(block: *mut u8, size: usize, align: usize) {
     // SAFETY: as the caller promises.
     unsafe {
-        match SizeClass::of_common(size, align) {
-            Some(class) if !samples::may_hold(block.addr()) => {
-                count_freed(class.size());
-                blocks::small::free(block, class);
-            }
-            _ => {
-                cold_path();
-                free_slowly(block, size, align);
-            }
+        let Some(class) = SizeClass::of_common(size, align) else { return free_slowly(block, size, align) };
+        if samples::may_hold(block.addr()) {
+            cold_path();
+            return free_slowly(block, size, align);
         }
+        count_freed(common_size(class));
+        blocks::small::free(block, class);
     }
 }
 
 /// # Safety
 /// As for [`blocks::free`].
+#[cold]
 #[inline(never)]
 unsafe extern "C" fn free_slowly(block: *mut u8, size: usize, align: usize) {
     note_free(block, bytes_of(block, size, align));
@@ -83,14 +100,15 @@ pub unsafe fn reallocate(block: *mut u8, size: usize, align: usize, new_size: us
 }
 
 pub mod small {
-    use super::{SizeClass, blocks, note_allocation};
+    use super::{SizeClass, blocks, common_size, note_small_allocation};
     use crate::metadata::batch::Object;
 
+    /// `class` came from [`SizeClass::of_common`].
     #[inline(always)]
     pub fn try_pop(class: SizeClass, size: usize) -> Option<Object> {
         let object = blocks::small::try_pop(class, size)?;
         // SAFETY: it gives the object back.
-        Some(unsafe { Object::new_unchecked(note_allocation(object.as_ptr(), class.size())) })
+        Some(unsafe { Object::new_unchecked(note_small_allocation(object.as_ptr(), common_size(class))) })
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! *Marks* fall on the bytes that a thread allocates, [`INTERVAL`] apart on average. A block that holds one
 //! is a *sample*: it is charged to the thread's account as `INTERVAL` bytes, its *weight*. A block's chance
-//! is its size over `INTERVAL`, so the sum has no bias. From [`EXACT_FROM`] on, every block is a sample
+//! is its size over `INTERVAL`, so the sum has no bias. Above [`EXACT_ABOVE`], every block is a sample
 //! and weighs its own size. A sample is an ordinary block, which its free finds in a table.
 //!
 //! | module | job |
@@ -31,8 +31,8 @@ use crate::system::thread;
 use crate::table::scatter;
 
 const INTERVAL: usize = 16 << 10;
-/// Also the shortest gap between marks, so that no smaller block holds two.
-const EXACT_FROM: usize = INTERVAL / 2;
+/// Also the shortest gap between marks, so that no other block holds two.
+const EXACT_ABOVE: usize = INTERVAL / 2;
 /// A sample's weight follows a resize up to this. Without a bound, one tiny block that grew a
 /// millionfold would stand for thousands of such blocks.
 const HEAVIEST_ESTIMATE: usize = 8 * INTERVAL;
@@ -73,13 +73,13 @@ pub fn for_each_lock(visit: &mut impl FnMut(&RawLock)) {
 impl Accounting {
     /// From one mark to the next: evenly spread from half of the interval to one and a half.
     fn gap(&self) -> usize {
-        EXACT_FROM + self.random_below(INTERVAL)
+        EXACT_ABOVE + self.random_below(INTERVAL)
     }
 
     /// From a random byte to the next mark. With a whole gap, a short-lived thread would count too little.
     fn first_gap(&self) -> usize {
         loop {
-            let offset = self.random_below(EXACT_FROM + INTERVAL);
+            let offset = self.random_below(EXACT_ABOVE + INTERVAL);
             if offset < self.gap() {
                 return offset;
             }
@@ -94,6 +94,11 @@ impl Accounting {
     /// Moves the mark, and leaves the count of allocated bytes as it is.
     fn postpone(&self, bytes: usize) {
         self.countdown.set(self.countdown.get().wrapping_add(bytes));
+        self.count_unmarked(bytes);
+    }
+
+    /// Counts allocated bytes on which no mark can fall.
+    fn count_unmarked(&self, bytes: usize) {
         self.allocated_at_mark.set(self.allocated_at_mark.get().wrapping_add(bytes as u64));
     }
 }
@@ -101,40 +106,52 @@ impl Accounting {
 /// Counts a new block, and gives it back.
 #[inline(always)]
 fn note_allocation(block: *mut u8, bytes: usize) -> *mut u8 {
+    if bytes <= EXACT_ABOVE { note_small_allocation(block, bytes) } else { weigh_exactly(block, bytes) }
+}
+
+/// The same for at most [`EXACT_ABOVE`] bytes.
+#[inline(always)]
+fn note_small_allocation(block: *mut u8, bytes: usize) -> *mut u8 {
+    debug_assert!((1..=EXACT_ABOVE).contains(&bytes));
     let countdown = &local().accounting.countdown;
     let (left, passes_mark) = countdown.get().overflowing_sub(bytes);
     countdown.set(left);
-    if passes_mark || bytes >= EXACT_FROM {
+    if passes_mark {
         cold_path();
-        return weigh(block, bytes);
+        return weigh_marked(block);
     }
     block
 }
 
-/// Samples a block that has been taken from the countdown, if it is due.
+/// Samples the block that has used up the countdown. A thread's first block does that without a mark.
 #[cold]
 #[inline(never)]
-extern "C" fn weigh(block: *mut u8, bytes: usize) -> *mut u8 {
+extern "C" fn weigh_marked(block: *mut u8) -> *mut u8 {
     let state = &local().accounting;
-    let weight = if bytes >= EXACT_FROM {
-        state.postpone(bytes);
-        bytes
-    } else {
-        if state.random.get() == 0 {
-            state.random.set((now().as_nanos() as u64 ^ (thread::identity() as u64).rotate_left(32)) | 1);
-            state.postpone(state.first_gap());
-        }
-        if state.countdown.get().cast_signed() >= 0 {
-            return block;
-        }
+    if state.random.get() == 0 {
+        state.random.set((now().as_nanos() as u64 ^ (thread::identity() as u64).rotate_left(32)) | 1);
+        state.postpone(state.first_gap());
+    }
+    if state.countdown.get().cast_signed() < 0 {
         state.postpone(state.gap());
-        INTERVAL
-    };
+        charge(block, INTERVAL);
+    }
+    block
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn weigh_exactly(block: *mut u8, bytes: usize) -> *mut u8 {
+    local().accounting.count_unmarked(bytes);
+    charge(block, bytes);
+    block
+}
+
+fn charge(block: *mut u8, weight: usize) {
     let owner = current();
     if owner.charge(weight) {
         keep(block, Sample { owner, weight });
     }
-    block
 }
 
 /// Records a sample that has been charged. One whose free could not be heard is taken back.
@@ -189,8 +206,7 @@ fn pass_on(Sample { owner, weight }: Sample, old_bytes: usize, new: *mut u8, new
         owner.credit(weight);
         return note_allocation(new, new_bytes);
     }
-    let allocated = &local().accounting.allocated_at_mark;
-    allocated.set(allocated.get().wrapping_add(new_bytes as u64));
+    local().accounting.count_unmarked(new_bytes);
     let in_proportion = if weight == old_bytes { 0 } else { weight.saturating_mul(new_bytes) / old_bytes };
     let new_weight = in_proportion.min(HEAVIEST_ESTIMATE).max(new_bytes);
     owner.reweigh(weight, new_weight);
