@@ -166,6 +166,7 @@ pub struct Local {
 
 /// A thread's counts of bytes, and its account. All zeroes is the starting state.
 #[cfg(feature = "accounts")]
+#[derive(Clone)]
 pub struct Accounting {
     /// The bytes before the next mark.
     pub countdown: Cell<usize>,
@@ -175,6 +176,27 @@ pub struct Accounting {
     /// An account's id, or zero.
     pub account: Cell<usize>,
     pub random: Cell<u64>,
+}
+
+/// Runs work that the allocator does in the middle of a program's call. What that allocates is neither in the
+/// thread's counts nor charged to its account.
+#[inline(always)]
+pub fn unaccounted<T>(work: impl FnOnce() -> T) -> T {
+    #[cfg(feature = "accounts")]
+    let before = local().accounting.clone();
+    #[cfg(feature = "accounts")]
+    local().accounting.account.set(0);
+    let result = work();
+    #[cfg(feature = "accounts")]
+    {
+        let Accounting { countdown, allocated_at_mark, freed, account, random } = &local().accounting;
+        countdown.set(before.countdown.get());
+        allocated_at_mark.set(before.allocated_at_mark.get());
+        freed.set(before.freed.get());
+        account.set(before.account.get());
+        random.set(before.random.get());
+    }
+    result
 }
 
 /// A thread's way to its next sampled block. All zeroes is the starting state.

@@ -5,6 +5,7 @@ use core::mem::MaybeUninit;
 use core::ptr;
 
 use super::cpus::affinity_mask_bytes;
+use super::local::unaccounted;
 use super::relaxed::Relaxed;
 use super::scheduling;
 use super::stack::on_spare_stack;
@@ -81,7 +82,7 @@ impl ExitHook {
 /// the process whatever the caller is. libc allocates here, so hold no lock; and never call this on
 /// the way from `free`, which glibc calls with its own thread lock held.
 pub fn spawn(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
-    on_spare_stack(|| spawn_here(run))
+    on_spare_stack(|| unaccounted(|| spawn_here(run)))
 }
 
 fn spawn_here(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {

@@ -82,3 +82,19 @@ fn a_profile_names_the_owner_of_each_sample() {
         assert!(String::from_utf8_lossy(&pprof).contains(&ODD_NAME.replace('\0', "\u{fffd}")));
     });
 }
+
+#[test]
+#[cfg(feature = "profiling")]
+fn a_profile_that_an_allocation_writes_is_not_charged_to_its_account_or_its_thread() {
+    let path = format!("{}/account-{}.pb.gz", env!("CARGO_TARGET_TMPDIR"), std::process::id());
+    let settings = [("RSEQ_ALLOC_PROFILE", &*path), ("RSEQ_ALLOC_PROFILE_GROWTH", "8M")];
+    let outcome = crate::support::in_child(&settings, || {
+        let (account, before) = (Account::new("tenant"), rseq_alloc::thread_allocated_bytes());
+        let _block = within(&account, || block(16 * MIB));
+        let allocated = rseq_alloc::thread_allocated_bytes() - before;
+        assert!(std::fs::exists(std::env::var("RSEQ_ALLOC_PROFILE").unwrap()).unwrap());
+        assert_eq!((account.peak_bytes(), allocated as usize), (16 * MIB, 16 * MIB));
+    });
+    outcome.assert_passed(&settings);
+    std::fs::remove_file(path).unwrap();
+}

@@ -22,6 +22,7 @@ use crate::heap::profiling::{self, profiler};
 use crate::settings::pattern::{Part, Pattern};
 use crate::settings::{Moment, Settings};
 use crate::system::clock::now;
+use crate::system::local::unaccounted;
 use crate::system::message::warn;
 use crate::system::stack::on_large_stack;
 use crate::system::syscall::{futex_wait, futex_wake};
@@ -107,7 +108,7 @@ pub(crate) fn write(occasion: Occasion) {
     }
     WRITING_THREAD.store(thread::identity(), Unordered);
     // Any thread may get here, and reading symbols takes more than a small stack has.
-    if !on_large_stack(&mut || write_in_turn(occasion)) && occasion == Occasion::Exit {
+    if !on_large_stack(&mut || unaccounted(|| write_in_turn(occasion))) && occasion == Occasion::Exit {
         write_in_turn(occasion);
     }
     WRITING_THREAD.store(0, Unordered);
