@@ -84,6 +84,13 @@ pub fn painted_stack_program() -> PathBuf {
     compile("painted_stack", &["-O"], &["libc", "rseq_alloc"], &library)
 }
 
+/// A program that hooks libc's calls for releasing pages, to run on [`c_library`].
+pub fn release_hooks_program() -> &'static Path {
+    static PROGRAM: LazyLock<PathBuf> =
+        LazyLock::new(|| compile("release_hooks", &[], &["libc"], &C_LIBRARY));
+    &PROGRAM
+}
+
 /// The shared library for `LD_PRELOAD`.
 pub fn c_library() -> PathBuf {
     find(&C_LIBRARY, "rseq_alloc", "so")
