@@ -76,6 +76,7 @@ mod c {
         cfree(block: Block) -> ();
         malloc_trim(keep: usize) -> c_int;
         mallinfo2() -> Totals;
+        mallopt(parameter: c_int, value: c_int) -> c_int;
         mallocx(size: usize, flags: c_int) -> Block;
         rallocx(block: Block, size: usize, flags: c_int) -> Block;
         xallocx(block: Block, size: usize, extra: usize, flags: c_int) -> usize;
@@ -295,6 +296,38 @@ fn an_impossible_size_gives_null_and_enomem_and_leaves_the_old_block_intact() {
             }
         }
         assert_fails(Errno::ENOMEM, || c::aligned_alloc(1 << 63, 1));
+    });
+}
+
+const M_TRIM_THRESHOLD: i32 = -1;
+const M_TOP_PAD: i32 = -2;
+const M_MMAP_MAX: i32 = -4;
+const M_PERTURB: i32 = -6;
+const M_ARENA_MAX: i32 = -8;
+
+#[test]
+fn told_never_to_trim_or_to_map_the_heap_keeps_a_reserve_and_serves_small_blocks_from_it() {
+    // SAFETY: each block is used within its size, and freed at most once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let filled = |size| libc::memset(c::malloc(size), 1, size);
+        assert_eq!((c::mallopt(M_TRIM_THRESHOLD, -1), c::mallopt(M_MMAP_MAX, 0)), (1, 1));
+        let before = resident_bytes();
+        c::free(filled(96 * MIB));
+        // Long enough for several ticks of upkeep, which would return a first spike.
+        std::thread::sleep(std::time::Duration::from_millis(1500));
+        let reserved = resident_bytes();
+        assert!(reserved > before + 94 * MIB, "{before} to {reserved}");
+        (0..4000).for_each(|index| _ = filled(100 + index * 7919 % 20_000));
+        assert!(resident_bytes().abs_diff(reserved) < 2 * MIB, "{reserved} to {}", resident_bytes());
+    });
+}
+
+#[test]
+fn mallopt_refuses_what_it_would_ignore_if_a_program_could_miss_it() {
+    // SAFETY: always callable.
+    assert_passes_on_the_c_heap(|| unsafe {
+        assert_eq!([c::mallopt(M_TOP_PAD, 64 << 20), c::mallopt(M_PERTURB, 1)], [0, 0]);
+        assert_eq!([c::mallopt(M_TOP_PAD, 0), c::mallopt(M_PERTURB, 0), c::mallopt(M_ARENA_MAX, 1)], [1; 3]);
     });
 }
 

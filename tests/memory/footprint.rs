@@ -38,10 +38,21 @@ fn the_metadata_of_a_spike_is_released_after_it() {
 }
 
 #[test]
-fn steady_churn_makes_almost_no_madvise_calls_or_page_faults() {
+fn steady_churn_has_almost_no_page_faults() {
+    churn_steadily(|| None::<fn() -> usize>);
+}
+
+#[test]
+#[ignore = "needs seccomp's notifications"]
+fn steady_churn_makes_almost_no_madvise_calls() {
+    churn_steadily(|| Some(madvise::count_calls().expect("the kernel refuses a listener")));
+}
+
+/// Bounds the page faults, and the calls of `madvise` if it is given a way to count them.
+fn churn_steadily<Count: Fn() -> usize>(start_counting: impl Fn() -> Option<Count>) {
     // Huge pages would hide the faults.
     in_every_variant_at_once(&[("RSEQ_ALLOC_HUGE_PAGES", "off")], || {
-        let calls = madvise::count_calls();
+        let calls = start_counting();
         let mut random = Random::new(1);
         let block = |random: &mut Random| Stamped::new(8 + 8 * random.below(512), 0).unwrap();
         let mut live: Vec<_> = (0..20_000).map(|_| block(&mut random)).collect();

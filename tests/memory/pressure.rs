@@ -44,3 +44,20 @@ fn each_refusal_by_the_hard_limit_is_counted_and_no_other_failure() {
         assert_pressure(1.0);
     });
 }
+
+#[test]
+fn an_absurd_request_fails_at_once_and_leaves_the_caches_and_free_pages_alone() {
+    in_every_variant_at_once(&[NO_UPKEEP], || {
+        let _kept = blocks(16 * MIB, 4096);
+        drop([64, 1024, 8192].map(|size| blocks(MIB, size)));
+        let state = || (cached_bytes(), heap_bytes(), stats().fences);
+        let before = state();
+        assert!(before.0 > 0);
+        // More than the address space, and then more than the hard limit.
+        assert!([1 << 47, 1 << 55, 1 << 62].iter().all(|&size| Stamped::new(size, 0).is_none()));
+        assert_eq!(state(), before);
+        rseq_alloc::set_hard_limit_bytes(256 * MIB);
+        assert!(Stamped::new(1 << 30, 0).is_none());
+        assert_eq!(state(), before);
+    });
+}

@@ -146,10 +146,9 @@ fn a_zeroed_block_that_is_barely_used_again_and_again_stays_sparse() {
 }
 
 #[test]
+#[ignore = "needs transparent huge pages"]
 fn blocks_that_the_program_fills_get_huge_pages() {
-    if huge_page_setting().contains("[never]") {
-        return eprintln!("skipped: needs transparent huge pages");
-    }
+    assert!(!huge_page_setting().contains("[never]"), "the kernel has them turned off");
     in_every_variant_at_once(&[], || {
         Block::new(8 * MIB).filled();
         // Whether the kernel has any to give is not the heap's affair.

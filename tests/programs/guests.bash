@@ -93,6 +93,14 @@ check_cgroup() {
     served bwrap --unshare-user --ro-bind / / --ro-bind proc /proc --setenv LD_PRELOAD "$library" \
         /usr/bin/python3 -c 'heap = bytearray(32 << 20)'
     grep -Ei 'soft limit 400(\.0)? MiB' stderr
+    RSEQ_ALLOC_HARD_LIMIT=90% served bwrap --unshare-user --ro-bind / / --ro-bind proc /proc \
+        --setenv LD_PRELOAD "$library" /usr/bin/python3 -c '
+heap = bytes(400 << 20)
+try:
+    bytes(60 << 20)
+except MemoryError:
+    print("refused")' | grep -x refused
+    grep -Ei 'hard limit 450(\.0)? MiB' stderr
 }
 
 # Since 3.12, Python warns if it forks in a process that has threads.
