@@ -87,7 +87,12 @@ fn binary_of(manifest: &Path, binary: &str, features: &[String], form: Form, lto
 }
 
 fn ours(checkout: Checkout, form: Form, lto: bool) -> Result<PathBuf> {
-    let features: Vec<_> = checkout.features().map(|feature| format!("rseq-alloc/{feature}")).collect();
+    // The subject's own `accounts` also has the workloads enter one.
+    let name = |feature| match (feature, checkout.path) {
+        ("accounts", None) => feature.into(),
+        _ => format!("rseq-alloc/{feature}"),
+    };
+    let features: Vec<String> = checkout.features().map(name).collect();
     let directory = if checkout.path.is_some() { checkout.products() } else { subjects(lto) };
     let path = directory.join(file_name(DEFAULT, checkout.features, form));
     copy(&binary_of(&checkout.subject_manifest()?, DEFAULT, &features, form, lto)?, &path)?;

@@ -66,6 +66,8 @@ impl Checkout {
             root.split_once("[workspace.package]").context("the workspace has no shared settings")?.1;
         let mut text = format!("[workspace]\n[workspace.package]{shared}\n");
         text += &fs::read_to_string(package.join("Cargo.toml"))?;
+        // That feature leads to this checkout's allocator, which cannot share a lock file with another.
+        text = text.split_inclusive('\n').filter(|line| !line.starts_with("accounts =")).collect();
         for (relative, absolute) in [
             ("../../..", checkout.into()),
             ("../workloads", workspace().join("workloads")),

@@ -62,12 +62,12 @@ impl Server {
         Ok(())
     }
 
-    /// Requires Redis to count about this much as in use.
+    /// Requires Redis to count about this much as in use. Its tables shrink once it has evicted.
     fn assert_holds(&self, megabytes: u64) -> Result<()> {
         let info = self.client("redis-cli", "info memory")?.stdout;
         let used = info.lines().find_map(|line| line.strip_prefix("used_memory:")?.trim().parse().ok());
         let share = used.unwrap_or(0.0) / (megabytes as f64 * 1e6);
-        ensure!((0.95..1.05).contains(&share), "Redis uses {share:.2} of its {megabytes} MB");
+        ensure!((0.8..1.05).contains(&share), "Redis uses {share:.2} of its {megabytes} MB");
         Ok(())
     }
 
