@@ -42,6 +42,8 @@ typedef struct {
     size_t mapped_bytes;         /* the heap's address space */
     size_t metadata_bytes;       /* the allocator's own records, outside the heap */
     size_t hard_limit_refusals;  /* allocations that the hard limit has made fail */
+    size_t stranded_returned_bytes; /* the part of central_cache_bytes that is not resident */
+    size_t lent_bytes;              /* blocks in spans that several sizes share */
 } rseq_alloc_stats_t;
 
 /* Pass sizeof *stats as the size: later versions may append fields. Gives the bytes filled. */
@@ -61,6 +63,11 @@ size_t rseq_alloc_release_thread_memory(void);
 
 /* Empties every cache, and gives the bytes that went back to the kernel. */
 size_t rseq_alloc_release_free_memory(void);
+
+/* Gives the same block, or a new one with the same contents, usable size and alignment in a fuller
+ * span; the old one is then freed. It never fails, and NULL gives NULL. A cache calls it on its
+ * long-lived blocks, a few at a time, so that the pages which they pin can be freed. */
+void *rseq_alloc_relocate(void *block);
 
 /* Runs whatever upkeep has come due, and gives the bytes that went back to the kernel.
  * With RSEQ_ALLOC_UPKEEP=off, call it up to four times a second. */

@@ -11,9 +11,13 @@ use support::{PER_CPU, in_child, in_every_variant, stress};
 fn stress_and_account() {
     let in_use_before = rseq_alloc::stats().in_use_bytes;
     stress::run(8, |operations| {
+        let (mut lent, mut purged) = (false, false);
         while operations() < 6_000_000 {
             std::thread::sleep(Duration::from_millis(20));
+            let stats = rseq_alloc::stats();
+            (lent, purged) = (lent || stats.lent_bytes > 0, purged || stats.stranded_returned_bytes > 0);
         }
+        assert!(lent && purged, "{lent}, {purged}");
     });
     rseq_alloc::release_free_memory();
     let stats = rseq_alloc::stats();

@@ -99,6 +99,9 @@ impl AddressSpace {
     /// refused. All of a step becomes resident in a program that locks its memory, so the first are small.
     fn extend(&self, shared: &Shared<impl Os>, commit: &mut Commit, end: PageId, needed: Pages) -> bool {
         let (os, needed) = (&shared.os, needed.round_up(Pages::HUGE));
+        if needed > Pages::MAX {
+            return false;
+        }
         let mut step = (shared.size() / 4).min(LARGEST_GROWTH);
         let hint = if end == PageId(0) { self.zone.pick_address(os) } else { end.address() };
         loop {

@@ -147,11 +147,12 @@ impl FreeSpace {
         }
     }
 
-    /// `None` asks for more address space.
+    /// `None` asks for more address space, if the heap may grow.
     #[inline]
     pub fn take(&mut self, request: Request) -> Option<Run> {
         let span = self.placement.choose(request)?;
-        Some(self.carve(span, request.within(span.range())?))
+        let part = request.within(span.range())?;
+        (request.may_grow || self.bits().pages(part) == part.pages).then(|| self.carve(span, part))
     }
 
     /// Takes the pages that follow a held span. The error is the first page that stands in the way.

@@ -9,6 +9,7 @@
 //! the kernel must compact memory first, or a hypervisor has taken the free ones back. So the
 //! touches are timed, and huge pages are paused while they are slow.
 
+use core::ops::Range;
 use core::time::Duration;
 
 use super::accounting::Accounting;
@@ -205,15 +206,29 @@ impl HugePages {
 
     /// Prepares free pages for their release.
     pub fn let_go(&self, os: &impl Os, range: PageRange) {
-        if let Some(mut density) = self.density.try_lock() {
-            density.judge_within(os, range.addresses());
+        self.judge_within(os, range.addresses());
+        [range.head(), range.tail()].into_iter().for_each(|part| self.split(os, part.addresses()));
+    }
+
+    /// The same for some pages of a span. The huge page in which the `last` ones lay is split already.
+    pub fn let_go_of_part(&self, os: &impl Os, pages: Range<usize>, last: &Range<usize>) {
+        self.judge_within(os, pages.clone());
+        if [pages.start, pages.end - 1].map(|address| address / HUGE_PAGE) != [last.start / HUGE_PAGE; 2] {
+            self.split(os, pages);
         }
-        // The kernel frees no part of a huge page, nor stops charging for it, until it is split.
-        for part in [range.head(), range.tail()] {
-            if self.asked.get() && part.pages > Pages::ZERO {
-                self.asking.set(false);
-                os.split_huge(part.start.address(), part.pages.bytes());
-            }
+    }
+
+    fn judge_within(&self, os: &impl Os, pages: Range<usize>) {
+        if let Some(mut density) = self.density.try_lock() {
+            density.judge_within(os, pages);
+        }
+    }
+
+    /// The kernel frees no part of a huge page, nor stops charging for it, until it is split.
+    fn split(&self, os: &impl Os, part: Range<usize>) {
+        if self.asked.get() && !part.is_empty() {
+            self.asking.set(false);
+            os.split_huge(part.start, part.len());
         }
     }
 }

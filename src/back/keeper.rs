@@ -59,6 +59,8 @@ pub struct Keeper {
     pub untouched: Pages,
     /// Something calls [`Self::tick`] on time, so frees need not release.
     pub timed: bool,
+    /// The number of this period, which wraps.
+    pub period: u32,
     period_began: Duration,
     /// The most that was in use in this period, and in the one before.
     peaks: [Pages; 2],
@@ -87,6 +89,7 @@ impl Keeper {
             reserved: Pages::ZERO,
             untouched: Pages::ZERO,
             timed: false,
+            period: 0,
             period_began: Duration::ZERO,
             peaks: [Pages::ZERO; 2],
             demand: Demand::NONE,
@@ -217,6 +220,7 @@ impl Keeper {
         self.period_began = now.saturating_sub(Duration::from_nanos((passed % period) as u64));
         // After three periods nothing is left to forget.
         for _ in 0..(passed / period).min(3) {
+            self.period = self.period.wrapping_add(1);
             self.demand.age(totals.free.0);
             self.peaks = [totals.in_use.saturating_sub(totals.supplied), self.peaks[0]];
             self.refused = Pages::ZERO;

@@ -3,7 +3,7 @@
 //! Its callers may hold locks, and a release may run code that allocates. So allocating and freeing a run
 //! only note any surplus, and the top layer [settles](PageHeap::settle) it before it returns to the program.
 
-use core::ops::Add;
+use core::ops::{Add, Range};
 use core::sync::atomic::Ordering;
 use core::time::Duration;
 
@@ -25,6 +25,7 @@ use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::metadata::span_notes::Arrival;
 use crate::settings::{self, Backend};
+use crate::system::local::local;
 use crate::system::lock::RawLock;
 use crate::system::memory::{Commit, OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
@@ -160,7 +161,7 @@ impl<O: Os> PageHeap<O> {
             if untouched.is_some() || !locked.has_records() || !locked.admits(request.pages) {
                 break;
             }
-            obstacle = Obstacle::NoRoom;
+            obstacle = if request.may_grow { Obstacle::NoRoom } else { Obstacle::Refused };
             let Some(run) = locked.space.take(request) else { break };
             locked.hand_out(run);
             untouched =
@@ -284,8 +285,9 @@ impl<O: Os> PageHeap<O> {
     /// # Safety
     /// The caller alone uses the run, which has that many bytes, and holds no lock.
     pub unsafe fn clear(&self, run: Run, bytes: usize) {
+        let may_release = !self.has_reserve.get() && !local().is_in_libc.get();
         // SAFETY: as the caller promises.
-        unsafe { contents::clear(self.os(), Backed(self.map()), run, bytes, !self.has_reserve.get()) }
+        unsafe { contents::clear(self.os(), Backed(self.map()), run, bytes, may_release) }
     }
 
     /// Undoes the advice that a program may have given for a block, beyond the pages that it keeps.
@@ -317,6 +319,28 @@ impl<O: Os> PageHeap<O> {
     pub fn release(&self, urgency: Urgency) -> Pages {
         self.fallback.unmap_freed(&self.shared);
         Release::run(&self.shared, &self.huge_pages, Pages::MAX, |locked| Some((locked.free(), urgency)))
+    }
+
+    /// Releases whole pages of the kernel's inside a span, which goes on counting as in use. `last` is what the
+    /// caller released before. False if the kernel refuses.
+    ///
+    /// # Safety
+    /// Nothing uses the pages meanwhile, and the caller holds no lock.
+    pub unsafe fn release_within_span(&self, pages: Range<usize>, last: &Range<usize>) -> bool {
+        self.huge_pages.let_go_of_part(self.os(), pages.clone(), last);
+        // SAFETY: as the caller promises.
+        unsafe { self.os().return_pages(pages.start, pages.len()) }
+    }
+
+    /// The number of the keeper's period, and the pages in use.
+    pub fn period_and_use(&self) -> (u32, Pages) {
+        let locked = self.shared.lock();
+        (locked.keeper.period, locked.in_use)
+    }
+
+    /// Whether the program has asked the heap to keep pages.
+    pub fn has_reserve(&self) -> bool {
+        self.has_reserve.get()
     }
 
     /// Whether `pages` could be had if nothing else were in use.

@@ -11,6 +11,8 @@ pub struct Request {
     /// The run is likely to grow, so it should have free pages after it.
     pub growing: bool,
     pub filling: Filling,
+    /// Without this it fails unless the pages that it would get are backed.
+    pub may_grow: bool,
 }
 
 /// How much of a run the program will touch.
@@ -24,7 +26,7 @@ pub enum Filling {
 
 impl Request {
     pub const fn of(pages: Pages) -> Self {
-        Self { pages, align: Pages::ONE, growing: false, filling: Filling::Dense }
+        Self { pages, align: Pages::ONE, growing: false, filling: Filling::Dense, may_grow: true }
     }
 
     /// The length of a run that holds the request wherever it starts.

@@ -37,6 +37,8 @@ unsafe extern "C" fn rseq_alloc_stats(into: *mut c_void, size: usize) -> usize {
         stats.mapped_bytes,
         stats.metadata_bytes,
         stats.hard_limit_refusals as usize,
+        stats.stranded_returned_bytes,
+        stats.lent_bytes,
     ];
     let size = size.min(size_of_val(&fields));
     // SAFETY: as the caller promises.
@@ -78,6 +80,28 @@ extern "C" fn rseq_alloc_detailed_stats_prometheus() -> *mut c_char {
 #[unsafe(no_mangle)]
 extern "C" fn rseq_alloc_release_cpu_memory(cpu: c_int) -> usize {
     usize::try_from(cpu).map_or(0, control::release_cpu_memory)
+}
+
+/// # Safety
+/// `block` is null or a live block of the C heap. The caller alone uses it, and from now on uses the result.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn rseq_alloc_relocate(block: *mut c_void) -> *mut c_void {
+    #[cfg(not(forwarding))]
+    if let Some(old) = Some(block.cast::<u8>()).filter(|old| !old.is_null()) {
+        use super::blocks::{self, by_address};
+        #[cfg(feature = "checked")]
+        crate::heap::blocks::checked::expect_live(old);
+        let size = by_address::usable_size(old);
+        // SAFETY: both blocks are of one class, so they have one size and alignment. The caller gives up the old.
+        let replace = || unsafe {
+            let new = Some(blocks::allocate(size, 1)).filter(|new| !new.is_null())?;
+            new.copy_from_nonoverlapping(old, size);
+            by_address::free(old);
+            Some(new)
+        };
+        return crate::heap::relocation::steer(old.addr(), size, 1, replace).unwrap_or(old).cast();
+    }
+    block
 }
 
 /// Exports control calls whose signatures are already C's.

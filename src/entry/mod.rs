@@ -5,6 +5,7 @@
 #[cfg(feature = "accounts")]
 #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
 pub mod accounts;
+pub mod compact;
 pub mod control;
 pub mod global;
 #[cfg(feature = "profiling")]

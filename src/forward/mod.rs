@@ -34,6 +34,16 @@ pub mod exempt {
     }
 }
 
+pub mod relocation {
+    pub fn should_move(_address: usize) -> bool {
+        false
+    }
+
+    pub fn steer(_: usize, _: usize, _: usize, _: impl FnOnce() -> Option<*mut u8>) -> Option<*mut u8> {
+        None
+    }
+}
+
 pub mod start {
     use super::instance::Mode;
 

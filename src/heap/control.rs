@@ -24,12 +24,15 @@ pub fn release_cpu(cpu: usize) -> usize {
 pub fn release_free() -> usize {
     started();
     caches::empty_all();
+    let within_spans = MIDDLE.purge_all();
     let released = PAGE_HEAP.release(Urgency::Pressing);
     PAGE_HEAP.with_keeper(Keeper::forget);
     #[cfg(feature = "profiling")]
+    let within_spans = within_spans + super::instance::SAMPLED.purge_all();
+    #[cfg(feature = "profiling")]
     let released = released + super::instance::SAMPLED_PAGES.release(Urgency::Pressing);
     PAGE_HEAP.trim_metadata();
-    released.bytes()
+    released.bytes() + within_spans
 }
 
 /// As [`release_free`], unless that ran a moment ago and little has been freed since. Some programs ask
@@ -45,7 +48,7 @@ pub fn trim() -> usize {
     let now = crate::system::clock::roughly_now().as_millis() as u64;
     let free = || {
         let stats = super::stats::read();
-        stats.mapped_bytes - stats.returned_bytes - stats.in_use_bytes
+        stats.mapped_bytes - stats.returned_bytes - stats.in_use_bytes - stats.stranded_returned_bytes
     };
     if now < STANDS_UNTIL.get()
         && let free = free()
@@ -105,6 +108,7 @@ pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     limits::set(soft, hard);
     if soft.is_some() && limits::is_pressed() {
         caches::empty_all();
+        MIDDLE.purge_all();
     }
     settle::fully();
 }

@@ -14,6 +14,7 @@ pub mod process;
 #[cfg(feature = "profiling")]
 pub mod profiling;
 mod refusal;
+pub mod relocation;
 pub mod sizes;
 pub mod start;
 pub mod stats;

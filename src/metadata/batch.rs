@@ -28,7 +28,7 @@ impl Batch {
         work(&mut Self::new())
     }
 
-    #[cfg(test)]
+    #[inline(always)]
     pub fn push(&mut self, object: Object) {
         self.slots[self.length].write(object);
         self.length += 1;

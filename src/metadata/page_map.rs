@@ -1,12 +1,14 @@
 //! The radix map from a page to its span and its size class.
 //!
 //! The first page of every span leads to it. So do the last page of a span that may merge, and all pages
-//! of a small span. Other entries may be stale. The class is exact for every page. Readers take no lock:
+//! of a small span. Other entries may be stale. The class is exact for every page, and the pages of a
+//! mixed span have none. Readers take no lock:
 //! whoever holds a block got it after its entries were written.
 
-use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicPtr, AtomicU64, Ordering, fence};
 
 use super::backed::BYTES_PER_WORD;
+use super::granules::{self, Granules};
 use super::pages::{PAGE_SHIFT, PageId, PageRange, Pages};
 use super::size_class::SizeClass;
 use super::span::SpanRef;
@@ -19,7 +21,8 @@ const ADDRESS_BITS: u32 = 47;
 /// counts in a program that locks all its memory.
 const BRANCH_BYTES: usize = 1 << 31;
 const BRANCH_PAGES: usize = BRANCH_BYTES >> PAGE_SHIFT;
-const LEAF_PAGES: usize = 1 << (26 - PAGE_SHIFT);
+const LEAF_BYTES: usize = 1 << 26;
+const LEAF_PAGES: usize = LEAF_BYTES >> PAGE_SHIFT;
 const BRANCHES: usize = (1 << (ADDRESS_BITS - PAGE_SHIFT)) / BRANCH_PAGES;
 
 /// What the back end notes about a huge page, under its lock.
@@ -41,11 +44,14 @@ pub const PAGES_PER_MAP_PAGE: Pages = Pages(OS_PAGE / size_of::<SpanRef>());
 struct Branch {
     classes: [Relaxed<SizeClass>; BRANCH_PAGES],
     leaves: [AtomicPtr<Leaf>; BRANCH_PAGES / LEAF_PAGES],
+    granules: [AtomicPtr<GranuleLeaf>; BRANCH_PAGES / LEAF_PAGES],
     huge_pages: [HugePageNotes; BRANCH_PAGES / Pages::HUGE.0],
     backed: [AtomicU64; BRANCH_BYTES / BYTES_PER_WORD],
 }
 
 type Leaf = [Relaxed<Option<SpanRef>>; LEAF_PAGES];
+/// Only mapped where a span has been mixed.
+type GranuleLeaf = [granules::Word; LEAF_BYTES / granules::BYTES_PER_WORD];
 
 /// A zeroed branch or leaf that no map leads to yet.
 struct Unlinked<'a, O: Os, T> {
@@ -133,6 +139,49 @@ impl PageMap {
         self.leaf(page)?[page.0 % LEAF_PAGES].get()
     }
 
+    #[inline(always)]
+    fn granule_slot(&self, address: usize) -> Option<&AtomicPtr<GranuleLeaf>> {
+        Some(&self.branch(PageId::containing(address))?.granules[address % BRANCH_BYTES / LEAF_BYTES])
+    }
+
+    /// The bits from the word that has those of `address` to the end of its leaf.
+    #[inline(always)]
+    pub fn granules_from(&self, address: usize) -> Option<Granules<'_>> {
+        // SAFETY: a leaf is valid when zeroed, and is never unmapped.
+        let leaf = unsafe { self.granule_slot(address)?.load(Ordering::Acquire).as_ref() }?;
+        Some(Granules(&leaf[address % LEAF_BYTES / granules::BYTES_PER_WORD..]))
+    }
+
+    pub fn is_in_one_leaf(range: PageRange) -> bool {
+        range.start.0 % LEAF_PAGES + range.pages.0 <= LEAF_PAGES
+    }
+
+    /// Makes room for the bits around `address`, unless memory has run out.
+    pub fn cover_granules(&self, os: &impl Os, address: usize) {
+        if let Some(slot) = self.granule_slot(address).filter(|slot| slot.load(Ordering::Relaxed).is_null())
+            && let Some(leaf) = Unlinked::map(os)
+        {
+            leaf.link(slot);
+        }
+    }
+
+    /// The class of the object at `address`, if that lies in a small span, mixed or not.
+    #[inline(always)]
+    pub fn object_class_at(&self, address: usize) -> Option<SizeClass> {
+        self.class_at(address)
+            .filter(|&class| class != SizeClass::NONE)
+            .or_else(|| self.mixed_class_at(address))
+    }
+
+    /// The class of the object that a mixed span has at `address`. The caller has found no class for the page.
+    #[inline(never)]
+    fn mixed_class_at(&self, address: usize) -> Option<SizeClass> {
+        // Pairs with the fence of the thread that mixed the span.
+        fence(Ordering::Acquire);
+        let size = self.granules_from(address)?.rest_of_object(address % granules::BYTES_PER_WORD)?;
+        SizeClass::of(size, 1).filter(|class| class.size() == size)
+    }
+
     /// The notes on the huge page around `page`.
     #[inline]
     pub fn huge_page(&self, page: PageId) -> Option<&HugePageNotes> {
@@ -218,18 +267,22 @@ impl PageMap {
     /// # Safety
     /// The caller holds the run, so that nobody writes its entries meanwhile.
     pub unsafe fn release_interior(&self, os: &impl Os, run: PageRange) {
-        for (classes, spans) in
-            self.entries(PageRange::between(run.start + Pages::ONE, run.end() - Pages::ONE))
-        {
-            for (start, bytes) in
-                [(classes.as_ptr().addr(), size_of_val(classes)), (spans.as_ptr().addr(), size_of_val(spans))]
-            {
-                let (from, to) = (start.next_multiple_of(OS_PAGE), (start + bytes) & !(OS_PAGE - 1));
-                if from < to {
-                    // SAFETY: zero is the right class and a harmless span for these pages.
-                    unsafe { os.release(from, to - from) };
-                }
+        let release = |start: usize, bytes: usize| {
+            let (from, to) = (start.next_multiple_of(OS_PAGE), (start + bytes) & !(OS_PAGE - 1));
+            if from < to {
+                // SAFETY: zero is the right class, the right bits and a harmless span for these pages.
+                unsafe { os.release(from, to - from) };
             }
+        };
+        let mut page = run.start + Pages::ONE;
+        for (classes, spans) in self.entries(PageRange::between(page, run.end() - Pages::ONE)) {
+            release(classes.as_ptr().addr(), size_of_val(classes));
+            release(spans.as_ptr().addr(), size_of_val(spans));
+            if let Some(Granules(words)) = self.granules_from(page.address()) {
+                let count = Pages(spans.len()).bytes() / granules::BYTES_PER_WORD;
+                release(words.as_ptr().addr(), count * size_of::<granules::Word>());
+            }
+            page = page + Pages(spans.len());
         }
     }
 }

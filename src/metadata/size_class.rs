@@ -23,6 +23,8 @@ pub const MAX_BATCH: usize = 128;
 pub const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
 /// A span's record has room for a bitmap of this many objects.
 pub const OBJECTS_IN_RECORD: usize = 256;
+/// No larger object is cut from another class's holes.
+const LARGEST_LENT_SIZE: usize = 16 << 10;
 const BATCH_BYTES: usize = 32 << 10;
 
 const FINE_STEP: usize = 8;
@@ -42,7 +44,7 @@ const fn classes_by_last_byte<const N: usize>(step: usize) -> [SizeClass; N] {
 }
 
 /// A size class. Its number is always below [`CLASS_COUNT`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
 pub struct SizeClass(u8);
 
@@ -52,6 +54,38 @@ unsafe impl Word for SizeClass {}
 impl SizeClass {
     /// The class of pages that hold no small objects. Its caches are always both empty and full.
     pub const NONE: Self = Self(0);
+    /// The largest class that borrows others' holes. Larger objects are nearly whole spans, and have many bits.
+    pub const LARGEST_LENT: Self = Self::ending_at(LARGEST_LENT_SIZE - 1);
+
+    /// The class with this number, which is below [`CLASS_COUNT`].
+    #[inline]
+    pub const fn numbered(index: usize) -> Self {
+        Self(if index < CLASS_COUNT { index as u8 } else { 0 })
+    }
+
+    /// The largest class that is lent and has objects of at most `bytes`, or else [`Self::NONE`].
+    #[inline]
+    pub fn largest_lent_in(bytes: usize) -> Self {
+        let above = FINE.get(bytes / FINE_STEP).copied();
+        above.unwrap_or_else(|| COARSE[bytes.min(LARGEST_LENT_SIZE) / COARSE_STEP]).previous()
+    }
+
+    /// The next smaller class, which is [`Self::NONE`] below the smallest.
+    #[inline]
+    pub const fn previous(self) -> Self {
+        Self(self.0.saturating_sub(1))
+    }
+
+    #[inline]
+    pub const fn is_lent(self) -> bool {
+        self.0 <= Self::LARGEST_LENT.0
+    }
+
+    /// What every object of a real class is aligned to.
+    #[inline]
+    pub const fn alignment(self) -> usize {
+        1 << (self.size() | PAGE_SIZE).trailing_zeros()
+    }
 
     /// The class for a request in the most common range; `None` says to ask [`Self::of`].
     #[inline(always)]

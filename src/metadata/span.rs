@@ -16,7 +16,7 @@ pub type SpanRef = &'static Span;
 pub enum SpanState {
     /// The record describes nothing.
     Unused = 0,
-    /// Cut into objects, which its class's central free list manages.
+    /// Cut into objects, which its class's central free list or its arena's mixed spans manage.
     Small,
     /// One block, which the program holds.
     Large,
@@ -36,14 +36,30 @@ pub enum Origin {
     Fallback = 2,
 }
 
-/// The layout of [`Span::start`]: the first page, above the origin, two flags, the class of the central
-/// free list that has the span, and an arena's number.
+/// What has become of the empty pages inside a small span.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purge {
+    /// Nobody has looked for any. In the other states the page map's bits say which pages are backed.
+    Whole = 0,
+    /// It may have some that are backed.
+    Hollow = 1,
+    /// It has none that are backed, or the kernel will not release them.
+    Purged = 2,
+    /// Some are being released. It gives out no objects, and stays even if it is empty.
+    Withheld = 3,
+}
+
+/// The layout of [`Span::start`]: the first page, above the [`Purge`], the origin, two flags, the class of
+/// the central free list that has the span, and an arena's number.
 const PAGE_SHIFT_IN_WORD: u32 = 24;
+const PURGE_SHIFT: u32 = 22;
 const ORIGIN_SHIFT: u32 = 20;
 const SPACED: usize = 1 << 19;
 const IN_SUPPLY: usize = 1 << 18;
 const LIST_SHIFT: u32 = 11;
-const _: () = assert!(ArenaId::COUNT <= 1 << LIST_SHIFT && CLASS_COUNT << LIST_SHIFT <= IN_SUPPLY);
+/// In place of a class.
+const MIXED: usize = CLASS_COUNT << LIST_SHIFT;
+const _: () = assert!(ArenaId::COUNT <= 1 << LIST_SHIFT && MIXED < IN_SUPPLY);
 const OWNER_MASK: usize = (1 << ORIGIN_SHIFT) - 1;
 
 /// A run of pages, in one cache line.
@@ -56,9 +72,10 @@ pub struct Span {
     pages: Relaxed<u32>,
     /// Objects that are out of a small span.
     pub(super) live: Relaxed<u16>,
+    /// A small span's class, or a mixed one's key.
     pub(super) class: Relaxed<SizeClass>,
     state: AtomicU8,
-    /// A small span's free objects; see `span_objects`. For other spans see `span_notes`.
+    /// A small span's free objects; see `span_objects` and `span_holes`. For other spans see `span_notes`.
     pub(super) words: [Relaxed<u64>; 4],
 }
 
@@ -128,6 +145,51 @@ impl Span {
     #[inline]
     pub fn is_in_list(&self, arena: ArenaId, class: SizeClass) -> bool {
         self.start.get() & OWNER_MASK & !SPACED == class.index() << LIST_SHIFT | arena.index()
+    }
+
+    /// Marks the span as one of its arena's mixed spans. Only the holder of their lock sets or clears the mark.
+    pub(super) fn set_mixed(&self) {
+        self.set_owner(MIXED | self.arena().index());
+    }
+
+    #[inline]
+    pub fn is_mixed_in(&self, arena: ArenaId) -> bool {
+        self.start.get() & OWNER_MASK == MIXED | arena.index()
+    }
+
+    #[inline]
+    pub fn purge(&self) -> Purge {
+        match self.start.get() >> PURGE_SHIFT & 3 {
+            0 => Purge::Whole,
+            1 => Purge::Hollow,
+            2 => Purge::Purged,
+            _ => Purge::Withheld,
+        }
+    }
+
+    #[inline]
+    pub fn set_purge(&self, purge: Purge) {
+        self.start.set(self.start.get() & !(3 << PURGE_SHIFT) | (purge as usize) << PURGE_SHIFT);
+    }
+
+    /// Notes that a small span has had objects back, which may have emptied pages.
+    #[inline]
+    pub fn note_changed(&self) {
+        if self.purge() == Purge::Purged {
+            self.set_purge(Purge::Hollow);
+        }
+    }
+
+    #[inline]
+    pub fn class(&self) -> SizeClass {
+        self.class.get()
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: a prefetch never faults.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(core::ptr::from_ref(self).cast()) };
     }
 
     /// Makes a small span hand its objects out far apart, until its arena is next set.

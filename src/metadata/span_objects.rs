@@ -8,6 +8,7 @@
 //! one after another share no cache line.
 
 use core::mem::MaybeUninit;
+use core::ops::Range;
 
 use super::arena_id::ArenaId;
 use super::batch::{Batch, Object};
@@ -79,6 +80,35 @@ impl Span {
         self.live.get().into()
     }
 
+    /// Visits the number of each object that is out, or aborts.
+    ///
+    /// # Safety
+    /// As for [`Self::take_objects`].
+    pub(super) unsafe fn for_each_live(&self, class: SizeClass, visit: impl FnMut(usize)) {
+        // SAFETY: as the caller promises.
+        let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
+        let live = (0..class.span_objects()).filter(|index| !is_set(bitmap, *index));
+        let free: u32 = bitmap.iter().map(|word| word.get().count_ones()).sum();
+        if seal.is_some_and(|seal| seal.get() != SEAL) || free as usize + self.live() != class.span_objects()
+        {
+            corrupt("a write past the end of a block, in the span at", self.address());
+        }
+        live.for_each(visit);
+    }
+
+    /// Whether neither an object that is out nor the bitmap reaches into these bytes of the span.
+    ///
+    /// # Safety
+    /// As for [`Self::take_objects`].
+    pub unsafe fn is_empty_in(&self, class: SizeClass, bytes: Range<usize>) -> bool {
+        // SAFETY: as the caller promises.
+        let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
+        let is_intact =
+            seal.is_none_or(|seal| seal.get() == SEAL && bytes.end <= class.span_objects() * class.size());
+        let end = class.span_objects().min(class.object_at(bytes.end - 1) + 1);
+        is_intact && (class.object_at(bytes.start)..end).all(|index| is_set(bitmap, index))
+    }
+
     /// Moves up to `most` free objects to `batch`. True if they are known to read as zero.
     ///
     /// # Safety
@@ -143,8 +173,7 @@ impl Span {
     /// Takes back the leading objects that lie in this span, and says how many: at least one.
     ///
     /// # Safety
-    /// The caller holds the central lock of `class` in the span's arena, and gives the objects up.
-    /// The page map led from the first of them to this span.
+    /// The span is in a central free list of `class`, whose lock the caller holds. It gives the objects up.
     #[inline]
     pub unsafe fn put_objects(&self, class: SizeClass, objects: &[Object]) -> usize {
         let (base, size, bytes) = (self.address(), class.size(), class.span_objects() * class.size());
@@ -159,8 +188,7 @@ impl Span {
             })
         };
         let reject = || corrupt("a block was freed twice or with the wrong size", objects[0].addr().get());
-        let is_of_class = self.state() == SpanState::Small && self.class.get() == class;
-        let Some(mut index) = index_of(&objects[0]).filter(|_| is_of_class) else { reject() };
+        let Some(mut index) = index_of(&objects[0]) else { reject() };
         // SAFETY: the span is of this class, and the lock keeps it so. Every index is an object's.
         let word_at = |word: usize| unsafe { self.bitmap(class).get_unchecked(word) };
         // Neighbours share a word, which stays in a register rather than wait for its last store.
@@ -184,6 +212,10 @@ impl Span {
         self.live.set(self.live().checked_sub(count).unwrap_or_else(|| reject()) as u16);
         count
     }
+}
+
+fn is_set(bitmap: &[Relaxed<u64>], index: usize) -> bool {
+    bitmap[index / WORD_BITS].get() >> (index % WORD_BITS) & 1 != 0
 }
 
 /// Fills leading slots with the objects of one word's `bits`, whose lowest is at `first`. Gives how many,

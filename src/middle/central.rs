@@ -52,7 +52,7 @@ impl Offers {
 impl<O: Os> Middle<O> {
     /// Runs `work` on an arena's list, if the arena exists and `lock` gets it.
     #[inline]
-    fn with_list<T>(
+    pub(super) fn with_list<T>(
         &self,
         arena: ArenaId,
         class: SizeClass,
@@ -64,7 +64,23 @@ impl<O: Os> Middle<O> {
         if spans.review_offer(class) {
             self.offers.flip(arena, class);
         }
+        if spans.had_surplus {
+            let free = spans.free_objects * class.size();
+            spans.hollows.note_free(free);
+        } else if spans.has_surplus(class) {
+            spans.had_surplus = true;
+            self.note_surplus(arena, class, true);
+        }
         Some(result)
+    }
+
+    /// Whether a list still has a surplus. If not, nobody looks for one there until it has again.
+    pub(super) fn confirm_surplus(&self, arena: ArenaId, class: SizeClass, list: &mut PartialSpans) -> bool {
+        if !list.has_surplus(class) && core::mem::take(&mut list.had_surplus) {
+            list.hollows.note_free(0);
+            self.note_surplus(arena, class, false);
+        }
+        list.had_surplus
     }
 
     /// Fills an empty batch with up to `most` objects that lists have to spare, and notes how many `spans`
@@ -96,8 +112,8 @@ impl<O: Os> Middle<O> {
         contents.unwrap_or(Contents::Unknown)
     }
 
-    /// As [`super::ObjectSource::take`], from a new span or, failing that, from any list. The span is found
-    /// before the batch takes its room on the stack.
+    /// As [`super::ObjectSource::take`], from pages that are backed, other classes' holes, new pages, or any
+    /// list, in that order. A span is found before the batch takes its room on the stack.
     #[inline(never)]
     pub(super) fn take_anew<T>(
         &self,
@@ -107,29 +123,41 @@ impl<O: Os> Middle<O> {
         spans: usize,
         receive: &mut impl FnMut(&mut Batch, Contents) -> Option<T>,
     ) -> Option<T> {
-        let span = self.new_span(home, class, spans);
-        Batch::scoped(|batch| {
-            let contents = match span {
-                Some(span) => {
-                    self.with_list(home, class, wait, |list| list.take_from_new(class, span, most, batch))
-                }
-                None => self.arena_ids().find_map(|arena| {
-                    let take =
-                        |list: &mut PartialSpans| list.take(self.pages.map(), arena, class, most, batch);
-                    self.with_list(arena, class, wait, take).filter(|_| !batch.is_empty())
-                }),
-            }?;
-            batch.reverse();
-            receive(batch, contents)
-        })
+        let (map, mut may_grow) = (self.pages.map(), !self.may_lend_to(class));
+        loop {
+            let span = self.new_span(home, class, spans, may_grow);
+            let taken = Batch::scoped(|batch| {
+                let contents = match span {
+                    Some(span) => self.with_list(home, class, wait, |list| {
+                        list.take_from_new(map, class, span, most, batch)
+                    }),
+                    None if may_grow => self.arena_ids().find_map(|arena| {
+                        let take = |list: &mut PartialSpans| list.take(map, arena, class, most, batch);
+                        self.with_list(arena, class, wait, take).filter(|_| !batch.is_empty())
+                    }),
+                    None => self.borrow(home, class, most, batch),
+                }?;
+                batch.reverse();
+                receive(batch, contents)
+            });
+            if taken.is_some() || core::mem::replace(&mut may_grow, true) {
+                return taken;
+            }
+        }
     }
 
     /// A span that is cut for `class`. A list that has many `spans` is likely to need more, so it fetches some
     /// ahead.
-    fn new_span(&self, home: ArenaId, class: SizeClass, spans: usize) -> Option<SpanRef> {
+    pub(super) fn new_span(
+        &self,
+        home: ArenaId,
+        class: SizeClass,
+        spans: usize,
+        may_grow: bool,
+    ) -> Option<SpanRef> {
         let sparse = Filling::Unknown { block_bytes: class.size(), zeroed: false };
         let filling = if class.has_many_pages() { sparse } else { Filling::Dense };
-        let request = Request { filling, ..Request::of(class.span_pages()) };
+        let request = Request { filling, may_grow, ..Request::of(class.span_pages()) };
         let (supply, setting) = self.supply(home);
         let run =
             supply.allocate(&setting, request, if filling == Filling::Dense { spans / 4 } else { 0 })?;
@@ -137,6 +165,19 @@ impl<O: Os> Middle<O> {
         unsafe { run.span.cut_into(class, home, run.backed == Pages::ZERO) };
         self.pages.map().set_class(run.span, class);
         Some(run.span)
+    }
+
+    /// Gives up spans that have left their set.
+    ///
+    /// # Safety
+    /// All their objects are back.
+    #[inline]
+    pub(super) unsafe fn deallocate_spans(&self, arena: ArenaId, emptied: SpanList) {
+        if emptied.first().is_some() {
+            emptied.iter().for_each(|span| self.pages.map().set_class(span, SizeClass::NONE));
+            // SAFETY: as the caller promises.
+            unsafe { self.deallocate_runs(arena, emptied) };
+        }
     }
 
     /// Takes back at most a full [`Batch`] of objects, locking each arena's list once.
@@ -147,31 +188,48 @@ impl<O: Os> Middle<O> {
         const _: () = assert!(MAX_BATCH <= u128::BITS as usize);
         let mut pending = !u128::MAX.unbounded_shl(objects.len() as u32);
         while pending != 0 {
+            // An object that is out keeps its span in its arena, and a mixed one mixed, so this needs no lock.
+            let first = objects[pending.trailing_zeros() as usize];
+            let span = self.span_of(first);
+            let (arena, is_mixed) = (span.arena(), span.is_mixed_in(span.arena()));
             // SAFETY: as the caller promises. Each object is pending until it has been taken back.
-            pending = unsafe { self.put_in_one_arena(class, objects, pending) };
+            let left = unsafe {
+                if is_mixed {
+                    self.put_in_mixed(arena, class, objects, pending)
+                } else {
+                    self.put_in_list(arena, class, objects, pending)
+                }
+            };
+            if left == pending && (is_mixed || !span.is_mixed_in(arena)) {
+                corrupt("a block was freed twice or with the wrong size", first.addr().get());
+            }
+            pending = left;
         }
     }
 
-    /// Takes back those of the objects that are `pending` and of the first such one's arena. Gives the others.
+    /// Takes back those of the objects that are `pending` and lie in the spans of an arena's list. Gives the others.
     ///
     /// # Safety
     /// As for [`Self::put_in_spans`], for the pending objects.
     #[inline]
-    unsafe fn put_in_one_arena(&self, class: SizeClass, objects: &[Object], mut pending: u128) -> u128 {
-        let first = objects[pending.trailing_zeros() as usize];
-        // An object that is out keeps its span in its arena, so this needs no lock.
-        let arena = self.span_of(first).arena();
+    unsafe fn put_in_list(
+        &self,
+        arena: ArenaId,
+        class: SizeClass,
+        objects: &[Object],
+        mut pending: u128,
+    ) -> u128 {
         let (map, mut emptied, mut strays) = (self.pages.map(), SpanList::new(), 0);
-        let taken_back = self.with_list(arena, class, wait, |spans| {
+        self.with_list(arena, class, wait, |spans| {
             while pending != 0 {
                 let start = pending.trailing_zeros();
                 let end = start + (pending >> start).trailing_ones();
                 let mut rest = &objects[start as usize..end as usize];
                 while let Some(&first) = rest.first() {
                     let span = span_in(map, first);
-                    let count = if span.arena() == arena {
-                        // SAFETY: the objects are given up, and the map led to a span of this arena.
-                        unsafe { spans.put(class, span, rest, &mut emptied) }
+                    let count = if span.is_in_list(arena, class) {
+                        // SAFETY: the objects are given up, and the span is this list's.
+                        unsafe { spans.put(map, class, span, rest, &mut emptied) }
                     } else {
                         strays |= 1 << (end as usize - rest.len());
                         1
@@ -181,15 +239,9 @@ impl<O: Os> Middle<O> {
                 pending &= u128::MAX.unbounded_shl(end);
             }
         });
-        if taken_back.is_none() {
-            corrupt("a block was freed twice or with the wrong size", first.addr().get());
-        }
-        if emptied.first().is_some() {
-            emptied.iter().for_each(|span| self.pages.map().set_class(span, SizeClass::NONE));
-            // SAFETY: all of these spans' objects are back.
-            unsafe { self.deallocate_runs(arena, emptied) };
-        }
-        strays
+        // SAFETY: all of these spans' objects are back.
+        unsafe { self.deallocate_spans(arena, emptied) };
+        strays | pending
     }
 
     /// Makes an arena's lists offer all that they have, until it next uses them.
@@ -206,13 +258,13 @@ impl<O: Os> Middle<O> {
 }
 
 #[inline]
-fn span_in(map: &PageMap, object: Object) -> SpanRef {
+pub(super) fn span_in(map: &PageMap, object: Object) -> SpanRef {
     let address = object.addr().get();
     let span = map.span_at(PageId::containing(address));
     span.unwrap_or_else(|| corrupt("free of a pointer that this allocator did not give out", address))
 }
 
 #[inline]
-fn wait(list: &Lock<PartialSpans>) -> Option<Guard<'_, PartialSpans>> {
-    Some(list.lock())
+pub(super) fn wait<T>(lock: &Lock<T>) -> Option<Guard<'_, T>> {
+    Some(lock.lock())
 }

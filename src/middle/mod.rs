@@ -4,17 +4,25 @@
 //! through the class's central free list. Spans and large blocks come from a supply of pages. Each
 //! arena has its own of all three. Objects go back to the arena that cut their span, so that
 //! neighbours in memory stay with one CPU.
+//!
+//! The free memory that survivors strand in their spans has three ways out: `lending`, `purge` and `relocation`.
 
 mod arena;
 mod central;
+mod hollows;
 pub mod leases;
+mod lending;
+mod mixed_spans;
 mod need;
 mod partial_spans;
 pub mod per_arena;
+mod prefetch;
+mod purge;
+mod relocation;
 mod supply;
-mod sweep;
 mod transfer;
 mod tuning;
+pub mod usage;
 
 #[cfg(test)]
 mod bound_tests;
@@ -22,12 +30,12 @@ mod bound_tests;
 mod tests;
 
 use core::cell::Cell;
-use core::ops::Add;
+use core::sync::atomic::AtomicUsize;
 
 use self::arena::Arena;
 use self::central::Offers;
 use self::leases::{Lease, Leases};
-use self::per_arena::{Mapped, PerArena};
+use self::per_arena::PerArena;
 use self::supply::{Setting, Supply};
 use crate::back::page_heap::PageHeap;
 use crate::back::request::{Request, Run};
@@ -40,8 +48,9 @@ use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::system::cpus::CpuId;
 use crate::system::local::LastLease;
-use crate::system::lock::{LockCounts, RawLock};
+use crate::system::lock::RawLock;
 use crate::system::memory::Os;
+use crate::system::relaxed::Relaxed;
 
 /// What some free objects hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,30 +105,6 @@ pub trait ObjectSource: Sync {
     fn freeze_lease(&self, arena: ArenaId, cpu: CpuId);
 }
 
-/// One class's share of the middle layer.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct ClassUsage {
-    pub spans: usize,
-    /// Free objects in those spans.
-    pub central_objects: usize,
-    pub transfer_objects: usize,
-    pub central_locks: LockCounts,
-    pub transfer_locks: LockCounts,
-}
-
-impl Add for ClassUsage {
-    type Output = Self;
-    fn add(self, other: Self) -> Self {
-        Self {
-            spans: self.spans + other.spans,
-            central_objects: self.central_objects + other.central_objects,
-            transfer_objects: self.transfer_objects + other.transfer_objects,
-            central_locks: self.central_locks + other.central_locks,
-            transfer_locks: self.transfer_locks + other.transfer_locks,
-        }
-    }
-}
-
 /// The arenas, over a page heap.
 pub struct Middle<O: 'static> {
     pages: &'static PageHeap<O>,
@@ -129,6 +114,11 @@ pub struct Middle<O: 'static> {
     first_id: ArenaId,
     others: PerArena<Arena>,
     offers: Offers,
+    /// How many sets of spans have their bit among the surpluses.
+    surpluses: AtomicUsize,
+    /// What the last review of the empty pages inside spans found.
+    keeps_hollows: Relaxed<bool>,
+    has_due_hollows: Relaxed<bool>,
 }
 
 impl<O: Os> Middle<O> {
@@ -141,6 +131,9 @@ impl<O: Os> Middle<O> {
             first_id,
             others: PerArena::new(),
             offers: Offers::new(),
+            surpluses: AtomicUsize::new(0),
+            keeps_hollows: Relaxed::new(false),
+            has_due_hollows: Relaxed::new(false),
         }
     }
 
@@ -246,7 +239,7 @@ impl<O: Os> Middle<O> {
         {
             return;
         }
-        sweep::prefetch_ahead(class, objects);
+        prefetch::prefetch_ahead(class, objects);
         // SAFETY: as the caller promises.
         unsafe { self.put_in_spans(class, objects) };
     }
@@ -297,37 +290,12 @@ impl<O: Os> Middle<O> {
         self.arena_ids().filter(|&arena| self.leases.end_if_idle(arena)).map(|arena| self.empty(arena)).sum()
     }
 
-    pub fn usage(&self, class: SizeClass) -> ClassUsage {
-        self.arenas().fold(ClassUsage::default(), |sum, (_, arena)| {
-            let (list, (transfer_objects, transfer_locks)) =
-                (&arena.central[class].0, arena.transfer.usage(class));
-            let spans = list.lock_uncounted();
-            let (central_objects, central_locks) = (spans.free_objects, list.raw().counts());
-            sum + ClassUsage {
-                spans: spans.count as usize,
-                central_objects,
-                transfer_objects,
-                central_locks,
-                transfer_locks,
-            }
-        })
-    }
-
-    /// The free pages in all supplies.
-    pub fn supplied_bytes(&self) -> usize {
-        self.arenas().map(|(_, arena)| arena.supply.pages().bytes()).sum()
-    }
-
-    pub fn metadata_bytes(&self) -> usize {
-        self.arenas().map(|(_, arena)| Arena::BYTES + arena.transfer.array_bytes()).sum()
-    }
-
     /// The lock that keeps the set of locks from changing.
     pub fn structure_lock(&self) -> &RawLock {
         self.others.structure_lock()
     }
 
-    /// Visits the other locks. No thread holds two of them at once.
+    /// Visits the other locks. No thread waits for one of them while it holds another.
     pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
         visit(self.leases.raw_lock());
         self.arenas().for_each(|(_, arena)| arena.for_each_lock(visit));

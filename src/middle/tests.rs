@@ -2,31 +2,69 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Barrier;
+use std::time::Duration;
 
 use proptest::prelude::*;
 
 use super::tuning::BYTES_TO_OFFER;
 use super::{Contents, Middle, ObjectSource};
+use crate::back::keeper::Urgency;
 use crate::back::request::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
 use crate::metadata::pages::Pages;
 use crate::metadata::size_class::{MAX_BATCH, SizeClass};
+use crate::metadata::span::SpanRef;
 use crate::settings::Backend;
 use crate::system::cpus::CpuId;
+use crate::system::memory::OS_PAGE;
 use crate::testing::fake_os::{FakeOs, page_heap};
 
 /// Index lists with short and long nodes, full and partial bitmaps, and one object to a span.
-const SIZES: [usize; 7] = [8, 16, 24, 64, 1000, 9000, 200_000];
+const SIZES: [usize; 10] = [8, 16, 24, 64, 1000, 9000, 200_000, 208, 4096, 16 << 10];
 
 #[derive(Clone, Debug)]
 enum Step {
-    Take { class: usize, cpu: u32, most: usize, times: usize },
-    Put { class: usize, count: usize, stride: usize, retire: bool },
-    TakeRun { cpu: u32, pages: Pages },
-    PutRun { cpu: u32, which: usize },
+    Take {
+        class: usize,
+        cpu: u32,
+        most: usize,
+        times: usize,
+    },
+    Put {
+        class: usize,
+        count: usize,
+        stride: usize,
+        retire: bool,
+    },
+    /// Takes a mebibyte or 8,000 objects, and gives back all but one in `one_in`.
+    Strand {
+        class: usize,
+        cpu: u32,
+        one_in: usize,
+    },
+    Relocate {
+        class: usize,
+        count: usize,
+    },
+    Purge {
+        everything: bool,
+    },
+    RefuseRelease(bool),
+    TakeRun {
+        cpu: u32,
+        pages: Pages,
+    },
+    PutRun {
+        cpu: u32,
+        which: usize,
+    },
     Round,
-    Empty { cpu: u32 },
+    Empty {
+        cpu: u32,
+    },
     RefuseMemory(bool),
 }
 
@@ -38,6 +76,10 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
             .prop_map(|((class, _, count), stride, retire)| Step::Put { class, count, stride, retire }),
         8 => (0..3u32, 1..3usize << 20).prop_map(|(cpu, bytes)| Step::TakeRun { cpu, pages: Pages::holding(bytes) }),
         8 => (0..3u32, any::<usize>()).prop_map(|(cpu, which)| Step::PutRun { cpu, which }),
+        4 => (place(), 3..40usize).prop_map(|((class, cpu, _), one_in)| Step::Strand { class, cpu, one_in }),
+        3 => place().prop_map(|(class, _, count)| Step::Relocate { class, count }),
+        5 => any::<bool>().prop_map(|everything| Step::Purge { everything }),
+        1 => any::<bool>().prop_map(Step::RefuseRelease),
         1 => Just(Step::Round),
         1 => (0..4u32).prop_map(|cpu| Step::Empty { cpu }),
         1 => any::<bool>().prop_map(Step::RefuseMemory),
@@ -71,91 +113,208 @@ fn take(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, most: usize) -> Vec
     batch
 }
 
-proptest! {
-    #![proptest_config(crate::testing::seeded(64))]
+/// The blocks that are out, from start to end. Each has a stamp at both ends and on every page between.
+#[derive(Default)]
+struct Model {
+    ends: BTreeMap<usize, usize>,
+    held: [Vec<Object>; SIZES.len()],
+    runs: Vec<SpanRef>,
+    refusing: bool,
+}
 
-    #[test]
-    fn no_object_is_lost_doubled_or_written_while_it_is_out(steps in steps(), legacy in any::<bool>()) {
-        let middle = middle(if legacy { Backend::Legacy } else { Backend::HugePage });
-        let (pages, mut runs) = (middle.pages, Vec::new());
-        let mut held: [Vec<Object>; SIZES.len()] = Default::default();
-        let (mut ends, mut refusing) = (BTreeMap::new(), false);
-        for step in steps {
-            match step {
-                Step::Take { class: index, cpu, most, times } => for _ in 0..times {
-                    let objects = take(&middle, cpu, class(index), most);
-                    prop_assert!(refusing || !objects.is_empty());
-                    for object in objects {
-                        let (start, end) = (object.addr().get(), object.addr().get() + class(index).size());
-                        prop_assert!(ends.range(..end).next_back().is_none_or(|(_, &before)| before <= start));
-                        prop_assert_eq!(pages.map().class_at(end - 1), Some(class(index)));
-                        ends.insert(start, end);
-                        // SAFETY: the object is the test's.
-                        unsafe { object.cast().write(!start) };
-                        held[index].push(object);
-                    }
-                },
-                Step::Put { class: index, count, stride, retire } => {
-                    let held = &mut held[index];
-                    let picked = (0..count.min(held.len())).map(|turn| held.swap_remove(turn * stride % held.len()));
-                    let objects: Vec<_> = picked.collect();
-                    for object in &objects {
-                        // SAFETY: the object is the test's.
-                        prop_assert_eq!(unsafe { object.cast::<usize>().read() }, !object.addr().get());
-                        ends.remove(&object.addr().get());
-                    }
-                    // SAFETY: the objects have left the model.
-                    unsafe {
-                        if retire { middle.retire(class(index), &objects) } else { middle.put(class(index), &objects) }
-                    }
-                }
-                Step::TakeRun { cpu, pages } => {
-                    let Some(Run { span, backed }) = middle.allocate_run(arena(&middle, cpu), Request::of(pages)) else {
-                        prop_assert!(refusing);
-                        continue;
-                    };
-                    let std::ops::Range { start, end } = span.range().addresses();
-                    prop_assert_eq!(span.pages(), pages);
-                    prop_assert!(ends.range(..end).next_back().is_none_or(|(_, &before)| before <= start));
-                    for address in (start..end).step_by(Pages::ONE.bytes()) {
-                        // SAFETY: the run is the test's.
-                        let old = unsafe { (address as *mut usize).replace(!address) };
-                        prop_assert!(old == 0 || backed > Pages::ZERO);
-                    }
-                    ends.insert(start, end);
-                    runs.push(span);
-                }
-                Step::PutRun { cpu, which } => if let Some(span) = which.checked_rem(runs.len()).map(|at| runs.swap_remove(at)) {
-                    ends.remove(&span.address());
-                    // SAFETY: the run has left the model.
-                    unsafe { middle.deallocate_run(arena(&middle, cpu), span) };
-                },
-                Step::Round => _ = middle.begin_round(),
-                Step::Empty { cpu } => _ = middle.empty(arena(&middle, cpu)),
-                Step::RefuseMemory(refuse) => {
-                    refusing = refuse;
-                    pages.os().state().refusals.map_beyond = refuse.then_some(0);
-                }
-            }
-            pages.settle(Pages::MAX, || middle.recall_supplies());
-            let mut in_spans = middle.supplied_bytes() + runs.iter().map(|span| span.pages().bytes()).sum::<usize>();
-            for (index, held) in held.iter().enumerate() {
-                let usage = middle.usage(class(index));
-                let free = usage.central_objects + usage.transfer_objects;
-                prop_assert_eq!(usage.spans * class(index).span_objects(), held.len() + free);
-                in_spans += usage.spans * class(index).span_pages().bytes();
-            }
-            prop_assert_eq!(in_spans, pages.usage().in_use.bytes());
+fn stamps(block: Range<usize>) -> impl Iterator<Item = *mut usize> {
+    let last = block.end - size_of::<usize>();
+    block.step_by(OS_PAGE).chain([last]).map(|address| address as *mut usize)
+}
+
+impl Model {
+    fn enter(&mut self, block: Range<usize>) {
+        assert!(self.ends.range(..block.end).next_back().is_none_or(|(_, &before)| before <= block.start));
+        self.ends.insert(block.start, block.end);
+        // SAFETY: the block is the test's.
+        stamps(block).for_each(|stamp| unsafe { stamp.write(!stamp.addr()) });
+    }
+
+    fn strike(&mut self, start: usize) {
+        let end = self.ends.remove(&start).unwrap();
+        // SAFETY: the block is the test's.
+        assert!(stamps(start..end).all(|stamp| unsafe { stamp.read() } == !stamp.addr()));
+    }
+
+    fn hold(&mut self, index: usize, object: Object) {
+        assert!(object.addr().get().is_multiple_of(class(index).alignment()));
+        self.enter(object.addr().get()..object.addr().get() + class(index).size());
+        self.held[index].push(object);
+    }
+
+    fn take(&mut self, middle: &Middle<FakeOs>, index: usize, cpu: u32, most: usize) {
+        let objects = take(middle, cpu, class(index), most);
+        assert!(self.refusing || !objects.is_empty());
+        objects.into_iter().for_each(|object| self.hold(index, object));
+    }
+
+    /// Gives back objects that have left `held`.
+    fn put(&mut self, middle: &Middle<FakeOs>, class: SizeClass, objects: &[Object], retire: bool) {
+        for start in objects.iter().map(|object| object.addr().get()) {
+            let map = middle.pages.map();
+            assert_eq!(map.object_class_at(start), Some(class));
+            self.strike(start);
         }
-        // SAFETY: the model is done with its objects.
-        held.iter().enumerate().for_each(|(index, objects)| unsafe { middle.retire(class(index), objects) });
-        // SAFETY: as above.
-        runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(ArenaId::FIRST, span) });
+        // SAFETY: the objects have left the model.
+        unsafe { if retire { middle.retire(class, objects) } else { middle.put(class, objects) } }
+    }
+
+    fn apply(&mut self, middle: &Middle<FakeOs>, step: Step) {
+        match step {
+            Step::Take { class, cpu, most, times } => {
+                (0..times).for_each(|_| self.take(middle, class, cpu, most))
+            }
+            Step::Put { class: index, count, stride, retire } => {
+                let held = &mut self.held[index];
+                let picked =
+                    (0..count.min(held.len())).map(|turn| held.swap_remove(turn * stride % held.len()));
+                let objects: Vec<_> = picked.collect();
+                self.put(middle, class(index), &objects, retire);
+            }
+            Step::Strand { class: index, cpu, one_in } => {
+                let (before, count) = (self.held[index].len(), ((1 << 20) / class(index).size()).min(8000));
+                (0..count.div_ceil(32)).for_each(|_| self.take(middle, index, cpu, count.min(32)));
+                let new = self.held[index].split_off(before).into_iter();
+                let (kept, freed): (Vec<_>, _) =
+                    new.partition(|object| object.addr().get() / 8 % 1009 % one_in == 0);
+                self.held[index].extend(kept);
+                self.put(middle, class(index), &freed, true);
+            }
+            Step::Relocate { class: index, count } => {
+                let count = count.min(self.held[index].len());
+                let oldest: Vec<_> = self.held[index].drain(..count).collect();
+                for object in oldest {
+                    let advised = middle.should_move(object.addr().get(), class(index));
+                    let successor = middle.take_successor(object.addr().get(), class(index));
+                    assert!(advised == successor.is_some() || (advised && self.refusing));
+                    match successor {
+                        Some(new) => {
+                            (self.hold(index, new), self.put(middle, class(index), &[object], true)).0
+                        }
+                        None => self.held[index].push(object),
+                    }
+                }
+            }
+            Step::Purge { everything: true } => _ = middle.purge_all(),
+            Step::Purge { everything: false } => {
+                middle.review_hollows(Urgency::Pressing);
+                middle.purge_due(Duration::ZERO);
+            }
+            Step::TakeRun { cpu, pages } => {
+                let Some(Run { span, backed }) = middle.allocate_run(arena(middle, cpu), Request::of(pages))
+                else {
+                    return assert!(self.refusing);
+                };
+                // SAFETY: the run is the test's.
+                let is_zero = stamps(span.range().addresses()).all(|word| unsafe { word.read() } == 0);
+                assert!(span.pages() == pages && (is_zero || backed > Pages::ZERO));
+                self.enter(span.range().addresses());
+                self.runs.push(span);
+            }
+            Step::PutRun { cpu, which } => {
+                if let Some(span) = which.checked_rem(self.runs.len()).map(|at| self.runs.swap_remove(at)) {
+                    self.strike(span.address());
+                    // SAFETY: the run has left the model.
+                    unsafe { middle.deallocate_run(arena(middle, cpu), span) };
+                }
+            }
+            Step::Round => _ = middle.begin_round(),
+            Step::Empty { cpu } => _ = middle.empty(arena(middle, cpu)),
+            Step::RefuseRelease(refuse) => middle.os().state().refusals.release = refuse,
+            Step::RefuseMemory(refuse) => {
+                self.refusing = refuse;
+                middle.os().state().refusals.map_beyond = refuse.then_some(0);
+            }
+        }
+    }
+
+    /// Every page and every object is in exactly one place.
+    fn check(&self, middle: &Middle<FakeOs>) {
+        let (mixed, mut lent_bytes) = (middle.mixed_usage(), 0);
+        let mut in_spans = mixed.bytes + self.runs.iter().map(|span| span.pages().bytes()).sum::<usize>();
+        for (index, held) in self.held.iter().enumerate() {
+            let (usage, class) = (middle.usage(class(index)), class(index));
+            let free = usage.central_objects + usage.transfer_objects;
+            assert_eq!(usage.spans * class.span_objects() + usage.lent_objects, held.len() + free);
+            let out = usage.spans * class.span_objects() - usage.central_objects;
+            assert!(usage.returned_bytes + out * class.size() <= usage.spans * class.span_pages().bytes());
+            in_spans += usage.spans * class.span_pages().bytes();
+            lent_bytes += usage.lent_objects * class.size();
+        }
+        assert!(mixed.bytes == mixed.free_bytes + lent_bytes && mixed.returned_bytes <= mixed.free_bytes);
+        assert_eq!(in_spans + middle.supplied_bytes(), middle.pages.usage().in_use.bytes());
+    }
+}
+
+#[test]
+fn no_object_is_lost_doubled_or_written_while_it_is_out() {
+    let (mixed_and_purged, cases) = (Cell::new(0), 64);
+    proptest!(crate::testing::seeded(cases), |(steps in steps(), legacy in any::<bool>())| {
+        let middle = &*middle(if legacy { Backend::Legacy } else { Backend::HugePage });
+        let (mut model, mut has_purged_mixed) = (Model::default(), false);
+        for step in steps {
+            model.apply(middle, step);
+            middle.pages.settle(Pages::MAX, || middle.recall_supplies());
+            model.check(middle);
+            has_purged_mixed |= middle.mixed_usage().returned_bytes > 0;
+        }
+        mixed_and_purged.set(mixed_and_purged.get() + u32::from(has_purged_mixed));
+        let starts: Vec<_> = model.ends.keys().copied().collect();
+        for (index, objects) in std::mem::take(&mut model.held).iter().enumerate() {
+            model.put(middle, class(index), objects, true);
+        }
+        (0..model.runs.len()).for_each(|which| model.apply(middle, Step::PutRun { cpu: 0, which }));
         middle.empty_all();
-        prop_assert_eq!(pages.usage().in_use, Pages::ZERO);
-        prop_assert!(ends.keys().all(|&start| pages.map().class_at(start) == Some(SizeClass::NONE)));
+        model.check(middle);
+        let map = middle.pages.map();
+        prop_assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
+        prop_assert!(starts.iter().all(|&start| map.class_at(start) == Some(SizeClass::NONE)));
+        prop_assert!(starts.iter().all(|&start| map.object_class_at(start).is_none()));
         // SAFETY: the heap is this case's alone.
-        unsafe { pages.os().unmap_all() };
+        unsafe { middle.os().unmap_all() };
+    });
+    assert!(mixed_and_purged.get() >= cases / 8, "only {mixed_and_purged:?} cases purged a mixed span");
+}
+
+/// The kernel's call runs with no lock held, so other threads take and put back objects during it.
+#[test]
+fn a_span_whose_pages_are_being_released_gives_out_nothing_and_leaves_only_afterwards() {
+    for (is_mixed, empties) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (middle, lender) = (&*Box::leak(middle(Backend::Legacy)), class(4));
+        let (mut model, index) = (Model::default(), if is_mixed { 7 } else { 4 });
+        let objects = take_spans(middle, 0, lender, 32);
+        let (kept, freed): (Vec<_>, Vec<_>) =
+            objects.iter().partition(|&&object| middle.span_of(object).address() == object.addr().get());
+        kept.into_iter().for_each(|object| model.hold(4, object));
+        // SAFETY: the objects are not used again.
+        unsafe { middle.retire(lender, &freed) };
+        middle.empty_all();
+        middle.pages.release(Urgency::Pressing);
+        model.take(middle, index, 0, 1);
+        assert_eq!(middle.mixed_usage().bytes > 0, is_mixed);
+        let pause = crate::testing::leak((Barrier::new(2), Barrier::new(2)));
+        middle.os().state().before_next_release = Some(Box::new(|| _ = (pause.0.wait(), pause.1.wait())));
+        std::thread::scope(|scope| {
+            scope.spawn(|| middle.purge_all());
+            pause.0.wait();
+            for index in [4, 7].into_iter().filter(|_| empties) {
+                let objects = std::mem::take(&mut model.held[index]);
+                model.put(middle, class(index), &objects, true);
+            }
+            (0..60).for_each(|_| model.take(middle, index, 0, MAX_BATCH));
+            pause.1.wait();
+        });
+        model.check(middle);
+        for (index, objects) in std::mem::take(&mut model.held).iter().enumerate() {
+            model.put(middle, class(index), objects, true);
+        }
+        middle.empty_all();
+        assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
     }
 }
 

@@ -32,9 +32,18 @@ pub const LARGEST_TRANSFERRED: usize = 16 << 10;
 
 /// A list that its own arena uses offers its objects to others from this many bytes of them, until a
 /// quarter is left. Sooner would mix the CPUs' objects in cache lines for little memory.
+/// So many also make a surplus, which other classes may borrow.
 pub const BYTES_TO_OFFER: usize = 256 << 10;
 /// A list's first span is spaced for objects up to this size. Larger neighbours share little.
 pub const LARGEST_SPACED: usize = 512;
+
+// Stranded memory.
+
+/// One loan mixes at most so many spans, and gives up after so many visits that found no room.
+pub const SPANS_MIXED_PER_LOAN: usize = 4;
+pub const MISSES_PER_LOAN: usize = 64;
+/// The spans that stand for their set: in how much of its free memory is whole pages, and in whether it can lend.
+pub const SPANS_SAMPLED: usize = 8;
 
 // Supplies of pages.
 

@@ -1,7 +1,7 @@
 //! Address space and physical memory, from the kernel.
 
 use core::ops::Range;
-use core::sync::atomic::{AtomicU8, Ordering};
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use core::time::Duration;
 
 use super::clock;
@@ -133,27 +133,26 @@ unsafe fn advise(start: usize, bytes: usize, advice: i32) -> Result<usize, Errno
     unsafe { syscall(libc::SYS_madvise, [start, bytes, advice as usize]) }
 }
 
-/// A page that has been in the process from its start, and holds nothing.
+/// A page that has been in the process from its start, and holds only marks that may vanish at any time.
 #[repr(align(4096))]
-struct Scratch(AtomicU8);
+struct Scratch([AtomicU8; OS_PAGE]);
 
-static SCRATCH: Scratch = Scratch(AtomicU8::new(0));
+static SCRATCH: Scratch = Scratch([const { AtomicU8::new(0) }; OS_PAGE]);
 
 impl Scratch {
-    fn release(&self) -> bool {
-        // SAFETY: the page holds only an atomic, which may become zero at any time.
-        unsafe { advise(core::ptr::from_ref(self).addr(), OS_PAGE, libc::MADV_DONTNEED) }.is_ok()
+    fn address(&self) -> usize {
+        core::ptr::from_ref(self).addr()
     }
 }
 
 /// Whether the program has locked all the memory that it has, or all that it will get.
 fn locks_all_memory() -> bool {
     let Some(page) = map_anywhere(0, OS_PAGE, Commit::Lazy) else { return true };
-    // SAFETY: mapped just now and never handed out.
+    // SAFETY: one page was mapped just now and never handed out, and the other holds nothing.
     unsafe {
         let is_locked = advise(page, OS_PAGE, libc::MADV_DONTNEED).is_err();
         Linux.unmap(page, OS_PAGE);
-        is_locked || !SCRATCH.release()
+        is_locked || advise(SCRATCH.address(), OS_PAGE, libc::MADV_DONTNEED).is_err()
     }
 }
 
@@ -296,9 +295,14 @@ impl Os for Linux {
     }
 
     fn heeds_releases(&self) -> bool {
-        // Another thread's mark may be seen here, which only delays a release.
-        SCRATCH.0.store(1, Ordering::Relaxed);
-        !SCRATCH.release() || SCRATCH.0.load(Ordering::Relaxed) == 0
+        // Threads that ask at once have a mark each, and the page goes the same way as the heap's.
+        static TURN: AtomicUsize = AtomicUsize::new(0);
+        let mark = &SCRATCH.0[TURN.fetch_add(1, Ordering::Relaxed) % OS_PAGE];
+        mark.store(1, Ordering::Relaxed);
+        // SAFETY: the page holds only marks.
+        let release =
+            || unsafe { libc::madvise(SCRATCH.address() as *mut _, OS_PAGE, libc::MADV_DONTNEED) } as isize;
+        through_libc(release).is_err() || mark.load(Ordering::Relaxed) == 0
     }
 
     unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {

@@ -39,6 +39,8 @@ pub struct State {
     /// How long a first touch is said to take.
     pub fault_time: Duration,
     pub releases: usize,
+    /// Runs once, as if other threads did so during the system call.
+    pub before_next_release: Option<Box<dyn FnOnce() + Send>>,
     /// The last address that a mapping was asked for at.
     pub last_hint: usize,
     /// From start to end, with neighbours merged.
@@ -114,6 +116,8 @@ impl Os for FakeOs {
     }
 
     unsafe fn release(&self, start: usize, bytes: usize) -> bool {
+        let meanwhile = self.state().before_next_release.take();
+        meanwhile.into_iter().for_each(|work| work());
         let mut state = self.state();
         state.holding(start, bytes);
         state.releases += 1;

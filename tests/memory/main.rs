@@ -12,5 +12,6 @@ mod madvise;
 mod pressure;
 mod probes;
 mod rhythm;
+mod stranded;
 mod touched;
 mod upkeep;

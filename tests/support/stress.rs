@@ -147,6 +147,25 @@ impl Arena {
         self.workers.lock().unwrap().retain(|&worker| worker != pthread_self() as usize);
     }
 
+    /// Strands memory in one class after another, and hands the survivors to the workers. So they meet in mixed
+    /// spans, and in spans whose pages are being released.
+    fn strand(&self) {
+        let mut random = Random::new(u64::MAX);
+        while !self.stop.load(Ordering::Relaxed) {
+            let most = 4 << random.below(9);
+            let size = 8 * (2 + random.below(most));
+            let mut blocks: Vec<_> =
+                (0..(1 << 20) / size).map(|_| Stamped::new(size, random.word()).unwrap()).collect();
+            blocks.retain(|_| random.below(16) == 0);
+            blocks.iter().for_each(|block| _ = rseq_alloc::should_move(block.start));
+            let mut exchange = self.exchange.lock().unwrap();
+            let room = 10_000usize.saturating_sub(exchange.len());
+            exchange.extend(blocks.into_iter().take(room));
+            drop(exchange);
+            thread::sleep(Duration::from_millis(2));
+        }
+    }
+
     fn disturb(&self) {
         let (mut random, cpus) = (Random::new(0), allowed_cpus());
         while !self.stop.load(Ordering::Relaxed) {
@@ -186,6 +205,7 @@ pub fn run(threads: u64, meanwhile: impl FnOnce(&dyn Fn() -> u64)) {
     thread::scope(|scope| {
         let _stop = StopOnDrop(&arena.stop);
         scope.spawn(|| arena.disturb());
+        scope.spawn(|| arena.strand());
         for lane in 0..threads {
             scope.spawn(move || {
                 for generation in (1..).take_while(|_| !arena.stop.load(Ordering::Relaxed)) {

@@ -1,5 +1,7 @@
 //! One thread's free lists, and how long each may be. This is plain `&mut self` code.
 
+use core::mem::MaybeUninit;
+
 use crate::front::trend::{Miss, Trend, batch_for, capacity_while_falling};
 use crate::front::{Spill, Taken};
 use crate::metadata::arena_id::ArenaId;
@@ -134,9 +136,9 @@ impl<'a> Lists<'a> {
             return;
         }
         let few = Batch::scoped(|batch| {
-            self.pop_batch(class, batch_for(class, capacity), batch);
-            // SAFETY: the objects have left the list.
+            // SAFETY: the slots that are counted have been written, with objects that have left the list.
             unsafe {
+                batch.extend_with(batch_for(class, capacity), |slots| self.pop_into(class, slots).len());
                 if spill == Spill::Batch { source.put(class, batch) } else { source.retire(class, batch) }
             };
             if spill == Spill::Batch { capacity } else { capacity_while_falling(class, batch) }
@@ -147,32 +149,30 @@ impl<'a> Lists<'a> {
         }
     }
 
-    /// Fills an empty batch with up to `most` objects.
-    fn pop_batch(&mut self, class: SizeClass, most: usize, batch: &mut Batch) {
+    /// Fills leading slots with a list's objects, as far as it has any, and gives those.
+    fn pop_into<'s>(&mut self, class: SizeClass, slots: &'s mut [MaybeUninit<Object>]) -> &'s [Object] {
         let list = &mut self.lists[class];
-        let count = most.min(MAX_BATCH).min(list.length as usize);
-        // SAFETY: the list has that many objects, each with a link in its first word.
-        unsafe {
-            batch.extend_with(count, |slots| {
-                list.head = slots.iter_mut().fold(list.head, |head, slot| {
-                    let object = head.unwrap_or_else(|| fatal(format_args!("a freed block was overwritten")));
-                    slot.write(object).cast().read()
-                });
-                count
-            });
-        }
+        let count = slots.len().min(list.length as usize);
+        list.head = slots[..count].iter_mut().fold(list.head, |head, slot| {
+            let object = head.unwrap_or_else(|| fatal(format_args!("a freed block was overwritten")));
+            // SAFETY: an object in a list is free, and its first word is the link.
+            unsafe { slot.write(object).cast().read() }
+        });
         list.length -= count as u32;
         list.low_water = list.low_water.min(list.length as u16);
         self.bytes.set(self.bytes() - count * class.size());
+        // SAFETY: so many slots have just been written.
+        unsafe { core::slice::from_raw_parts(slots.as_ptr().cast(), count) }
     }
 
+    #[inline(never)]
     fn retire(&mut self, source: &impl ObjectSource, class: SizeClass, count: usize) {
-        for done in (0..count).step_by(MAX_BATCH) {
-            Batch::scoped(|batch| {
-                self.pop_batch(class, count - done, batch);
-                // SAFETY: the objects have left the list.
-                unsafe { source.retire(class, batch) };
-            });
+        // Less than a batch, since upkeep comes here with much of the stack in use.
+        const STEP: usize = MAX_BATCH / 4;
+        let mut slots = [MaybeUninit::uninit(); STEP];
+        for done in (0..count).step_by(STEP) {
+            // SAFETY: the objects have left the list.
+            unsafe { source.retire(class, self.pop_into(class, &mut slots[..STEP.min(count - done)])) };
         }
     }
 

@@ -196,6 +196,16 @@ fn note_resize(
     }
 }
 
+/// Runs `replace`, which puts a copy in the place of the block at `address`. The copy has the same owner.
+pub fn moving(address: usize, replace: impl FnOnce() -> Option<*mut u8>) -> Option<*mut u8> {
+    let (sample, account) =
+        (samples::may_hold(address).then(|| samples::remove(address)), enter(AccountId::NONE));
+    let new = replace();
+    enter(account);
+    sample.flatten().inspect(|&sample| keep(new.unwrap_or(address as *mut u8), sample));
+    new
+}
+
 /// Follows a sample to the block that it was resized into.
 ///
 /// The owner of most small blocks is unknown, so inside an account those are sampled afresh. Their few

@@ -17,7 +17,7 @@ pub const MIN_ALIGN: usize = 16;
 
 #[inline(always)]
 fn small_class(block: *mut u8) -> Option<SizeClass> {
-    PAGE_MAP.class_at(block.addr()).filter(|&class| class != SizeClass::NONE)
+    PAGE_MAP.object_class_at(block.addr())
 }
 
 /// Frees a block, or does nothing for null. A pointer from outside the heap aborts.
@@ -43,7 +43,7 @@ pub unsafe fn free(block: *mut u8) {
     }
 }
 
-/// Frees null, a large block or one at a low address. It cannot unwind, so [`free`] jumps here and needs no frame.
+/// Frees null, a large block, or one in a mixed span or at a low address. It cannot unwind, so [`free`] jumps here and needs no frame.
 ///
 /// # Safety
 /// As for [`free`].
@@ -54,6 +54,7 @@ unsafe extern "C" fn free_other(block: *mut u8) {
     // SAFETY: as the caller promises.
     unsafe {
         match small_class(block) {
+            Some(class) if block.addr() >= Zone::LOWEST_HIGH && small::try_push::<true>(block, class) => {}
             Some(class) => small::free_second_tier::<true>(object, class, local()),
             None => large::free(block),
         }

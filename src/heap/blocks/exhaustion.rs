@@ -4,6 +4,7 @@ use crate::heap::instance::PAGE_HEAP;
 use crate::heap::refusal::note_refusal;
 use crate::heap::upkeep::caches;
 use crate::metadata::pages::Pages;
+use crate::system::local::local;
 use crate::system::syscall::{Errno, set_errno};
 
 /// Runs `attempt`, which needs `pages` for a block of `bytes`. If it fails, reclaims what could help and
@@ -30,7 +31,9 @@ pub fn or_after_reclaiming<T>(
 fn reclaim(pages: Pages, failures: u32) -> bool {
     match failures {
         0 if PAGE_HEAP.could_ever_serve(pages) => _ = caches::empty_all(),
-        1 if PAGE_HEAP.hard_limit_admits(pages) => PAGE_HEAP.give_up_address_space(),
+        1 if PAGE_HEAP.hard_limit_admits(pages) && !local().is_in_libc.get() => {
+            PAGE_HEAP.give_up_address_space()
+        }
         _ => return false,
     }
     true

@@ -6,9 +6,11 @@ use crate::back::request::{Filling, Request, Run};
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
 use crate::heap::{threads, upkeep};
+use crate::metadata::granules::Mismatch;
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::size_class::MAX_SMALL_SIZE;
 use crate::metadata::span::{Origin, SpanRef, SpanState};
+use crate::metadata::span_holes::{self, Holes};
 use crate::metadata::span_notes::Marks;
 use crate::system::memory::OS_PAGE;
 use crate::system::message::corrupt;
@@ -39,7 +41,7 @@ fn request(size: usize, room: usize, align: usize, purpose: Purpose) -> Request 
         _ => Filling::Unknown { block_bytes: size, zeroed: purpose == Purpose::Zeroed },
     };
     let growing = matches!(purpose, Purpose::Growing { .. });
-    Request { pages: Pages::holding(room).max(Pages::ONE), align: alignment(align), growing, filling }
+    Request { align: alignment(align), growing, filling, ..Request::of(Pages::holding(room).max(Pages::ONE)) }
 }
 
 /// Null when memory has run out.
@@ -136,6 +138,11 @@ fn reject(address: usize, found: Option<SpanRef>) -> ! {
     let is_inside =
         |span: SpanRef| span.state() == SpanState::Large && span.range().addresses().contains(&address);
     let what = match found {
+        Some(span) if span.is_mixed_in(span.arena()) && span.range().addresses().contains(&address) => {
+            let object = Holes::of(&PAGE_MAP, span)
+                .and_then(|holes| holes.bits().rest_of_object(address - span.address()));
+            span_holes::reject(object.map_or(Mismatch::Free, |_| Mismatch::Interior), address)
+        }
         Some(span) if is_inside(span) => "free of a pointer into the middle of a block",
         // A freed block's record may since have merged with others, or been used again.
         Some(_) if PageId::containing(address).address() == address => "double free of a large block",

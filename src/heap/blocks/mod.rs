@@ -26,7 +26,7 @@ const GROWS_IN_PLACE_ABOVE: usize = if PAGE_SIZE < 8 << 10 { 16 << 10 } else { 2
 /// The class of a live block with this size and alignment; `None` if it is large.
 #[inline(always)]
 fn class_of(block: *mut u8, size: usize, align: usize) -> Option<SizeClass> {
-    let has_grown = || PAGE_MAP.class_at(block.addr()) == Some(SizeClass::NONE);
+    let has_grown = || PAGE_MAP.object_class_at(block.addr()).is_none();
     SizeClass::of(size, align).filter(|_| size <= GROWS_IN_PLACE_ABOVE || !has_grown())
 }
 

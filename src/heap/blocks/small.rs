@@ -90,10 +90,8 @@ fn allocate_maybe_untouched(class: SizeClass, _size: usize) -> (*mut u8, Content
     {
         return (enter(block, class), contents);
     }
-    // SAFETY: the record is this thread's.
-    let hit = sections::pop(view(), class).or_else(|| unsafe { threads::cache()?.pop(class) });
     let (block, contents) =
-        hit.map_or_else(|| refill(class, Fetch::One), |hit| (hit.as_ptr(), Contents::Unknown));
+        pop_cached(class).map_or_else(|| refill(class, Fetch::One), |hit| (hit.as_ptr(), Contents::Unknown));
     (enter(block, class), contents)
 }
 
@@ -122,6 +120,26 @@ pub unsafe fn free(object: *mut u8, class: SizeClass) {
 pub unsafe fn try_push<const WARY: bool>(object: *mut u8, class: SizeClass) -> bool {
     // SAFETY: as the caller promises.
     !CHECKED && unsafe { sections::push::<WARY>(view(), class, object) }
+}
+
+/// The object on top of the thread's cache, of either kind. No observer hears of it.
+#[inline(always)]
+pub fn pop_cached(class: SizeClass) -> Option<Object> {
+    // SAFETY: the record is this thread's.
+    sections::pop(view(), class).or_else(|| unsafe { threads::cache()?.pop(class) })
+}
+
+/// Puts an object there.
+///
+/// # Safety
+/// The caller gives up `object`, which the middle layer has just given out with this class.
+pub unsafe fn put_on_top(object: Object, class: SizeClass) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        if !try_push::<false>(object.as_ptr(), class) {
+            free_unsampled::<false>(object, class, local());
+        }
+    }
 }
 
 /// What follows a miss of the slab.

@@ -11,15 +11,15 @@
 //! | each slab's | that slab's name, limits and capacities; never two at once |
 //! | visit, then registry | a visit to all thread records; the records and their budgets |
 //! | leases | which CPU holds which arena |
-//! | each transfer cache's, central list's and supply's | that cache, list or supply; never two at once |
+//! | each transfer cache's, central list's, supply's and set of mixed spans' | its contents; never two at once, but the holder of mixed spans tries lists |
 //! | address space | mapping more of it |
 //! | accounting, fallback, density | the page heap's free runs and span records; fallback mappings; samples |
 //! | profiler, guarded slots, and each of the ledger's and the accounts' | those records; never two at once |
 //!
 //! The forking thread takes them all, so the child gets consistent lists. A slab whose lock is free
-//! is consistent at every instruction. Objects in other threads' hands at that moment are lost to the child, like the
-//! rest of what those threads held. Fork handlers that run while the locks are held may allocate:
-//! the forking thread passes through them.
+//! is consistent at every instruction. Objects in other threads' hands at that moment are lost to the child,
+//! and so is a span that one of them was purging. Fork handlers that run while the locks are held may
+//! allocate: the forking thread passes through them.
 
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK};
 use crate::heap::upkeep::schedule::SCHEDULE;

@@ -40,7 +40,7 @@ pub struct Stats {
     pub thread_cache_bytes: usize,
     /// Free in the transfer caches, and in the arenas' supplies of pages.
     pub transfer_cache_bytes: usize,
-    /// Free in spans that also hold live objects, or too short a tail of a span to use.
+    /// Free in spans that also hold live objects, or too short a tail of a span to use: the *stranded* memory.
     pub central_cache_bytes: usize,
     /// Free in the page heap, and probably resident.
     pub free_bytes: usize,
@@ -48,6 +48,10 @@ pub struct Stats {
     pub returned_bytes: usize,
     /// The heap's address space.
     pub mapped_bytes: usize,
+    /// The part of `central_cache_bytes` that has gone back to the kernel.
+    pub stranded_returned_bytes: usize,
+    /// Blocks in *mixed* spans, whose holes serve any size. They are in use, or free in a cache.
+    pub lent_bytes: usize,
     /// An estimate of the resident size of the allocator's own records, which lie outside the heap.
     pub metadata_bytes: usize,
     /// The threads that have a cache, or an rseq area that libc did not provide.
@@ -164,7 +168,7 @@ pub struct AccountStats {
 pub struct SizeClassStats {
     /// The size of each object.
     pub object_bytes: usize,
-    /// The spans that are cut into such objects.
+    /// The spans that are cut into such objects, and `lent_bytes`.
     pub span_bytes: usize,
     /// Held by the program or, in per-thread mode, free in a thread's cache.
     pub in_use_bytes: usize,
@@ -172,8 +176,13 @@ pub struct SizeClassStats {
     pub per_cpu_cache_bytes: usize,
     /// Free in the transfer caches.
     pub transfer_cache_bytes: usize,
-    /// Free in the spans, or too short a tail of one to use.
+    /// Free in the spans, or too short a tail of one to use: what is stranded. The holes of mixed spans are
+    /// no class's.
     pub central_cache_bytes: usize,
+    /// The part of `central_cache_bytes` that has gone back to the kernel.
+    pub stranded_returned_bytes: usize,
+    /// Such objects in mixed spans.
+    pub lent_bytes: usize,
     /// What the CPUs' caches have room for.
     pub capacity_bytes: usize,
     /// How often a CPU's cache was empty or full.
@@ -224,10 +233,16 @@ impl Stats {
         self.mapped_bytes - self.returned_bytes - self.free_bytes
     }
 
-    /// The most that can be resident: the active and the free pages, and the metadata. Pages that the
-    /// program has never touched count too, so the kernel's figure may be lower.
+    /// Free between live objects: `central_cache_bytes`. If this is much more than `stranded_returned_bytes`,
+    /// [compacting](crate::Compact) would free pages.
+    pub fn stranded_bytes(&self) -> usize {
+        self.central_cache_bytes
+    }
+
+    /// The most that can be resident: the active pages that have not been returned, the free pages, and the
+    /// metadata. Pages that the program has never touched count too, so the kernel's figure may be lower.
     pub fn resident_bytes(&self) -> usize {
-        self.active_bytes() + self.free_bytes + self.metadata_bytes
+        self.active_bytes() - self.stranded_returned_bytes + self.free_bytes + self.metadata_bytes
     }
 
     /// Address space with no memory behind it: `returned_bytes`, under the name that jemalloc gives it.

@@ -16,6 +16,8 @@ pub fn read() -> Stats {
         free_bytes: 0,
         returned_bytes: 0,
         mapped_bytes: 0,
+        stranded_returned_bytes: 0,
+        lent_bytes: 0,
         metadata_bytes: 0,
         threads: 0,
         upkeep_thread_running: false,

@@ -43,11 +43,18 @@ const CPU_COLUMNS: [Column<CpuStats>; 4] = [
     ("cpu_steals_total", "Times that capacity moved between classes on a CPU.", |cpu| cpu.steals),
 ];
 
-const CLASS_COLUMNS: [Column<SizeClassStats>; 5] = [
+const CLASS_COLUMNS: [Column<SizeClassStats>; 8] = [
     ("class_span_bytes", "Memory cut into objects of a size.", |class| class.span_bytes as u64),
     ("class_in_use_bytes", "Objects of a size in use or in thread caches.", |class| {
         class.in_use_bytes as u64
     }),
+    ("class_stranded_bytes", "Free memory between live objects of a size.", |class| {
+        class.central_cache_bytes as u64
+    }),
+    ("class_stranded_returned_bytes", "The part of that which is not resident.", |class| {
+        class.stranded_returned_bytes as u64
+    }),
+    ("class_lent_bytes", "Objects of a size in mixed spans.", |class| class.lent_bytes as u64),
     ("class_capacity_bytes", "Room for a size in the CPUs' caches.", |class| class.capacity_bytes as u64),
     ("class_misses_total", "Times that a CPU's cache of a size was empty or full.", |class| class.misses),
     ("class_steals_total", "Times that a size took capacity from others.", |class| class.steals),
@@ -145,6 +152,13 @@ fn write_totals(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
     family(f, ("heap_bytes", "The heap's address space, by state."), "state", states)?;
     let totals = [
         ("mapped_bytes", "The heap's address space.", stats.mapped_bytes as u64),
+        ("stranded_bytes", "Free memory between live objects.", stats.stranded_bytes() as u64),
+        (
+            "stranded_returned_bytes",
+            "Stranded memory that is not resident.",
+            stats.stranded_returned_bytes as u64,
+        ),
+        ("lent_bytes", "Objects in spans that several sizes share.", stats.lent_bytes as u64),
         ("metadata_bytes", "The allocator's own records.", stats.metadata_bytes as u64),
         ("threads", "Threads that have a cache or an rseq area of the allocator's.", stats.threads as u64),
         ("upkeep_thread_running", "Whether the upkeep thread exists.", stats.upkeep_thread_running.into()),

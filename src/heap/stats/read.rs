@@ -15,7 +15,7 @@ use crate::heap::upkeep::thread as upkeep_thread;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::SizeClass;
-use crate::middle::ClassUsage;
+use crate::middle::usage::{ClassUsage, MixedUsage};
 use crate::settings::{Backend, HugePages, Upkeep};
 use crate::system::lock::LockCounts;
 
@@ -40,6 +40,13 @@ fn class_usage(class: SizeClass) -> ClassUsage {
     let usage = MIDDLE.usage(class);
     #[cfg(feature = "profiling")]
     let usage = usage + crate::heap::instance::SAMPLED.usage(class);
+    usage
+}
+
+fn mixed_usage() -> MixedUsage {
+    let usage = MIDDLE.mixed_usage();
+    #[cfg(feature = "profiling")]
+    let usage = usage + crate::heap::instance::SAMPLED.mixed_usage();
     usage
 }
 
@@ -91,12 +98,15 @@ fn read_visiting(
         visit_cache(arena, class, usage);
     });
     let threads = PER_THREAD.usage();
-    let (mut transfer, mut central) = (MIDDLE.supplied_bytes(), 0);
-    let (mut transfer_locks, mut central_locks) = (LockCounts::default(), LockCounts::default());
+    let mixed = mixed_usage();
+    let (mut transfer, mut central, mut returned) =
+        (MIDDLE.supplied_bytes(), mixed.free_bytes, mixed.returned_bytes);
+    let (mut transfer_locks, mut central_locks) = (LockCounts::default(), mixed.locks);
     for class in SizeClass::all() {
         let usage = class_usage(class);
         transfer += usage.transfer_objects * class.size();
         central += central_bytes(class, &usage);
+        returned += usage.returned_bytes;
         transfer_locks = transfer_locks + usage.transfer_locks;
         central_locks = central_locks + usage.central_locks;
         visit_class(class, &usage);
@@ -109,19 +119,24 @@ fn read_visiting(
         rest -= bytes;
         bytes
     };
+    let [per_cpu, in_threads, transfer, central] =
+        [per_cpu, threads.bytes, transfer, central].map(&mut share);
     Stats {
         mode: started.mode,
         mode_reason: started.reason,
-        per_cpu_cache_bytes: share(per_cpu),
-        thread_cache_bytes: share(threads.bytes),
-        transfer_cache_bytes: share(transfer),
-        central_cache_bytes: share(central),
+        per_cpu_cache_bytes: per_cpu,
+        thread_cache_bytes: in_threads,
+        transfer_cache_bytes: transfer,
+        central_cache_bytes: central,
+        stranded_returned_bytes: returned.min(central),
+        lent_bytes: mixed.bytes - mixed.free_bytes,
         in_use_bytes: rest,
         free_bytes: pages.resident.bytes(),
         returned_bytes: pages.returned.bytes(),
         mapped_bytes: pages.mapped.bytes(),
         metadata_bytes: pages.metadata_bytes
             + MIDDLE.metadata_bytes()
+            + mixed.metadata_bytes()
             + PER_CPU.metadata_bytes()
             + threads.metadata_bytes,
         threads: threads.threads,
@@ -185,7 +200,9 @@ pub fn read_detailed() -> DetailedStats {
         },
         |class, usage| {
             change_row(class, &|row| {
-                row.span_bytes = usage.spans * class.span_pages().bytes();
+                row.lent_bytes = usage.lent_objects * class.size();
+                row.span_bytes = usage.spans * class.span_pages().bytes() + row.lent_bytes;
+                row.stranded_returned_bytes = usage.returned_bytes;
                 row.transfer_cache_bytes = usage.transfer_objects * class.size();
                 row.central_cache_bytes = central_bytes(class, usage);
             });

@@ -64,6 +64,9 @@ impl Stats {
         for (name, bytes) in rows {
             writeln!(f, "  {name:<20}{bytes:>14} B {:>10.1} MiB", mebibytes(bytes))?;
         }
+        let [stranded, returned, lent] =
+            [self.stranded_bytes(), self.stranded_returned_bytes, self.lent_bytes].map(mebibytes);
+        writeln!(f, "  stranded {stranded:.1} MiB, of which returned {returned:.1} MiB; lent {lent:.1} MiB")?;
         let settings = &self.settings;
         writeln!(
             f,
@@ -138,7 +141,18 @@ impl DetailedStats {
         writeln!(f)?;
         write_row(
             f,
-            ["class B", "in use B", "per-CPU B", "transfer B", "central B", "capacity B", "misses", "steals"],
+            [
+                "class B",
+                "in use B",
+                "per-CPU B",
+                "transfer B",
+                "central B",
+                "capacity B",
+                "misses",
+                "steals",
+                "returned B",
+                "lent B",
+            ],
         )?;
         self.used_classes().try_for_each(|class| {
             let sizes = [
@@ -149,7 +163,15 @@ impl DetailedStats {
                 class.central_cache_bytes,
                 class.capacity_bytes,
             ];
-            write_row(f, sizes.map(|size| size as u64).into_iter().chain([class.misses, class.steals]))
+            write_row(
+                f,
+                sizes.map(|size| size as u64).into_iter().chain([
+                    class.misses,
+                    class.steals,
+                    class.stranded_returned_bytes as u64,
+                    class.lent_bytes as u64,
+                ]),
+            )
         })
     }
 }

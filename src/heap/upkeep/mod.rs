@@ -37,7 +37,7 @@ pub(super) fn after_free(bytes: usize) {
 
 #[inline(always)]
 fn settle_after(bytes: usize) {
-    if PAGE_HEAP.has_surplus() {
+    if settle::is_due() {
         settle::within(RELEASE_PER_CALL + Pages::holding(bytes));
     }
 }

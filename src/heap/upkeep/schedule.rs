@@ -4,7 +4,8 @@ use core::time::Duration;
 
 use super::tuning::{LARGE_HEAP, ROUND, TICK};
 use super::{caches, limits, settle};
-use crate::heap::instance::{PAGE_HEAP, decided};
+use crate::back::keeper::Urgency;
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, decided};
 use crate::metadata::pages::Pages;
 use crate::system::clock::{now, roughly_now};
 use crate::system::lock::Lock;
@@ -52,7 +53,7 @@ pub fn is_due() -> bool {
 pub fn run(read_cgroup: bool) -> Progress {
     let size = PAGE_HEAP.backed();
     let moved_bytes = tick(read_cgroup);
-    if PAGE_HEAP.has_surplus() {
+    if settle::is_due() {
         settle::fully();
     }
     trim_metadata_after_fall(size);
@@ -80,6 +81,7 @@ pub fn tick(read_cgroup: bool) -> usize {
     if in_round >= round {
         (schedule.round_began, schedule.awaits_idle) = (time, true);
         moved_bytes += caches::begin_round();
+        MIDDLE.review_hollows(if limits::is_pressed() { Urgency::Pressing } else { Urgency::Routine });
         PAGE_HEAP.forgive_slow_faults();
         if read_cgroup {
             limits::follow_cgroup(started.settings.soft_limit_percent);

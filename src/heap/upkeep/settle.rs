@@ -1,9 +1,18 @@
 //! Releasing the page heap's surplus. The layers below only note it, since this must hold no lock.
 
+use core::time::Duration;
+
 use super::caches;
+use super::tuning::PURGE_PER_CALL;
 use crate::heap::instance::{MIDDLE, PAGE_HEAP};
 use crate::metadata::pages::Pages;
 use crate::system::local::local;
+
+/// Whether there was anything to release a moment ago.
+#[inline(always)]
+pub fn is_due() -> bool {
+    PAGE_HEAP.has_surplus() || MIDDLE.has_due_hollows()
+}
 
 /// Releases what is due, for about as long as `budget` pages take.
 #[cold]
@@ -16,7 +25,11 @@ pub fn within(budget: Pages) {
     if PAGE_HEAP.is_falling() {
         MIDDLE.keep_nothing(caches::own_arena());
     }
+    let has_free_runs = PAGE_HEAP.has_surplus();
     PAGE_HEAP.settle(budget, || MIDDLE.recall_supplies());
+    if MIDDLE.has_due_hollows() && (budget == Pages::MAX || !has_free_runs) {
+        MIDDLE.purge_due(if budget == Pages::MAX { Duration::MAX } else { PURGE_PER_CALL });
+    }
     #[cfg(feature = "profiling")]
     {
         use crate::heap::instance::{SAMPLED, SAMPLED_PAGES};

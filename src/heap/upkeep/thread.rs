@@ -16,7 +16,7 @@ use core::time::Duration;
 use super::tuning::{BYTES_BEFORE_RETRY, LARGE_HEAP, LONGEST_WAIT_AT_EXIT, SMALL_HEAP, TICK, TICKS_TO_REST};
 use super::{caches, limits, schedule};
 use crate::back::keeper::Urgency;
-use crate::heap::instance::{PAGE_HEAP, START_LOCK, decided};
+use crate::heap::instance::{MIDDLE, PAGE_HEAP, START_LOCK, decided};
 use crate::heap::threads;
 use crate::settings::Upkeep;
 use crate::system::clock::{now, roughly_now};
@@ -77,6 +77,10 @@ pub(crate) fn forget_after_fork() {
 
 /// Ends the thread, so that a leak checker finds none of libc's memory for it.
 pub(crate) fn stop_at_exit() {
+    // The child of `vfork` shares this memory, and its parent goes on.
+    if local().seat.is_lent() {
+        return;
+    }
     EXITING.store(1, SeqCst);
     if !is_running() {
         return;
@@ -98,9 +102,10 @@ pub(crate) fn is_anchored() -> bool {
 
 /// Once `main` has called `pthread_exit`, libc has the last thread to end call `exit`. One that an
 /// exit handler's allocation started would call it again, and cut that handler short. One that the
-/// child of `vfork` started would be killed when that child calls `exec`.
+/// child of `vfork` started would be killed when that child calls `exec`. A listener on a release may be
+/// allocating inside a `free`, which glibc calls with its own thread lock held.
 pub(crate) fn may_start_threads() -> bool {
-    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting() || local().seat.is_lent())
+    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting() || local().seat.is_lent() || local().is_in_libc.get())
 }
 
 fn is_exiting() -> bool {
@@ -224,7 +229,10 @@ fn tick_until_idle() {
             PAGE_HEAP.release(Urgency::Routine);
             return;
         }
-        let busy = missed || progress.moved_bytes + progress.released_bytes > 0 || PAGE_HEAP.keeps_pages();
+        let busy = missed
+            || progress.moved_bytes + progress.released_bytes > 0
+            || PAGE_HEAP.keeps_pages()
+            || MIDDLE.keeps_hollows();
         idle_ticks = if busy { 0 } else { idle_ticks + 1 };
     }
 }

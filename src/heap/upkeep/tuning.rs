@@ -10,6 +10,9 @@ pub const TICK: Duration = Duration::from_millis(250);
 /// used in the first half of a round is idle. Above the soft limit a round is half as long.
 pub const ROUND: Duration = Duration::from_secs(1);
 
+/// How long one call of the program's goes on releasing the pages inside spans.
+pub const PURGE_PER_CALL: Duration = Duration::from_micros(500);
+
 /// The heap has moved by a step when its size has changed by this much, and by one in so many.
 pub const SMALLEST_STEP: Pages = Pages::within(4 << 20);
 pub const HEAP_PER_STEP: usize = 32;
