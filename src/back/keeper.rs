@@ -209,7 +209,7 @@ impl Keeper {
         let size = in_use + free;
         let over_soft =
             over((size + elsewhere).saturating_sub(self.untouched), soft).min(free.saturating_sub(reserve));
-        let over_soft = if over_soft >= Pages::HUGE { over_soft } else { Pages::ZERO };
+        let over_soft = if over_soft >= Pages::HUGE.min(soft / 4) { over_soft } else { Pages::ZERO };
         over(size, self.bound()).max(over(size + elsewhere, hard)).max(over_soft)
     }
 
