@@ -74,7 +74,9 @@ static void limits_apply(void) {
 
     rseq_alloc_set_hard_limit_bytes(4 * MIB);
     CHECK(malloc(8 * MIB) == NULL && errno == ENOMEM && stats().hard_limit_refusals == 1);
-    CHECK(rseq_alloc_pressure() > 0 && rseq_alloc_pressure() <= 1);
+    void *quarter = malloc(MIB);
+    CHECK(quarter && rseq_alloc_pressure() >= 0.25 && rseq_alloc_pressure() < 0.5);
+    free(quarter);
     rseq_alloc_set_hard_limit_bytes(SIZE_MAX);
     use_and_free(8 * MIB);
 }
