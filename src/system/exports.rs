@@ -49,10 +49,12 @@ pub struct Object<'a> {
 impl Object<'_> {
     /// Whether this code is in it.
     pub fn is_own(&self) -> bool {
-        let own = Self::is_own as *const () as usize;
-        self.segments
-            .iter()
-            .any(|segment| own.wrapping_sub(self.start_of(segment)) < segment.p_memsz as usize)
+        self.holds(Self::is_own as *const () as usize)
+    }
+
+    pub fn holds(&self, address: usize) -> bool {
+        let mut loaded = self.segments.iter().filter(|segment| segment.p_type == libc::PT_LOAD);
+        loaded.any(|segment| address.wrapping_sub(self.start_of(segment)) < segment.p_memsz as usize)
     }
 
     /// Whether it was linked so that `dlclose` leaves it in place.

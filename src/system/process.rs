@@ -117,21 +117,17 @@ pub fn glibc_minor_version() -> Option<u32> {
     None
 }
 
-/// The program or library that holds `address`. `None` in a static program.
+/// The program or library that holds `address`.
 fn object_at(address: usize) -> Option<libc::Dl_info> {
     let mut info = core::mem::MaybeUninit::uninit();
     // SAFETY: `dladdr` fills the record when it succeeds.
-    unsafe {
-        let found =
-            !cfg!(target_feature = "crt-static") && libc::dladdr(address as _, info.as_mut_ptr()) != 0;
-        found.then(|| info.assume_init())
-    }
+    unsafe { (libc::dladdr(address as _, info.as_mut_ptr()) != 0).then(|| info.assume_init()) }
 }
 
-/// Whether `address` is in the same program or library as this code.
+/// Whether `address` is in the same program or library as this code. `dladdr` would search all its symbols.
 pub fn is_own_code(address: usize) -> bool {
-    let base_at = |address| object_at(address).map(|object| object.dli_fbase);
-    base_at(address) == base_at(is_own_code as *const () as usize)
+    cfg!(target_feature = "crt-static")
+        || find_in_objects(|object| object.holds(address).then(|| object.is_own())) == Some(true)
 }
 
 /// If this code is in a shared library, keeps `dlclose` from unmapping it: the kernel may still

@@ -60,4 +60,8 @@ impl Files for FakeFiles {
         let inside = [&directory.concat()[..], b"/"].concat();
         self.texts.keys().any(|path| path.starts_with(&inside)).then_some(self.mount_on_top).ok_or(MISSING)
     }
+
+    fn process_id(&self) -> usize {
+        42
+    }
 }

@@ -11,6 +11,9 @@ pub trait Files {
 
     /// The mount that the path of a directory leads into, if the kernel says.
     fn mount_of(&self, directory: &[&[u8]]) -> Result<Option<MountId>, Errno>;
+
+    /// The number by which the files know this process.
+    fn process_id(&self) -> usize;
 }
 
 /// The process's own view of the file system.
@@ -30,5 +33,9 @@ impl Files for Kernel {
         Ok(find_in_lines(format_args!("/proc/thread-self/fdinfo/{}", directory.descriptor()), |line| {
             line.strip_prefix("mnt_id:")?.trim().parse().ok().map(MountId)
         }))
+    }
+
+    fn process_id(&self) -> usize {
+        crate::system::thread::process_id()
     }
 }

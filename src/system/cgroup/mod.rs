@@ -1,8 +1,8 @@
 //! The memory limit of this process's control group.
 //!
-//! `/proc` names the group, and the table of mounts says where its directory is. That table may
-//! have thousands of lines, so it is read only as far as needed, and again only if the process
-//! moves to another group, or the directory goes away.
+//! `/proc` names the group. Unless its directory is in the usual place, the table of mounts says where
+//! it is. That table may have thousands of lines, so it is read only as far as needed, and again only
+//! if the process moves to another group, or the directory goes away.
 
 #[cfg(test)]
 mod fake;
@@ -13,7 +13,7 @@ mod tests;
 
 use self::files::{Files, Kernel};
 use self::lines::{Limit, Membership, Mount, Version};
-use super::file::Path;
+use super::file::{Path, number};
 use super::stack::on_spare_stack;
 use super::syscall::Errno;
 
@@ -106,10 +106,38 @@ impl Group {
         Ok(())
     }
 
+    fn find_directory(&mut self, files: &impl Files) -> Result<Search, Errno> {
+        self.try_usual_place(files).map_or_else(|| self.search_mounts(files), Ok)
+    }
+
+    /// Spares a short program the table of mounts. Any group may be mounted there, so the directory counts
+    /// only if it lists this process.
+    #[inline(never)]
+    fn try_usual_place(&mut self, files: &impl Files) -> Option<Search> {
+        const MOST_LINES: usize = 128;
+        let point: &[u8] = match (self.version, self.name.as_bytes()) {
+            // This version sorts a group's whole list first, and its root may hold every process.
+            (Version::One, []) => return None,
+            (Version::One, _) => b"/sys/fs/cgroup/memory",
+            (Version::Two, _) => b"/sys/fs/cgroup",
+        };
+        let mut directory = Path::EMPTY;
+        directory.push(point).and_then(|()| directory.push(self.name.as_bytes()))?;
+        let (own, mut lines) = (Some(files.process_id()), 0);
+        let is_listed = files.find(&[directory.as_bytes(), b"/cgroup.procs"], |line| {
+            lines += 1;
+            Some(number(line) == own).filter(|&is_own| is_own || lines == MOST_LINES)
+        });
+        (is_listed == Ok(Some(true))).then(|| {
+            self.directory = directory;
+            Search::Found { point_bytes: point.len() }
+        })
+    }
+
     /// Of the mounts through which the directory can be reached, it takes the one that shows the most
     /// ancestors. A failure changes nothing.
     #[inline(never)]
-    fn find_directory(&mut self, files: &impl Files) -> Result<Search, Errno> {
+    fn search_mounts(&mut self, files: &impl Files) -> Result<Search, Errno> {
         let member = Membership { version: self.version, group: self.name.as_bytes() };
         let (mut best, mut longest_way) = (Path::EMPTY, None);
         let stopped = files.find(&[MOUNTS], |line| {

@@ -70,6 +70,27 @@ fn a_mount_of_another_groups_directory_does_not_count() {
 }
 
 #[test]
+fn the_usual_place_spares_the_table_of_mounts_only_if_it_lists_this_process_early() {
+    let late = "7\n".repeat(5000) + "42\n";
+    for (members, limit, searches) in [("7\n42\n", 70, 0), ("7\n421\n", 90, 1), ("", 90, 1), (&late, 90, 1)] {
+        let texts = [
+            ("/sys/fs/cgroup/a/cgroup.procs", members),
+            ("/sys/fs/cgroup/a/memory.max", "80\n"),
+            ("/sys/fs/cgroup/memory.max", "70\n"),
+            ("/fs/a/memory.max", "90\n"),
+        ];
+        let files = tree("0::/a\n", WHOLE_HIERARCHY, &texts);
+        assert_eq!((first_limit(&files), times_opened(&files, MOUNTS)), (Some(limit), searches));
+        assert!(files.bytes_read.get() < 2048);
+    }
+    let texts = [
+        ("/sys/fs/cgroup/memory/a/cgroup.procs", "42\n"),
+        ("/sys/fs/cgroup/memory/a/memory.limit_in_bytes", "4096\n"),
+    ];
+    assert_eq!(first_limit(&tree("4:memory:/a\n", "", &texts)), Some(4096));
+}
+
+#[test]
 fn a_mount_that_another_covers_does_not_count() {
     let mounts = format!("{WHOLE_HIERARCHY}3 2 0:2 /child /fs rw - cgroup2 cgroup2 rw\n");
     let mut files = tree("0::/\n", &mounts, &[("/fs/memory.max", "10\n")]);
