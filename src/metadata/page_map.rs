@@ -174,12 +174,16 @@ impl PageMap {
     }
 
     /// The class of the object that a mixed span has at `address`. The caller has found no class for the page.
-    #[inline(never)]
+    #[inline(always)]
     fn mixed_class_at(&self, address: usize) -> Option<SizeClass> {
         // Pairs with the fence of the thread that mixed the span.
         fence(Ordering::Acquire);
-        let size = self.granules_from(address)?.rest_of_object(address % granules::BYTES_PER_WORD)?;
-        SizeClass::of(size, 1).filter(|class| class.size() == size)
+        #[inline(never)]
+        fn read(bits: Granules, offset: usize) -> Option<SizeClass> {
+            let size = bits.rest_of_object(offset)?;
+            SizeClass::of(size, 1).filter(|class| class.size() == size)
+        }
+        read(self.granules_from(address)?, address % granules::BYTES_PER_WORD)
     }
 
     /// The notes on the huge page around `page`.

@@ -184,6 +184,14 @@ impl SizeClass {
     pub const fn object_at(self, offset: usize) -> usize {
         ((offset as u64).wrapping_mul(SHAPES.0[self.index()].reciprocal) >> RECIPROCAL_SHIFT) as usize
     }
+
+    /// The same, if an object starts there. The product's fraction is then less than one byte's worth.
+    #[inline]
+    pub fn object_starting_at(self, offset: usize) -> Option<usize> {
+        let reciprocal = SHAPES.0[self.index()].reciprocal;
+        let fraction = (offset as u64).wrapping_mul(reciprocal) % (1 << RECIPROCAL_SHIFT);
+        (fraction < reciprocal).then(|| self.object_at(offset))
+    }
 }
 
 /// Exact while an offset times a size stays below two to this power.
@@ -365,7 +373,9 @@ mod tests {
             assert!(objects + 1 >= bytes / class.size() - bytes / class.size() / 64);
             assert!(class.span_objects() >= 1);
             for object in 0..class.span_objects() {
-                assert_eq!(class.object_at(object * class.size()), object);
+                assert_eq!(class.object_starting_at(object * class.size()), Some(object));
+                let inside = [1, class.size() - 1].map(|byte| object * class.size() + byte);
+                assert_eq!(inside.map(|offset| class.object_starting_at(offset)), [None; 2]);
                 assert_eq!(class.object_at((object + 1) * class.size() - 1), object);
             }
         }

@@ -179,13 +179,8 @@ impl Span {
         let (base, size, bytes) = (self.address(), class.size(), class.span_objects() * class.size());
         let index_of = |object: &Object| {
             let offset = object.addr().get().wrapping_sub(base);
-            (offset < bytes).then(|| {
-                let index = class.object_at(offset);
-                if index * size != offset {
-                    corrupt("free of a pointer into the middle of a block", base + offset);
-                }
-                index
-            })
+            let inside = || corrupt("free of a pointer into the middle of a block", object.addr().get());
+            (offset < bytes).then(|| class.object_starting_at(offset).unwrap_or_else(inside))
         };
         let reject = || corrupt("a block was freed twice or with the wrong size", objects[0].addr().get());
         let Some(mut index) = index_of(&objects[0]) else { reject() };

@@ -48,9 +48,22 @@ fn grade_of(class: SizeClass, live: usize) -> usize {
     (1..GRADES).filter(|shift| live << shift <= class.span_objects()).count()
 }
 
+/// Whether a span that falls from `was_live` to `live` objects surely keeps its grade, was not full and is not
+/// empty. Each of a scattered batch's objects asks this.
+#[inline]
+fn is_same_grade(class: SizeClass, was_live: usize, live: usize) -> bool {
+    let objects = class.span_objects();
+    let limits = [objects - 1, objects >> 1, objects >> 2, objects >> 3, 0];
+    limits.into_iter().fold(true, |is_same, limit| is_same & (limit.wrapping_sub(live) >= was_live - live))
+}
+
 #[inline]
 fn bin_of(class: SizeClass, span: SpanRef) -> Option<usize> {
-    let (live, purge) = (span.live(), span.purge());
+    bin_for(class, span.live(), span.purge())
+}
+
+#[inline]
+fn bin_for(class: SizeClass, live: usize, purge: Purge) -> Option<usize> {
     (0 < live && live < class.span_objects() && purge != Purge::Withheld)
         .then(|| grade_of(class, live) * BINS_PER_GRADE + usize::from(purge == Purge::Purged))
 }
@@ -221,12 +234,15 @@ impl PartialSpans {
         objects: &[Object],
         emptied: &mut SpanList,
     ) -> usize {
-        let from = bin_of(class, span);
+        let was_live = span.live();
         // SAFETY: as the caller promises, and `&mut self` shows that the lock is held.
         let count = unsafe { span.put_objects(class, objects) };
-        span.note_changed();
         self.free_objects += count;
-        self.settle(map, class, span, from, emptied);
+        if !is_same_grade(class, was_live, was_live - count) || span.purge() == Purge::Purged {
+            let from = bin_for(class, was_live, span.purge());
+            span.note_changed();
+            self.settle(map, class, span, from, emptied);
+        }
         count
     }
 

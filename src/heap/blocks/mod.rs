@@ -47,8 +47,21 @@ extern "C" fn allocate_uncommon(size: usize, align: usize) -> *mut u8 {
     }
 }
 
-#[inline]
+/// A hit ends in `memset`, and so needs no frame.
+#[inline(always)]
 pub fn allocate_zeroed(size: usize, align: usize) -> *mut u8 {
+    match SizeClass::of_common(size, align).and_then(|class| small::try_pop(class, size)) {
+        // SAFETY: the object is new, and holds `size` bytes.
+        Some(object) => unsafe {
+            object.write_bytes(0, size);
+            object.as_ptr()
+        },
+        None => allocate_zeroed_missed(size, align),
+    }
+}
+
+#[inline(never)]
+extern "C" fn allocate_zeroed_missed(size: usize, align: usize) -> *mut u8 {
     match SizeClass::of(size, align) {
         Some(class) => small::allocate_zeroed(class, size.max(1)),
         None => large::allocate(size, align, Purpose::Zeroed),

@@ -53,7 +53,6 @@ extern "C" fn allocate_due(class: SizeClass, size: usize) -> *mut u8 {
 }
 
 /// The hit alone. If it misses, nothing has changed.
-#[cfg(any(feature = "malloc", feature = "accounts"))]
 #[inline(always)]
 pub fn try_pop(class: SizeClass, _size: usize) -> Option<Object> {
     #[cfg(feature = "profiling")]
