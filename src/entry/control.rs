@@ -95,7 +95,8 @@ pub fn release_thread_memory() -> usize {
     control::release_own_cache()
 }
 
-/// Empties every cache, hands all free pages back to the kernel, and says how many bytes went back.
+/// Empties every cache, hands all free pages and the empty pages inside spans back to the kernel, and says how
+/// many bytes went back.
 pub fn release_free_memory() -> usize {
     control::release_free()
 }
@@ -132,7 +133,8 @@ pub fn set_soft_limit_bytes(bytes: usize) {
 
 /// Sets the heap size that allocation fails rather than pass; `usize::MAX`, the default, for none.
 ///
-/// The heap's size counts the pages that are in use or resident, but not the allocator's metadata.
+/// The heap's size counts the pages that are in use or resident, but not the allocator's metadata. A span
+/// with any live object counts whole.
 /// Here 0 means no bytes, so that the heap cannot grow; in `RSEQ_ALLOC_HARD_LIMIT` it means no limit.
 pub fn set_hard_limit_bytes(bytes: usize) {
     control::set_limits(None, Some(bytes));

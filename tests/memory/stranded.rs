@@ -107,6 +107,17 @@ fn the_empty_pages_between_survivors_go_back_by_themselves() {
 }
 
 #[test]
+fn a_program_that_runs_upkeep_itself_hears_of_those_pages() {
+    in_every_variant_at_once(&[("RSEQ_ALLOC_UPKEEP", "off")], || {
+        let (_kept, released) = (survivors(64 * MIB, 4096, 4), std::cell::Cell::new(0));
+        eventually("upkeep has counted the pages", || {
+            released.set(released.get() + rseq_alloc::upkeep());
+            released.get() > 24 * MIB
+        });
+    });
+}
+
+#[test]
 fn above_the_soft_limit_they_go_back_even_from_a_dense_heap() {
     in_every_variant_at_once(&[("RSEQ_ALLOC_SOFT_LIMIT", "32M")], || {
         let _dense = blocks(96 * MIB, 2048);

@@ -53,11 +53,9 @@ pub fn is_due() -> bool {
 pub fn run(read_cgroup: bool) -> Progress {
     let size = PAGE_HEAP.backed();
     let moved_bytes = tick(read_cgroup);
-    if settle::is_due() {
-        settle::fully();
-    }
+    let within_spans = if settle::is_due() { settle::fully() } else { 0 };
     trim_metadata_after_fall(size);
-    Progress { moved_bytes, released_bytes: size.saturating_sub(PAGE_HEAP.backed()).bytes() }
+    Progress { moved_bytes, released_bytes: size.saturating_sub(PAGE_HEAP.backed()).bytes() + within_spans }
 }
 
 /// Runs a tick if one is due, and says how many bytes it moved down from caches. With `read_cgroup`, each

@@ -14,22 +14,19 @@ pub fn is_due() -> bool {
     PAGE_HEAP.has_surplus() || MIDDLE.has_due_hollows()
 }
 
-/// Releases what is due, for about as long as `budget` pages take.
+/// Releases what is due, for about as long as `budget` pages take. Says how many bytes lay inside spans.
 #[cold]
 #[inline(never)]
-pub fn within(budget: Pages) {
+pub fn within(budget: Pages) -> usize {
     // A listener on libc's calls is allocating. The release that it hears of goes on afterwards.
     if local().is_in_libc.get() {
-        return;
+        return 0;
     }
     if PAGE_HEAP.is_falling() {
         MIDDLE.keep_nothing(caches::own_arena());
     }
     let has_free_runs = PAGE_HEAP.has_surplus();
     PAGE_HEAP.settle(budget, || MIDDLE.recall_supplies());
-    if MIDDLE.has_due_hollows() && (budget == Pages::MAX || !has_free_runs) {
-        MIDDLE.purge_due(if budget == Pages::MAX { Duration::MAX } else { PURGE_PER_CALL });
-    }
     #[cfg(feature = "profiling")]
     {
         use crate::heap::instance::{SAMPLED, SAMPLED_PAGES};
@@ -37,9 +34,15 @@ pub fn within(budget: Pages) {
             SAMPLED_PAGES.settle(budget, || SAMPLED.recall_supplies());
         }
     }
+    match budget {
+        _ if !MIDDLE.has_due_hollows() => 0,
+        Pages::MAX => MIDDLE.purge_due(Duration::MAX),
+        _ if has_free_runs => 0,
+        _ => MIDDLE.purge_due(PURGE_PER_CALL),
+    }
 }
 
-/// Releases all that is due.
-pub fn fully() {
-    within(Pages::MAX);
+/// The same for all that is due.
+pub fn fully() -> usize {
+    within(Pages::MAX)
 }
