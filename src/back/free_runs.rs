@@ -1,19 +1,55 @@
 //! Free runs in order of length, and then of address.
 
+use core::ops::Range;
+
 use super::request::Request;
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_tree::SpanTree;
+use crate::system::relaxed::Relaxed;
 
 /// Each length below the last has a list of its own, sorted as a tree. All longer runs share the last.
 const LISTS: usize = 256;
 /// An aligned request looks at this many runs that may fit before it takes one that must.
 const ALIGNED_LOOKS: usize = 32;
 
-/// `pages` is the sum of the runs' lengths. Bit `n` of `filled` says that list `n` has a run.
+/// A bit for each list that has a run.
+pub type Lengths = [u64; LISTS / 64];
+
+/// A copy of some sets' [`Lengths`], for threads that do not hold their lock.
+pub struct LengthsHint([Relaxed<u64>; LISTS / 64]);
+
+impl LengthsHint {
+    pub const fn new() -> Self {
+        Self([const { Relaxed::new(0) }; LISTS / 64])
+    }
+
+    #[inline]
+    pub fn set(&self, lengths: Lengths) {
+        self.0.iter().zip(lengths).for_each(|(word, bits)| word.set_if_changed(bits));
+    }
+
+    /// Whether there was lately a run with one of these lengths. The longest runs are not told apart.
+    #[inline]
+    pub fn has_any(&self, lengths: Range<Pages>) -> bool {
+        let (first, end) = (list_of(lengths.start), list_of(lengths.end));
+        first < end && first_filled(first, |word| self.0[word].get()).is_some_and(|list| list < end)
+    }
+}
+
+#[inline]
+fn first_filled(from: usize, word_at: impl Fn(usize) -> u64) -> Option<usize> {
+    let mut mask = u64::MAX << (from % 64);
+    (from / 64..LISTS / 64).find_map(|word| {
+        let bits = word_at(word) & core::mem::replace(&mut mask, u64::MAX);
+        (bits != 0).then(|| word * 64 + bits.trailing_zeros() as usize)
+    })
+}
+
+/// `pages` is the sum of the runs' lengths.
 pub struct FreeRuns {
     pages: Pages,
-    filled: [u64; LISTS / 64],
+    pub filled: Lengths,
     lists: [SpanTree; LISTS],
 }
 
@@ -65,17 +101,7 @@ impl FreeRuns {
     /// The lowest of the shortest runs that have at least `pages`.
     #[inline]
     pub fn best_fit(&self, pages: Pages) -> Option<SpanRef> {
-        let (first, mut mask) = (list_of(pages) / 64, u64::MAX << (list_of(pages) % 64));
-        for word in first..self.filled.len() {
-            match self.filled[word] & mask {
-                0 => mask = u64::MAX,
-                bits => {
-                    return self.lists[word * 64 + bits.trailing_zeros() as usize]
-                        .first_from(pages, PageId(0));
-                }
-            }
-        }
-        None
+        self.lists[first_filled(list_of(pages), |word| self.filled[word])?].first_from(pages, PageId(0))
     }
 
     /// The first run that is longer than `pages`, or as long and no lower than `from`.

@@ -71,6 +71,7 @@ impl FreeSpace {
         let (below, above) =
             (PageRange::between(whole.start, part.start), PageRange::between(part.end(), whole.end()));
         let backed = count(part);
+        self.rerank(part, false, whole);
         // Either side may be very long, so only the shorter is counted.
         let backed_below =
             if below.pages <= above.pages { count(below) } else { all - backed - count(above) };
@@ -81,7 +82,6 @@ impl FreeSpace {
             }
         }
         self.records.reshape(span, part);
-        self.rerank(part, false, part);
         Run { span, backed }
     }
 
@@ -101,11 +101,12 @@ impl FreeSpace {
             }
         }
         self.records.reshape(span, range);
-        self.file(span, backed);
         self.rerank(freed, true, range);
+        self.file(span, backed);
     }
 
-    /// Tells the hugepage-aware back end that pages have `changed`. They lie in the span `around`.
+    /// Tells the hugepage-aware back end that pages have `changed`. They lie in the held span `around`, the
+    /// rest of which is about to be filed.
     #[inline]
     fn rerank(&mut self, changed: PageRange, is_free: bool, around: PageRange) {
         if self.placement.is_huge_page_aware {
@@ -120,11 +121,9 @@ impl FreeSpace {
             (changed.start.align_down(Pages::HUGE).0..changed.end().0).step_by(Pages::HUGE.0).map(PageId)
         {
             let end = start + Pages::HUGE;
-            if !Placement::count(
-                map,
-                PageRange::between(start.max(changed.start), end.min(changed.end())),
-                is_free,
-            ) {
+            let within = |range: PageRange| PageRange::between(start.max(range.start), end.min(range.end()));
+            let unfiled = within(around).pages - if is_free { Pages::ZERO } else { within(changed).pages };
+            if Placement::count(map, within(changed), is_free).is_none_or(|free| free == unfiled) {
                 continue;
             }
             // Spans that are in use may change meanwhile, so each is read once. That only ends the walk early.

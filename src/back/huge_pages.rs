@@ -34,6 +34,7 @@ unsafe impl Word for Choice {}
 /// Whether the heap asks for huge pages. These are hints, which threads write without a lock.
 pub(super) struct HugePages {
     pub choice: Relaxed<Choice>,
+    pub may_pause: Relaxed<bool>,
     /// The pages in use from which it asks.
     from: Relaxed<Pages>,
     /// The nanoseconds that recent faults took beyond a fair time.
@@ -62,6 +63,7 @@ impl HugePages {
     pub const fn new() -> Self {
         Self {
             choice: Relaxed::new(Choice::WhileQuick),
+            may_pause: Relaxed::new(true),
             from: Relaxed::new(SMALLEST_HEAP_FOR_HUGE_PAGES),
             excess_nanos: Relaxed::new(0),
             asked: Relaxed::new(false),
@@ -93,7 +95,7 @@ impl HugePages {
         let excess =
             Duration::from_nanos(self.excess_nanos.get()) + time.min(FAIR_FAULT + FAULT_TIME_TO_PAUSE / 2);
         let excess = excess.saturating_sub(FAIR_FAULT);
-        let pause = excess > FAULT_TIME_TO_PAUSE && self.choice.get() == Choice::WhileQuick;
+        let pause = excess > FAULT_TIME_TO_PAUSE && self.may_pause.get();
         if pause {
             self.from.set((heap * GROWTH_TO_RESUME).max(SMALLEST_HEAP_FOR_HUGE_PAGES));
             self.asking.set(false);

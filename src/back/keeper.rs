@@ -2,15 +2,17 @@
 //!
 //! | the heap's size is | free pages |
 //! |---|---|
-//! | above [the bound](Keeper::bound) or a limit | go at once, whatever that breaks |
+//! | above [the ceiling](Keeper::ceiling) or a limit | go first, whatever that breaks |
 //! | below them | stay as far as the program has come back for them, by the rule of [`Demand`] |
 //!
-//! The others go once they have lain free through a tick. Calls release them sooner, from [`SLACK`] on,
+//! The ceiling starts close to the peak use, and never passes [the bound](Keeper::bound). The others go once they have lain free through a tick. Calls release them sooner, from [`SLACK`] on,
 //! if the heap is growing or nothing ticks on time.
 
 use core::time::Duration;
 
-use super::tuning::{SLACK, SPIKE_PER_KEPT};
+use super::tuning::{
+    FORCED_PER_LEEWAY, IN_USE_PER_SCATTERED_FREE, PEAK_PER_USUAL_WASTE, SLACK, SPIKE_PER_KEPT,
+};
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::Pages;
 
@@ -30,7 +32,7 @@ impl Limits {
 /// How much breaking huge pages is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
-    /// Break them only while many free pages are scattered among those in use.
+    /// Break them only while many free pages are scattered among those in use, and the keeper is not patient.
     Routine,
     /// Break as many as it takes.
     Pressing,
@@ -59,11 +61,19 @@ pub struct Keeper {
     pub untouched: Pages,
     /// Something calls [`Self::tick`] on time, so frees need not release.
     pub timed: bool,
+    /// Huge pages are worth more than memory: the ceiling is the bound, and idle pages wait before they break one.
+    pub spares_huge_pages: bool,
+    /// The last tick that found few idle pages, and whether that was lately.
+    dense_at: Duration,
+    was_dense: bool,
     /// The number of this period, which wraps.
     pub period: u32,
     period_began: Duration,
     /// The most that was in use in this period, and in the one before.
     peaks: [Pages; 2],
+    /// What the ceiling has been raised by, and whether the heap was above it at the last review.
+    leeway: Pages,
+    overshoots: bool,
     demand: Demand,
     /// The fewest free pages since the last tick.
     unneeded: Pages,
@@ -89,9 +99,14 @@ impl Keeper {
             reserved: Pages::ZERO,
             untouched: Pages::ZERO,
             timed: false,
+            spares_huge_pages: false,
+            dense_at: Duration::ZERO,
+            was_dense: true,
             period: 0,
             period_began: Duration::ZERO,
             peaks: [Pages::ZERO; 2],
+            leeway: Pages::ZERO,
+            overshoots: false,
             demand: Demand::NONE,
             unneeded: Pages::ZERO,
             due: Pages::ZERO,
@@ -106,7 +121,7 @@ impl Keeper {
 
     /// Starts the clock.
     pub fn start(&mut self, now: Duration, keep_time: Duration) {
-        (self.period_began, self.keep_time) = (now, keep_time);
+        (self.period_began, self.dense_at, self.keep_time) = (now, now, keep_time);
     }
 
     /// The most that was in use within the keep time.
@@ -121,11 +136,25 @@ impl Keeper {
         self.peak() + self.peak() / 2 + SLACK + self.reserved
     }
 
+    /// The size that the heap is held to. Free pages above it have not served the requests that made the heap
+    /// grow, as after a change of phase. Each that is forced out raises it a little, so a program that
+    /// needs gaps between its blocks soon stops faulting.
+    #[inline]
+    fn ceiling(&self) -> Pages {
+        let waste = self.peak() / if self.spares_huge_pages { 1 } else { PEAK_PER_USUAL_WASTE } + self.leeway;
+        self.bound().min(self.peak() + waste + SLACK + self.reserved)
+    }
+
     /// The free pages that there is a reason to keep: twice those that had to be fetched again. A job that
     /// comes back finds part of its memory in caches, and never places its blocks quite as before.
     #[inline]
     pub fn kept(&self) -> Pages {
         Pages(2 * self.demand.kept()).max(self.reserved)
+    }
+
+    /// Whether huge pages stay whole for now, however many free pages lie in them. Only a timer can end that.
+    pub fn is_patient(&self) -> bool {
+        self.spares_huge_pages && self.timed && self.was_dense
     }
 
     /// Whether frees are releasing pages as they come.
@@ -146,6 +175,7 @@ impl Keeper {
     pub fn note_returned(&mut self, pages: Pages) {
         self.demand.note_returned(pages.0);
         self.due = self.due.saturating_sub(pages);
+        self.leeway += if self.overshoots { pages / FORCED_PER_LEEWAY } else { Pages::ZERO };
     }
 
     pub fn note_refused(&mut self, pages: Pages) {
@@ -161,6 +191,7 @@ impl Keeper {
     #[inline]
     pub fn review(&mut self, totals: Totals) {
         self.peaks[0] = self.peaks[0].max(totals.in_use.saturating_sub(totals.supplied));
+        self.overshoots = totals.in_use + totals.free > self.ceiling();
         self.demand.note_held(totals.free.0);
         self.unneeded = self.unneeded.min(totals.free);
         self.spared = self.spared.min(totals.free);
@@ -189,7 +220,7 @@ impl Keeper {
     #[inline]
     pub fn surplus(&self, totals: Totals) -> Option<(Pages, Urgency)> {
         let size = totals.in_use + totals.free;
-        if (size > self.bound() || size + totals.elsewhere > self.limits.soft.min(self.limits.hard))
+        if (size > self.ceiling() || size + totals.elsewhere > self.limits.soft.min(self.limits.hard))
             && let pages = self.excess(totals).min(totals.free.saturating_sub(self.refused))
             && pages > Pages::ZERO
         {
@@ -198,19 +229,19 @@ impl Keeper {
         (self.due > Pages::ZERO).then_some((self.due, Urgency::Routine))
     }
 
-    /// How far the heap is above the bound or a limit, in whole huge pages.
+    /// How far the heap is above the ceiling or a limit, in whole huge pages.
     #[cold]
     fn excess(&self, Totals { in_use, free, elsewhere, .. }: Totals) -> Pages {
         let Limits { soft, hard } = self.limits;
         let over = |size: Pages, limit| size.saturating_sub(limit).round_up(Pages::HUGE);
         // A working reserve stays, unless the heap has to grow in spite of it.
-        let room = (self.use_at_growth + self.use_at_growth / 32 + Pages::HUGE).saturating_sub(in_use);
+        let room = (self.use_at_growth + (self.use_at_growth / 32).max(Pages::HUGE)).saturating_sub(in_use);
         let reserve = self.kept().min(soft / 4).min(room);
         let size = in_use + free;
         let over_soft =
             over((size + elsewhere).saturating_sub(self.untouched), soft).min(free.saturating_sub(reserve));
         let over_soft = if over_soft >= Pages::HUGE.min(soft / 4) { over_soft } else { Pages::ZERO };
-        over(size, self.bound()).max(over(size + elsewhere, hard)).max(over_soft)
+        over(size, self.ceiling()).max(over(size + elsewhere, hard)).max(over_soft)
     }
 
     /// Lets time pass until `now`, in periods of half the keep time and at most `longest_period`.
@@ -223,19 +254,23 @@ impl Keeper {
             self.period = self.period.wrapping_add(1);
             self.demand.age(totals.free.0);
             self.peaks = [totals.in_use.saturating_sub(totals.supplied), self.peaks[0]];
+            self.leeway = self.leeway.min((totals.in_use + totals.free).saturating_sub(self.peak()));
             self.refused = Pages::ZERO;
         }
         if self.fallen == self.fallen_at_tick {
             self.fallen = Pages::ZERO;
         }
         (self.fallen_at_tick, self.spared) = (self.fallen, Pages::ZERO);
-        self.due = self.due.max(self.idle(totals, self.unneeded));
+        let idle = self.idle(totals, self.unneeded);
+        self.dense_at = if idle <= totals.in_use / IN_USE_PER_SCATTERED_FREE { now } else { self.dense_at };
+        self.was_dense = now.saturating_sub(self.dense_at) < self.keep_time / 4;
+        self.due = self.due.max(idle);
         self.unneeded = totals.free;
     }
 
     /// Forgets what demand has taught.
     pub fn forget(&mut self) {
-        (self.demand, self.refused) = (Demand::NONE, Pages::ZERO);
+        (self.demand, self.leeway, self.refused) = (Demand::NONE, Pages::ZERO, Pages::ZERO);
     }
 }
 

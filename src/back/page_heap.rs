@@ -17,7 +17,7 @@ use super::records::RECORDS_PER_OPERATION;
 use super::release::{self, Release};
 use super::request::{Obstacle, Request, Run};
 use super::shared::{Locked, Shared};
-use super::tuning::{OWN_MAPPING_FROM, SLACK};
+use super::tuning::{IN_USE_PER_SCATTERED_FREE, OWN_MAPPING_FROM, SLACK};
 use crate::metadata::backed::Backed;
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
@@ -97,8 +97,12 @@ impl<O: Os> PageHeap<O> {
         let (now, mut locked) = (self.os().now(), self.shared.lock());
         debug_assert_eq!(locked.mapped, Pages::ZERO);
         locked.space.placement.is_huge_page_aware = backend == Backend::HugePage;
+        locked.keeper.spares_huge_pages = backend == Backend::HugePage;
         locked.keeper.start(now, keep_time);
         self.huge_pages.choice.set(huge_pages);
+        self.huge_pages
+            .may_pause
+            .set(huge_pages == settings::HugePages::WhileQuick && backend == Backend::Legacy);
     }
 
     pub fn os(&self) -> &O {
@@ -253,7 +257,10 @@ impl<O: Os> PageHeap<O> {
             _ => return false,
         }
         for may_extend in [true, false] {
-            let admits = |locked: &Locked<O>| more.pages == Pages::ZERO || locked.admits(more.pages);
+            let admits = |locked: &Locked<O>| {
+                more.pages == Pages::ZERO
+                    || (locked.admits(more.pages) && !locked.space.placement.should_move(before.end(), pages))
+            };
             let Some(mut locked) = self.shared.lock_with_records().ok().filter(admits) else { break };
             let (other, arrival) = match more.pages {
                 Pages::ZERO => (
@@ -332,10 +339,9 @@ impl<O: Os> PageHeap<O> {
         unsafe { self.os().return_pages(pages.start, pages.len()) }
     }
 
-    /// The number of the keeper's period, and the pages in use.
-    pub fn period_and_use(&self) -> (u32, Pages) {
-        let locked = self.shared.lock();
-        (locked.keeper.period, locked.in_use)
+    /// The pages that the heap has handed out.
+    pub fn in_use(&self) -> Pages {
+        self.shared.held()
     }
 
     /// Whether the program has asked the heap to keep pages.
@@ -414,7 +420,9 @@ impl<O: Os> PageHeap<O> {
     /// Whether it keeps pages that later ticks will release, unless demand comes back.
     pub fn keeps_pages(&self) -> bool {
         let locked = self.shared.lock();
-        locked.keeper.kept().min(locked.free()) > locked.keeper.reserved
+        let is_waiting = locked.keeper.is_patient()
+            && locked.free() > Pages::HUGE + locked.in_use / IN_USE_PER_SCATTERED_FREE;
+        is_waiting || locked.keeper.kept().min(locked.free()) > locked.keeper.reserved
     }
 
     /// The pages that were in use or resident a moment ago.
@@ -432,6 +440,12 @@ impl<O: Os> PageHeap<O> {
     #[inline]
     pub fn is_falling(&self) -> bool {
         self.shared.is_falling.get()
+    }
+
+    /// Whether it had a free run with one of these lengths a moment ago.
+    #[inline]
+    pub fn has_run_of(&self, lengths: Range<Pages>) -> bool {
+        self.shared.free_lengths.0.has_any(lengths)
     }
 
     /// The free pages that all supplies together may hold, which leaves the bound room for the heap's own.

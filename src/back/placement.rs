@@ -5,7 +5,7 @@
 //! *frontier*, comes last. The hugepage-aware back end first ranks the runs by how full their huge pages
 //! are, so that full huge pages stay full and the others empty.
 
-use super::free_runs::FreeRuns;
+use super::free_runs::{FreeRuns, Lengths};
 use super::request::Request;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::{PageId, PageRange, Pages};
@@ -62,11 +62,11 @@ impl Placement {
         (free / PAGES_PER_RANK).min(LAST_RANK) as u8
     }
 
-    /// Counts pages of one huge page as free, or as no longer so. True if its runs are due for a new rank.
-    /// That takes a whole rank's worth of change, so one span that comes and goes never causes it.
+    /// Counts pages of one huge page as free, or as no longer so. If its runs are due for a new rank, gives
+    /// its free pages. That takes a whole rank's worth of change, so one span that comes and goes never causes it.
     #[inline]
-    pub fn count(map: &PageMap, part: PageRange, is_free: bool) -> bool {
-        let Some(notes) = map.huge_page(part.start) else { return false };
+    pub fn count(map: &PageMap, part: PageRange, is_free: bool) -> Option<Pages> {
+        let notes = map.huge_page(part.start)?;
         let (before, pages) = (notes.free.get(), part.pages.0 as u16);
         let free = if is_free { before + pages } else { before - pages };
         notes.free.set(free);
@@ -74,7 +74,7 @@ impl Placement {
         if is_due {
             notes.free_when_ranked.set(free);
         }
-        is_due
+        is_due.then_some(Pages(free.into()))
     }
 
     /// Adds a run whose filing is set.
@@ -99,6 +99,22 @@ impl Placement {
         let sets = if self.is_huge_page_aware && !request.growing { RANKS } else { 1 };
         (self.sets[..sets].iter().rev().find_map(|runs| runs.choose(request)))
             .or(self.frontier.filter(|span| request.within(span.range()).is_some()))
+    }
+
+    /// Whether a block that ends at `end` had better move than grow to `pages`. Blocks that always grew into the
+    /// frontier would climb for ever, and leave the room below them unused.
+    pub fn should_move(&self, end: PageId, pages: Pages) -> bool {
+        end == self.frontier.map_or(self.end, |frontier| frontier.start())
+            && self.sets[0].longest().is_some_and(|run| run.pages() >= pages * 2)
+    }
+
+    /// The lengths of the runs, other than the frontier.
+    #[inline]
+    pub fn lengths(&self) -> Lengths {
+        let others = if self.is_huge_page_aware { &self.sets[1..] } else { &[] };
+        others
+            .iter()
+            .fold(self.sets[0].filled, |all, set| core::array::from_fn(|word| all[word] | set.filled[word]))
     }
 
     /// The first run of at least a huge page from that length and place on, other than the frontier.

@@ -63,7 +63,7 @@ impl<'a, O: Os> Release<'a, O> {
             self.released += range.pages;
             return Some(range.pages);
         }
-        let is_scattered = heap.free() > heap.in_use / IN_USE_PER_SCATTERED_FREE;
+        let is_scattered = !heap.keeper.is_patient() && heap.free() > heap.in_use / IN_USE_PER_SCATTERED_FREE;
         let grain = if urgency == Urgency::Pressing || is_scattered { Grain::Any } else { Grain::Huge };
         let Some(run) = heap.space.take_backed(most, grain) else {
             heap.keeper.spare(heap.free());

@@ -7,6 +7,7 @@ use core::ops::{Deref, DerefMut};
 use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 
 use super::accounting::Accounting;
+use super::free_runs::LengthsHint;
 use super::keeper::{Limits, Totals};
 use super::records::RECORDS_PER_OPERATION;
 use super::request::Obstacle;
@@ -45,6 +46,7 @@ pub(super) struct Shared<O: 'static> {
     pub supplied: OwnLine<AtomicUsize>,
     /// A copy from the accounting, which every run that comes or goes changes.
     in_use: OwnLine<Relaxed<Pages>>,
+    pub free_lengths: OwnLine<LengthsHint>,
     accounting: OwnLine<WatchedLock<Accounting>>,
 }
 
@@ -70,6 +72,7 @@ impl<O: Os> Shared<O> {
             deferred: AtomicPtr::new(core::ptr::null_mut()),
             supplied: OwnLine(AtomicUsize::new(0)),
             in_use: OwnLine(Relaxed::new(Pages::ZERO)),
+            free_lengths: OwnLine(LengthsHint::new()),
             accounting: OwnLine(WatchedLock::new(Accounting::new(map))),
         }
     }
@@ -200,6 +203,7 @@ impl<O: Os> Locked<'_, O> {
         let (shared, totals) = (self.shared, self.totals());
         self.keeper.review(totals);
         shared.in_use.0.set(totals.in_use);
+        shared.free_lengths.0.set(self.space.placement.lengths());
         shared.size.set_if_changed(totals.in_use + totals.free);
         shared.host.inspect(|host| host.hosted.set_if_changed(totals.in_use + totals.free));
         shared.hard_limit.set_if_changed(self.keeper.limits.hard);

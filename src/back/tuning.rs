@@ -16,11 +16,16 @@ pub const OWN_MAPPING_FROM: Pages = Pages::within(32 << 20);
 /// The bound is one and a half times the peak use, plus this. So much may also lie free without a
 /// reason before a call releases it, which spares small heaps every fault.
 pub const SLACK: Pages = Pages::within(8 << 20);
+/// The ceiling starts one in so many above the peak use, which is about what best fit wastes.
+pub const PEAK_PER_USUAL_WASTE: usize = 8;
+/// It rises by one page for so many that it forces out.
+pub const FORCED_PER_LEEWAY: usize = 4;
 /// What one call of the program's releases beyond the size of its own block: about a millisecond's work.
 pub const RELEASE_PER_CALL: Pages = Pages::within(8 << 20);
 /// Free pages are left in their huge pages up to one in this many of the pages in use.
 pub const IN_USE_PER_SCATTERED_FREE: usize = 16;
-/// A fall this many times larger than what demand came back for is a spike, not the rhythm that was learnt.
+/// Where frees release, a fall this many times larger than what demand came back for is a spike, not the
+/// rhythm that was learnt.
 pub const SPIKE_PER_KEPT: usize = 4;
 
 // Huge pages.

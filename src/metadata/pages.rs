@@ -89,6 +89,12 @@ pub struct PageRange {
 }
 
 impl PageRange {
+    /// Its first `pages`, which it has, and the rest.
+    #[inline]
+    pub fn split_at(self, pages: Pages) -> (Self, Self) {
+        (Self { start: self.start, pages }, Self::between(self.start + pages, self.end()))
+    }
+
     /// Empty unless `end` is above `start`.
     pub const fn between(start: PageId, end: PageId) -> Self {
         Self { start, pages: Pages(end.0.saturating_sub(start.0)) }

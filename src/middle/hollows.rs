@@ -62,10 +62,13 @@ impl Hollows {
     }
 
     /// Ends a round with `free` bytes in the keeper's `period`. Gives the bytes that lay free and backed
-    /// through it, and those that there is a reason to keep.
-    pub fn review(&mut self, free: usize, period: u32) -> (usize, usize) {
+    /// through it, and those that there is a reason to keep. If it `is_patient`, a round lasts a period.
+    pub fn review(&mut self, free: usize, period: u32, is_patient: bool) -> (usize, usize) {
         let backed = free.saturating_sub(self.returned);
         let passed = period.wrapping_sub(core::mem::replace(&mut self.period, period));
+        if is_patient && passed == 0 {
+            return (0, 0);
+        }
         (0..passed.min(3)).for_each(|_| self.demand.age(backed / OS_PAGE));
         (core::mem::replace(&mut self.unneeded, backed), 2 * self.demand.kept() * OS_PAGE)
     }

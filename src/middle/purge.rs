@@ -76,10 +76,12 @@ impl<O: Os> Middle<O> {
     /// Ends a round, and decides which empty pages are due. Routinely none are, unless they are worth the huge
     /// pages that they break.
     pub fn review_hollows(&self, urgency: Urgency) {
-        let (map, (period, in_use)) = (self.pages.map(), self.pages.period_and_use());
+        let (map, in_use) = (self.pages.map(), self.pages.in_use());
+        let (period, spares) = self.pages.with_keeper(|keeper| (keeper.period, keeper.spares_huge_pages));
+        let is_patient = spares && urgency == Urgency::Routine;
         let (mut idle_pages, mut empty_pages) = (0, 0);
         let mut review = |set: &mut dyn SpanSet, free: usize| {
-            let (unneeded, kept) = set.hollows().review(free, period);
+            let (unneeded, kept) = set.hollows().review(free, period, is_patient);
             let idle = unneeded.saturating_sub(if urgency == Urgency::Routine { kept } else { 0 });
             set.hollows().due = idle;
             let backed = free.saturating_sub(set.hollows().returned());

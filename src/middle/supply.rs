@@ -109,13 +109,25 @@ impl Stock {
     /// Takes `pages` from the front of one of the runs.
     #[inline]
     fn carve(&mut self, at: &Setting<impl Os>, span: SpanRef, pages: Pages) -> Option<SpanRef> {
-        let whole = span.range();
-        let rest = if whole.pages > pages { Some(self.spare_record(at.heap)?) } else { None };
+        let (part, rest) = span.range().split_at(pages);
+        self.divide(at, span, part, rest)
+    }
+
+    /// Takes a `part` of one of the runs, and keeps the `rest`.
+    #[inline]
+    fn divide(
+        &mut self,
+        at: &Setting<impl Os>,
+        span: SpanRef,
+        part: PageRange,
+        rest: PageRange,
+    ) -> Option<SpanRef> {
+        let record = if rest.pages > Pages::ZERO { Some(self.spare_record(at.heap)?) } else { None };
         self.unfile(at, span);
-        if let Some(rest) = rest {
-            span.set_range(PageRange { start: whole.start, pages });
+        if let Some(record) = record {
+            span.set_range(part);
             at.heap.map().set_ends(span);
-            self.file(at, rest, PageRange::between(whole.start + pages, whole.end()));
+            self.file(at, record, rest);
         }
         Some(span)
     }
@@ -128,9 +140,9 @@ impl Stock {
         while let surplus = self.runs.pages().saturating_sub(kept)
             && let Some(span) = self.runs.best_fit(Pages::ONE).filter(|_| surplus > Pages::ZERO)
         {
-            given.push(
-                self.carve(at, span, surplus.min(span.pages())).unwrap_or_else(|| self.unfile(at, span)),
-            );
+            // The front stays. A block that grew from a tail would leave a higher one, and so on for ever.
+            let (rest, part) = span.range().split_at(span.pages().saturating_sub(surplus));
+            given.push(self.divide(at, span, part, rest).unwrap_or_else(|| self.unfile(at, span)));
         }
         while (given.first().is_some() || self.declared == Pages::ZERO)
             && self.record_count > self.runs.pages().0
@@ -200,7 +212,13 @@ impl Supply {
         let Some(mut stock) = self.stock.lock_unless_stalled(STARVED_AFTER) else {
             return at.heap.allocate(request);
         };
-        if let Some(span) = stock.runs.choose(request).and_then(|span| stock.carve(at, span, request.pages)) {
+        let chosen = stock.runs.choose(request);
+        // Short requests that always cut long runs here would leave the page heap's holes empty for good.
+        if chosen.is_some_and(|span| !request.growing && at.heap.has_run_of(request.pages..span.pages())) {
+            drop(stock);
+            return at.heap.allocate(request);
+        }
+        if let Some(span) = chosen.and_then(|span| stock.carve(at, span, request.pages)) {
             self.publish(&mut stock);
             return Some(Run { span, backed: request.pages });
         }
@@ -220,7 +238,7 @@ impl Supply {
     #[inline(never)]
     fn note_miss(&self, at: &Setting<impl Os>, stock: &mut Stock, request: Request, ahead: usize) -> usize {
         let ahead = ahead.min((PAGES_PER_VISIT.min(at.share() / 4).0 / request.pages.0).saturating_sub(1));
-        stock.demand.note_fetched(request.pages.0 * (ahead + 1), LONGEST_SUPPLIED.0);
+        stock.demand.note_fetched(request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
         // Runs that did not fit may merge in the page heap, and serve there.
         stock.cut_to(at, stock.runs.pages().saturating_sub(request.pages));
         self.publish(stock);

@@ -47,8 +47,8 @@ pub const SPANS_SAMPLED: usize = 8;
 
 // Supplies of pages.
 
-/// The longest run that a supply serves, and the most that it keeps. Touching so much costs far more than a
-/// shared lock.
+/// The longest run that a supply serves, since touching so much costs far more than a shared lock. It keeps at
+/// most two such runs' worth: pages that lie here do not merge with the page heap's.
 pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
 /// The most that one visit to the page heap fetches ahead, and the least that one gives back.
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);

@@ -1,10 +1,11 @@
 //! Patterns of use that make allocators hold too much, or work too hard.
 
+use std::alloc::{GlobalAlloc, Layout};
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rseq_alloc::{Mode, stats};
+use rseq_alloc::{Mode, RseqAlloc, stats};
 
 use crate::madvise;
 use crate::probes::*;
@@ -171,5 +172,27 @@ fn threads_that_use_blocks_just_over_the_size_classes_seldom_wait_for_the_page_h
         });
         let lock = stats().page_heap_locks;
         assert!(lock.waits < THREADS * BLOCKS / 400, "{lock:?}");
+    });
+}
+
+#[test]
+fn a_buffer_that_grows_and_is_freed_again_and_again_stays_in_its_place() {
+    in_every_variant_at_once(&[], || {
+        for (factor, largest) in [(2.0, MIB), (1.5, 3 * MIB), (1.1, MIB / 4), (4.0, 6 * MIB)] {
+            for _ in 0..300 {
+                let mut layout = Layout::new::<u128>();
+                // SAFETY: the block is resized and freed with its latest layout.
+                unsafe {
+                    let mut block = RseqAlloc.alloc(layout);
+                    while layout.size() < largest {
+                        let size = (layout.size() as f64 * factor) as usize;
+                        block = RseqAlloc.realloc(block, layout, size);
+                        layout = Layout::from_size_align(size, layout.align()).unwrap();
+                    }
+                    RseqAlloc.dealloc(block, layout);
+                }
+            }
+            assert!(stats().mapped_bytes < 64 * MIB, "growing by {factor}: {}", stats());
+        }
     });
 }

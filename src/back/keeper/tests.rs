@@ -68,6 +68,14 @@ fn free_pages_that_serve_no_request_stop_at_the_bound() {
 }
 
 #[test]
+fn one_change_of_phase_stays_close_to_the_peak_use() {
+    let mut heap = Heap::new(true);
+    assert_eq!([100, 0, 100, 50].map(|mib| heap.uses(mib)), [100, 0, 100, 100]);
+    heap.reuses = false;
+    assert!((51..=100).all(|mib| heap.uses(mib) <= 128));
+}
+
+#[test]
 fn pages_in_supplies_do_not_raise_the_bound() {
     let mut heap = Heap::new(true);
     heap.totals.supplied = MIB * 20;

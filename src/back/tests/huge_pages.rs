@@ -77,14 +77,33 @@ fn grow(heap: &PageHeap<FakeOs>, mib: usize, fault_ms: u64) -> bool {
 
 #[test]
 fn slow_faults_pause_huge_pages_until_the_heap_is_much_larger_or_time_has_passed() {
-    for heap in BACKENDS.map(page_heap) {
-        assert!(!grow(heap, 2, 0) && grow(heap, 8, 1));
-        assert!(!grow(heap, 18, 15) && !grow(heap, 60, 0));
-        assert!(grow(heap, 120, 0));
-        assert!(!grow(heap, 160, 3));
-        (0..16).for_each(|_| heap.forgive_slow_faults());
-        assert!(grow(heap, 164, 0));
-    }
+    let heap = page_heap(Backend::Legacy);
+    assert!(!grow(heap, 2, 0) && grow(heap, 8, 1));
+    assert!(!grow(heap, 18, 15) && !grow(heap, 60, 0));
+    assert!(grow(heap, 120, 0));
+    assert!(!grow(heap, 160, 3));
+    (0..16).for_each(|_| heap.forgive_slow_faults());
+    assert!(grow(heap, 164, 0));
+}
+
+#[test]
+fn the_hugepage_back_end_waits_for_slow_faults() {
+    assert!(grow(page_heap(Backend::HugePage), 24, 15));
+}
+
+#[test]
+fn the_hugepage_back_end_keeps_huge_pages_whole_through_a_short_ebb() {
+    let mut model = Model::new(Backend::HugePage);
+    model.heap.set_timed(true);
+    (0..256).for_each(|_| _ = model.allocate(Request::of(Pages::holding(256 << 10))).unwrap());
+    (0..128).rev().for_each(|index| model.free(2 * index));
+    let breaks_any_after = |time| {
+        model.heap.os().state().now += time;
+        model.heap.tick(Duration::MAX);
+        model.heap.settle(Pages::MAX, || ());
+        model.heap.os().state().splits > 0
+    };
+    assert_eq!([KEEP_TIME / 16; 6].map(breaks_any_after), [false, false, false, false, true, true]);
 }
 
 #[test]
