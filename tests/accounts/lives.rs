@@ -106,8 +106,8 @@ fn a_forked_child_has_its_parents_accounts_and_no_lock_that_is_held() {
                 blocks.pop();
                 let own = Account::new("own");
                 // These reach every table of samples.
-                let _blocks = blocks_in(&own, 1024, 16 * KIB);
-                let is_right = (inherited.live_bytes(), own.live_bytes()) == (MIB, 16 * MIB);
+                let _blocks = blocks_in(&own, 1024, 512 * KIB);
+                let is_right = (inherited.live_bytes(), own.live_bytes()) == (MIB, 512 * MIB);
                 // SAFETY: ends the process.
                 unsafe { libc::_exit((!is_right).into()) }
             }

@@ -16,8 +16,9 @@ const COUNTS: usize = 1 << (u32::BITS - GRANULE_BITS);
 const MANY: u8 = u8::MAX;
 /// A prime, so that blocks at any regular spacing use them all.
 const SHARD_COUNT: usize = 127;
-/// Neighbouring blocks tend to be one thread's, so they share a shard.
-const COUNTS_PER_STRIPE: usize = 512;
+/// Neighbouring blocks tend to be one thread's, so they share a shard. With many samples to a stripe, the
+/// table that a thread is using stays in its CPU's cache.
+const COUNTS_PER_STRIPE: usize = (2 << 20) >> GRANULE_BITS;
 
 #[derive(Clone, Copy)]
 pub struct Sample {
