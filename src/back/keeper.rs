@@ -157,6 +157,13 @@ impl Keeper {
         self.spares_huge_pages && self.timed && self.was_dense
     }
 
+    /// Whether later ticks will release free pages, unless demand comes back.
+    pub fn keeps_for_now(&self, totals: Totals) -> bool {
+        self.kept().min(totals.free) > self.reserved
+            || (self.is_patient()
+                && self.idle(totals, totals.free) > totals.in_use / IN_USE_PER_SCATTERED_FREE)
+    }
+
     /// Whether frees are releasing pages as they come.
     #[inline]
     pub fn is_falling(&self) -> bool {
@@ -175,7 +182,7 @@ impl Keeper {
     pub fn note_returned(&mut self, pages: Pages) {
         self.demand.note_returned(pages.0);
         self.due = self.due.saturating_sub(pages);
-        self.leeway += if self.overshoots { pages / FORCED_PER_LEEWAY } else { Pages::ZERO };
+        self.leeway += if self.overshoots { Pages(pages.0.div_ceil(FORCED_PER_LEEWAY)) } else { Pages::ZERO };
     }
 
     pub fn note_refused(&mut self, pages: Pages) {

@@ -17,7 +17,7 @@ use super::records::RECORDS_PER_OPERATION;
 use super::release::{self, Release};
 use super::request::{Obstacle, Request, Run};
 use super::shared::{Locked, Shared};
-use super::tuning::{IN_USE_PER_SCATTERED_FREE, OWN_MAPPING_FROM, SLACK};
+use super::tuning::{OWN_MAPPING_FROM, SLACK};
 use crate::metadata::backed::Backed;
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
@@ -258,8 +258,9 @@ impl<O: Os> PageHeap<O> {
         }
         for may_extend in [true, false] {
             let admits = |locked: &Locked<O>| {
-                more.pages == Pages::ZERO
-                    || (locked.admits(more.pages) && !locked.space.placement.should_move(before.end(), pages))
+                let moves =
+                    || locked.space.placement.should_move(before.end(), pages) && locked.admits(pages);
+                more.pages == Pages::ZERO || (locked.admits(more.pages) && !moves())
             };
             let Some(mut locked) = self.shared.lock_with_records().ok().filter(admits) else { break };
             let (other, arrival) = match more.pages {
@@ -420,9 +421,7 @@ impl<O: Os> PageHeap<O> {
     /// Whether it keeps pages that later ticks will release, unless demand comes back.
     pub fn keeps_pages(&self) -> bool {
         let locked = self.shared.lock();
-        let is_waiting = locked.keeper.is_patient()
-            && locked.free() > Pages::HUGE + locked.in_use / IN_USE_PER_SCATTERED_FREE;
-        is_waiting || locked.keeper.kept().min(locked.free()) > locked.keeper.reserved
+        locked.keeper.keeps_for_now(locked.totals())
     }
 
     /// The pages that were in use or resident a moment ago.

@@ -216,11 +216,10 @@ impl Supply {
         // Short requests that always cut long runs here would leave the page heap's holes empty for good.
         if chosen.is_some_and(|span| !request.growing && at.heap.has_run_of(request.pages..span.pages())) {
             drop(stock);
-            return at.heap.allocate(request);
+            return at.heap.allocate(request).or_else(|| self.allocate_after_all(at, request));
         }
-        if let Some(span) = chosen.and_then(|span| stock.carve(at, span, request.pages)) {
-            self.publish(&mut stock);
-            return Some(Run { span, backed: request.pages });
+        if let Some(run) = chosen.and_then(|span| self.serve(at, &mut stock, span, request)) {
+            return Some(run);
         }
         let ahead = self.note_miss(at, &mut stock, request, ahead);
         drop(stock);
@@ -232,6 +231,27 @@ impl Supply {
             at.heap.note_supplied(request.pages * count, Pages::ZERO);
         }
         run
+    }
+
+    #[inline]
+    fn serve(
+        &self,
+        at: &Setting<impl Os>,
+        stock: &mut Stock,
+        span: SpanRef,
+        request: Request,
+    ) -> Option<Run> {
+        let span = stock.carve(at, span, request.pages)?;
+        self.publish(stock);
+        Some(Run { span, backed: request.pages })
+    }
+
+    /// The page heap's better fit would have needed new pages, and those were not to be had.
+    #[cold]
+    fn allocate_after_all(&self, at: &Setting<impl Os>, request: Request) -> Option<Run> {
+        let stock = &mut *self.stock.lock_unless_stalled(STARVED_AFTER)?;
+        let span = stock.runs.choose(request)?;
+        self.serve(at, stock, span, request)
     }
 
     /// Says how many runs to fetch ahead.

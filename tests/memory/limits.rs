@@ -154,3 +154,17 @@ fn a_hard_limit_from_a_call_spares_live_blocks_and_can_be_lifted() {
         assert!(Stamped::new(64 * MIB, 0).is_some());
     });
 }
+
+#[test]
+fn a_block_grows_in_place_where_the_hard_limit_leaves_no_room_to_move_it() {
+    use std::alloc::{GlobalAlloc, Layout};
+    in_every_variant_at_once(&[NO_UPKEEP, ("RSEQ_ALLOC_HARD_LIMIT", "64M")], || {
+        let (below, layout) = (Stamped::new(24 * MIB, 0).unwrap(), Layout::new::<[u8; 10 * MIB]>());
+        // SAFETY: the layout has a size.
+        let block = unsafe { rseq_alloc::RseqAlloc.alloc(layout) };
+        drop(below);
+        let _apart = Stamped::new(48 * MIB, 0).unwrap();
+        // SAFETY: the block is live with this layout.
+        assert_eq!(unsafe { rseq_alloc::RseqAlloc.realloc(block, layout, 11 * MIB) }, block);
+    });
+}

@@ -84,6 +84,17 @@ fn pages_in_supplies_do_not_raise_the_bound() {
 }
 
 #[test]
+fn a_reserve_gives_the_timer_nothing_to_wait_for() {
+    for spares_huge_pages in [false, true] {
+        let mut heap = Heap::new(true);
+        (heap.keeper.timed, heap.keeper.spares_huge_pages) = (true, spares_huge_pages);
+        heap.keeper.reserved = MIB * 200;
+        assert_eq!([heap.uses(100), heap.uses(0), heap.waits(1), heap.waits(1)], [100; 4]);
+        assert!(!heap.keeper.keeps_for_now(heap.totals));
+    }
+}
+
+#[test]
 fn a_reserve_stays_for_good_unless_the_hard_limit_needs_it() {
     let mut heap = Heap::new(true);
     heap.keeper.reserved = MIB * 50;

@@ -16,7 +16,6 @@ use crate::middle::{Contents, ObjectSource};
 pub use crate::system::local::count_down;
 
 /// Takes back a [`count_down`].
-#[cfg(any(feature = "malloc", feature = "accounts"))]
 #[inline(always)]
 pub fn undo_count(size: usize) {
     let countdown = &crate::system::local::local().sampling.countdown;
