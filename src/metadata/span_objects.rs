@@ -147,7 +147,8 @@ impl Span {
         let beyond_last = !(u64::MAX >> (bitmap.len() * WORD_BITS - class.span_objects()));
         let is_intact = seal.is_none_or(|seal| seal.get() == SEAL)
             && bitmap.last().is_some_and(|last| last.get() & beyond_last == 0);
-        let stride = if self.is_spaced() { (1 + SPACING.div_ceil(size)).next_power_of_two() } else { 1 };
+        let shares_lines = self.is_spaced() && !size.is_multiple_of(SPACING);
+        let stride = if shares_lines { (1 + SPACING.div_ceil(size)).next_power_of_two() } else { 1 };
         let every_stride = if stride == 1 { u64::MAX } else { u64::MAX / ((1 << stride) - 1) };
         // Each pass reads every word, so a long bitmap is gone through in parts.
         let has_free =
