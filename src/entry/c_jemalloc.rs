@@ -5,6 +5,7 @@ use core::ffi::{c_int, c_void};
 
 use super::blocks;
 use super::blocks::by_address::{self, MIN_ALIGN};
+use crate::heap::blocks as uncounted;
 use crate::heap::blocks::exhaustion::out_of_memory;
 use crate::heap::sizes::good_size;
 
@@ -25,13 +26,17 @@ impl Flags {
     }
 }
 
+/// Gives a block for a size and an alignment.
+type Allocate = fn(usize, usize) -> *mut u8;
+
 /// With zeroes asked for, the whole usable size has them.
-fn allocate(size: usize, flags: Flags) -> *mut u8 {
+#[inline(always)]
+fn allocate(size: usize, flags: Flags, plain: Allocate, zeroed: Allocate) -> *mut u8 {
     if !flags.wants_zeroes() {
-        return blocks::allocate(size, flags.align());
+        return plain(size, flags.align());
     }
     let Some(size) = good_size(size, flags.align()) else { return out_of_memory() };
-    let block = blocks::allocate_zeroed(size, flags.align());
+    let block = zeroed(size, flags.align());
     if !block.is_null() {
         // SAFETY: the block is new. It may have got more pages than it needs.
         unsafe { block.add(size).write_bytes(0, by_address::usable_size(block) - size) };
@@ -41,7 +46,7 @@ fn allocate(size: usize, flags: Flags) -> *mut u8 {
 
 #[unsafe(no_mangle)]
 extern "C" fn mallocx(size: usize, flags: Flags) -> *mut c_void {
-    allocate(size, flags).cast()
+    allocate(size, flags, blocks::allocate, blocks::allocate_zeroed).cast()
 }
 
 /// Failure leaves the block as it was.
@@ -59,16 +64,18 @@ unsafe extern "C" fn rallocx(block: *mut u8, size: usize, flags: Flags) -> *mut 
     if fits && good_size(size, flags.align()) >= Some(held) {
         return block;
     }
-    let new = allocate(size, flags);
-    if new.is_null() {
-        return if fits { block } else { new };
-    }
-    // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
-    unsafe {
-        new.copy_from_nonoverlapping(block, held.min(by_address::usable_size(new)));
-        by_address::free(block);
-    }
-    new
+    by_address::as_resize(block, || {
+        let new = allocate(size, flags, uncounted::allocate, uncounted::allocate_zeroed);
+        if new.is_null() {
+            return if fits { block } else { new };
+        }
+        // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
+        unsafe {
+            new.copy_from_nonoverlapping(block, held.min(by_address::usable_size(new)));
+            uncounted::by_address::free(block);
+        }
+        new
+    })
 }
 
 /// Never resizes, which jemalloc's contract allows: the caller compares the answer with what it wanted.

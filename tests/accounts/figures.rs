@@ -114,6 +114,41 @@ fn a_block_over_eight_kib_keeps_its_owner_through_any_resize() {
 }
 
 #[test]
+fn a_large_block_with_no_owner_gets_none_by_a_resize() {
+    in_both_modes(|| {
+        let query = Account::new("query");
+        for mut shared in [10_000, MIB, 40 * MIB].map(block) {
+            let before = thread_allocated_bytes();
+            within(&query, || shared.reserve_exact(2 * shared.capacity()));
+            assert_eq!((query.peak_bytes(), thread_allocated_bytes() - before), (0, usable(&shared) as u64));
+        }
+    });
+}
+
+#[test]
+#[cfg(feature = "malloc")]
+fn rallocx_keeps_the_owner_with_any_flags() {
+    unsafe extern "C" {
+        safe fn mallocx(size: usize, flags: i32) -> *mut u8;
+        fn rallocx(block: *mut u8, size: usize, flags: i32) -> *mut u8;
+        fn dallocx(block: *mut u8, flags: i32);
+    }
+    const ZERO: i32 = 0x40;
+    in_both_modes(|| {
+        for flags in [0, ZERO, 12, 16 | ZERO] {
+            let (owner, other) = (Account::new("owner"), Account::new("other"));
+            let block = within(&owner, || mallocx(MIB, flags));
+            // SAFETY: the block is live, and is this test's.
+            let block = within(&other, || unsafe { rallocx(block, 2 * MIB, flags) });
+            assert_eq!((owner.live_bytes(), other.peak_bytes()), (2 * MIB, 0), "{flags}");
+            // SAFETY: as above.
+            unsafe { dallocx(block, flags) };
+            assert_eq!(owner.live_bytes(), 0);
+        }
+    });
+}
+
+#[test]
 fn a_resized_small_block_counts_once_for_the_account_that_resized_it_or_else_for_its_owner() {
     in_both_modes(|| {
         let (owner, other) = (Account::new("owner"), Account::new("other"));

@@ -83,6 +83,20 @@ fn a_profile_names_the_owner_of_each_sample() {
     });
 }
 
+#[cfg(feature = "profiling")]
+#[test]
+fn a_profile_names_the_owner_of_a_block_that_another_has_resized() {
+    in_both_modes(|| {
+        rseq_alloc::profiling::set_sample_bytes(64 * KIB);
+        rseq_alloc::profiling::start();
+        let (owner, other) = (Account::new("owner"), Account::new("other"));
+        let mut block = within(&owner, || block(4 * MIB));
+        within(&other, || block.reserve_exact(16 * MIB));
+        let split = rseq_alloc::profiling::heap().split_by_account().live_flame_graph();
+        assert!(split.contains("owner&apos; (16,777,216 bytes") && !split.contains("other&apos;"), "{split}");
+    });
+}
+
 #[test]
 #[cfg(feature = "profiling")]
 fn a_profile_that_an_allocation_writes_is_not_charged_to_its_account_or_its_thread() {

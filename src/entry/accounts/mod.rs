@@ -39,7 +39,7 @@ use crate::heap::exempt::exempt_from_hard_limit;
 /// Smaller ones are sampled every 16 KiB, without bias. Their sum has a standard error of at most the root of
 /// 16 KiB times that sum: 12.5% of 1 MiB, 2.8% of 20 MiB and 0.9% of 200 MiB.
 ///
-/// A block over 8 KiB keeps its owner through any `realloc`. A smaller one passes to the account of the
+/// A block over 8 KiB keeps its owner, or its lack of one, through any `realloc`. A smaller one passes to the account of the
 /// thread that resizes it. If that thread is in none, it stays with its owner, and up to eightfold growth is
 /// counted in full.
 ///
@@ -76,7 +76,8 @@ impl Account {
     /// Charges what the calling thread allocates to this account, until the guard is dropped.
     ///
     /// Entering nests, and only the innermost account is charged. Each guard puts back the account that it
-    /// found, so drop them in reverse order. In async code use [`Self::scope`].
+    /// found, so drop them in reverse order, or the thread stays in the outer account. In async code use
+    /// [`Self::scope`].
     #[inline]
     pub fn enter(&self) -> Entered<'_> {
         Entered { account: self, outer: accounts::enter(self.0.id), on_this_thread: PhantomData }

@@ -82,10 +82,7 @@ unsafe extern "C" fn free_slowly(block: *mut u8, size: usize, align: usize) {
 #[inline(always)]
 fn note_free(block: *mut u8, bytes: usize) {
     count_freed(bytes);
-    if samples::may_hold(block.addr()) {
-        cold_path();
-        end_sample(block);
-    }
+    end_sample(block);
 }
 
 /// # Safety
@@ -141,10 +138,15 @@ pub mod by_address {
     /// As for [`by_address::reallocate`].
     #[inline(always)]
     pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
+        // SAFETY: as the caller promises.
+        as_resize(block, || unsafe { by_address::reallocate(block, new_size) })
+    }
+
+    /// Runs `resize`, which gives a live block's successor or null, and counts that as a `realloc`.
+    #[inline(always)]
+    pub fn as_resize(block: *mut u8, resize: impl FnOnce() -> *mut u8) -> *mut u8 {
         note_resize(block, bytes_of(block), || {
-            // SAFETY: as the caller promises.
-            let new = unsafe { by_address::reallocate(block, new_size) };
-            (!new.is_null()).then(|| (new, usable_size(new)))
+            Some(resize()).filter(|new| !new.is_null()).map(|new| (new, usable_size(new)))
         })
     }
 }

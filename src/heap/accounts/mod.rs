@@ -169,8 +169,9 @@ fn count_freed(bytes: usize) {
 
 /// Credits a block's owner, if it is a sample. It must not have been freed yet, or another thread could
 /// be given its address meanwhile.
+#[inline(always)]
 fn end_sample(block: *mut u8) {
-    if let Some(Sample { owner, weight }) = samples::remove(block.addr()) {
+    if let Some(Sample { owner, weight }) = samples::take(block.addr()) {
         owner.credit(weight);
     }
 }
@@ -183,43 +184,64 @@ fn note_resize(
     old_bytes: usize,
     resize: impl FnOnce() -> Option<(*mut u8, usize)>,
 ) -> *mut u8 {
-    let sample = samples::may_hold(block.addr()).then(|| samples::remove(block.addr())).flatten();
+    if old_bytes > EXACT_ABOVE || samples::may_hold(block.addr()) {
+        cold_path();
+        return resize_owned(block, old_bytes, resize);
+    }
+    match resize() {
+        Some(resized) if resized == (block, old_bytes) => block,
+        Some((new, new_bytes)) => (count_freed(old_bytes), note_allocation(new, new_bytes)).1,
+        None => core::ptr::null_mut(),
+    }
+}
+
+/// The same for a block whose owner may be known. A large one that is no sample is known to have none.
+#[inline(never)]
+fn resize_owned(
+    block: *mut u8,
+    old_bytes: usize,
+    resize: impl FnOnce() -> Option<(*mut u8, usize)>,
+) -> *mut u8 {
+    let (sample, caller) = (samples::take(block.addr()), current());
+    // The owner of most small blocks is unknown, so inside an account those are sampled afresh. Their few
+    // samples must then end too, or they would count twice.
+    let keeps_owner = match sample {
+        Some(sample) => sample.weight == old_bytes || caller == AccountId::NONE,
+        None => old_bytes > EXACT_ABOVE,
+    };
+    if keeps_owner {
+        // The profiler labels the new block with this.
+        enter(sample.map_or(AccountId::NONE, |sample| sample.owner));
+    }
     let resized = resize();
+    enter(caller);
     let Some((new, new_bytes)) = resized.filter(|&resized| resized != (block, old_bytes)) else {
         sample.inspect(|&sample| keep(block, sample));
         return resized.map_or(core::ptr::null_mut(), |_| block);
     };
     count_freed(old_bytes);
-    match sample {
-        None => note_allocation(new, new_bytes),
-        Some(sample) => pass_on(sample, old_bytes, new, new_bytes),
+    if !keeps_owner {
+        sample.inspect(|sample| sample.owner.credit(sample.weight));
+        return note_allocation(new, new_bytes);
     }
+    local().accounting.count_unmarked(new_bytes);
+    sample.inspect(|&sample| pass_on(sample, old_bytes, new, new_bytes));
+    new
 }
 
 /// Runs `replace`, which puts a copy in the place of the block at `address`. The copy has the same owner.
 pub fn moving(address: usize, replace: impl FnOnce() -> Option<*mut u8>) -> Option<*mut u8> {
-    let (sample, account) =
-        (samples::may_hold(address).then(|| samples::remove(address)), enter(AccountId::NONE));
+    let (sample, account) = (samples::take(address), enter(AccountId::NONE));
     let new = replace();
     enter(account);
-    sample.flatten().inspect(|&sample| keep(new.unwrap_or(address as *mut u8), sample));
+    sample.inspect(|&sample| keep(new.unwrap_or(address as *mut u8), sample));
     new
 }
 
 /// Follows a sample to the block that it was resized into.
-///
-/// The owner of most small blocks is unknown, so inside an account those are sampled afresh. Their few
-/// samples must then end too, or they would count twice.
-#[cold]
-fn pass_on(Sample { owner, weight }: Sample, old_bytes: usize, new: *mut u8, new_bytes: usize) -> *mut u8 {
-    if weight != old_bytes && current() != AccountId::NONE {
-        owner.credit(weight);
-        return note_allocation(new, new_bytes);
-    }
-    local().accounting.count_unmarked(new_bytes);
+fn pass_on(Sample { owner, weight }: Sample, old_bytes: usize, new: *mut u8, new_bytes: usize) {
     let in_proportion = if weight == old_bytes { 0 } else { weight.saturating_mul(new_bytes) / old_bytes };
     let new_weight = in_proportion.min(HEAVIEST_ESTIMATE).max(new_bytes);
     owner.reweigh(weight, new_weight);
     keep(new, Sample { owner, weight: new_weight });
-    new
 }

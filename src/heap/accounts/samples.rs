@@ -85,8 +85,15 @@ pub fn insert(address: usize, sample: Sample) -> Option<()> {
     table.insert(address, sample).map(|()| count.set(count.get().saturating_add(1)))
 }
 
+/// Removes the sample at this address, if there is one.
+#[inline(always)]
+pub fn take(address: usize) -> Option<Sample> {
+    may_hold(address).then(|| remove(address)).flatten()
+}
+
+#[cold]
 #[inline(never)]
-pub fn remove(address: usize) -> Option<Sample> {
+fn remove(address: usize) -> Option<Sample> {
     let (mut table, count) = (shard(address).lock(), &FILTER[position(address)]);
     table.remove(address).inspect(|_| count.set(count.get() - u8::from(count.get() != MANY)))
 }

@@ -106,6 +106,12 @@ pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
     }
 }
 
+/// Runs `resize`, which gives a live block's successor, or null to leave it. Accounts take that for a `realloc`.
+#[cfg(not(feature = "accounts"))]
+pub fn as_resize(_block: *mut u8, resize: impl FnOnce() -> *mut u8) -> *mut u8 {
+    resize()
+}
+
 /// # Safety
 /// As for [`relocate`].
 #[inline(never)]

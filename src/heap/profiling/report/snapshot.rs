@@ -63,7 +63,14 @@ impl Snapshot {
             change.window.start = earlier.window.end;
             for (key, before) in &earlier.sites {
                 let site = change.sites.entry(key.clone()).or_default();
-                *site = Site { live: site.live - before.live, allocated: site.allocated - before.allocated };
+                site.live = site.live - before.live;
+                // The profiler has since moved what a spent account allocated to the stack alone.
+                let site = if site.allocated.bytes < before.allocated.bytes {
+                    change.sites.entry(SiteKey { account: "".into(), ..key.clone() }).or_default()
+                } else {
+                    site
+                };
+                site.allocated = site.allocated - before.allocated;
             }
             change.sites.retain(|_, site| *site != Site::default());
         }
@@ -87,5 +94,34 @@ impl Snapshot {
 
     pub(super) fn symbols(&self, room: Room) -> Symbols {
         Symbols::resolve_within(self.sites.keys().flat_map(|key| key.stack.iter()), room)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn having_allocated(sites: &[(&str, i64)]) -> Snapshot {
+        let site = |&(account, bytes): &(&str, i64)| {
+            let mut allocated = Tally::default();
+            allocated.bytes = bytes;
+            (SiteKey { stack: [1].into(), account: account.into() }, Site { allocated, ..Site::default() })
+        };
+        Snapshot {
+            sites: sites.iter().map(site).collect(),
+            sample_bytes: 1,
+            run: Duration::ZERO,
+            window: Duration::ZERO..Duration::ZERO,
+            is_change: false,
+            is_split_by_account: false,
+        }
+    }
+
+    #[test]
+    fn a_change_has_nothing_from_before_it_although_accounts_were_swept_meanwhile() {
+        let earlier = having_allocated(&[("ended", 700), ("back", 50), ("lasting", 10)]);
+        let later = having_allocated(&[("", 750), ("back", 20), ("lasting", 40)]);
+        let change = later.since(&earlier).unwrap();
+        assert_eq!(change.sites, having_allocated(&[("back", 20), ("lasting", 30)]).sites);
     }
 }
