@@ -95,11 +95,11 @@ impl Checkout {
             cargo.current_dir(self.directory()).env("CARGO_TARGET_DIR", &target);
             cargo
         };
-        // The alias ends in rustc's flags, so more features can only go into its expansion.
+        // The alias ends in rustc's flags, so more features can only go into its expansion. For a checkout
+        // inside another, cargo joins both aliases, and the inner one comes last.
         let commands = output(cargo().arg("--list"))?;
-        let alias = commands
-            .lines()
-            .find_map(|line| line.trim().strip_prefix("preload ")?.split_once("alias: rustc"));
+        let alias =
+            commands.lines().find_map(|line| line.trim().strip_prefix("preload ")?.rsplit_once(" rustc "));
         let arguments = alias.context("the checkout has no `cargo preload`")?.1.split_whitespace();
         finish(cargo().args(["rustc", "--features", &features.join(",")]).args(arguments))?;
         let library = self.products().join(LIBRARY);
