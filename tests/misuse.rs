@@ -131,6 +131,31 @@ mod guarded {
     }
 
     #[test]
+    #[cfg(not(target_feature = "crt-static"))]
+    fn a_hook_on_madvise_hears_that_a_guarded_blocks_pages_have_gone() {
+        use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+        static WATCHED: AtomicUsize = AtomicUsize::new(0);
+        /// # Safety
+        /// As for libc's function.
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn madvise(start: usize, bytes: usize, advice: i32) -> i32 {
+            _ = WATCHED.fetch_update(SeqCst, SeqCst, |at| (start..start + bytes).contains(&at).then_some(0));
+            // SAFETY: the caller's own call.
+            unsafe { libc::syscall(libc::SYS_madvise, start, bytes, advice) as i32 }
+        }
+        in_every_variant(EVERY_BLOCK, || {
+            let is_heard = |block: *mut u8| {
+                WATCHED.store(block.addr(), SeqCst);
+                // SAFETY: the block is new.
+                unsafe { discard(block, 4096) };
+                WATCHED.load(SeqCst) == 0
+            };
+            // Guarding starts after the first 256 KiB.
+            assert!((0..200).filter(|_| is_heard(make(4096))).count() >= 100);
+        });
+    }
+
+    #[test]
     fn a_correct_program_runs_on_when_the_slots_are_full_or_busy() {
         in_every_variant(&[("RSEQ_ALLOC_GUARD", "on"), ("RSEQ_ALLOC_GUARD_BYTES", "16k")], || {
             let blocks: Vec<_> = (0..20_000).map(|stamp| (make(1000), stamp)).collect();

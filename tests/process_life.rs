@@ -48,6 +48,7 @@ fn the_child_of_vfork_allocates_beside_its_parents_threads() {
 fn a_child_of_clone_allocates_on_its_parents_storage() {
     assert_scenario_passes("clone as vfork");
     assert_scenario_passes("clone and wait");
+    assert_scenario_passes("clone after vfork");
 }
 
 #[test]

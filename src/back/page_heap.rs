@@ -23,7 +23,7 @@ use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
-use crate::metadata::span_notes::Arrival;
+use crate::metadata::span_notes::{Arrival, Marks};
 use crate::settings::{self, Backend};
 use crate::system::local::local;
 use crate::system::lock::RawLock;
@@ -269,7 +269,12 @@ impl<O: Os> PageHeap<O> {
                     Arrival::Freed,
                 ),
                 _ => match locked.space.take_at(more) {
-                    Ok(run) => ((locked.hand_out(run), run.span).1, Arrival::Spare),
+                    Ok(run) => {
+                        locked.hand_out(run);
+                        let may_have_advice = span.marks().may_have_advice || run.backed < more.pages;
+                        span.set_marks(Marks { may_have_advice, ..span.marks() });
+                        (run.span, Arrival::Spare)
+                    }
                     Err(obstacle) => {
                         let may_extend = may_extend && obstacle == locked.space.placement.end();
                         drop(locked);

@@ -20,7 +20,7 @@ extern "C" fn before_vfork() -> Loan {
 /// The loan is this thread's latest.
 unsafe extern "C" fn after_vfork(result: c_int, loan: Loan) -> libc::pid_t {
     // SAFETY: as the caller promises. The child has ended or has an address space of its own.
-    unsafe { local().seat.take_back(loan) };
+    unsafe { local().take_back(loan) };
     if result < 0 {
         set_errno(Errno(-result));
     }
@@ -102,7 +102,7 @@ unsafe extern "C" fn clone(
     unsafe {
         let child = __clone(run, stack, flags, argument, parent_id, storage, child_id);
         if let Some(loan) = loan {
-            local().seat.take_back(loan);
+            local().take_back(loan);
         }
         child
     }

@@ -103,6 +103,8 @@ pub fn bind(mode: Mode) {
 /// Lends the calling thread's seat with no end, and gives it a cache in place of the slab.
 #[cfg(all(feature = "malloc", target_env = "gnu"))]
 pub fn lend_for_good(local: &Local) {
+    local.is_lent_for_good.set(true);
+    // A cache that a child made would be reaped when that child ends.
     if local.seat.is_lent() {
         return;
     }

@@ -97,6 +97,12 @@ impl Stock {
         self.record_count += 1;
     }
 
+    /// Cutting needs at most one for each page.
+    #[inline]
+    fn has_too_many_records(&self) -> bool {
+        self.record_count > 2 * self.declared.0
+    }
+
     #[inline]
     fn spare_record(&mut self, heap: &PageHeap<impl Os>) -> Option<SpanRef> {
         if self.record_count == 0 {
@@ -144,7 +150,8 @@ impl Stock {
             let (rest, part) = span.range().split_at(span.pages().saturating_sub(surplus));
             given.push(self.divide(at, span, part, rest).unwrap_or_else(|| self.unfile(at, span)));
         }
-        while (given.first().is_some() || self.declared == Pages::ZERO)
+        let is_worth_a_visit = given.first().is_some() || self.has_too_many_records();
+        while is_worth_a_visit
             && self.record_count > self.runs.pages().0
             && let Some(record) = self.records.pop()
         {
@@ -300,6 +307,8 @@ impl Supply {
             }
             if stock.runs.pages() > stock.declared {
                 stock.note_new_high(at);
+            } else if stock.has_too_many_records() {
+                stock.cut_to(at, Pages::MAX);
             }
             self.publish(&mut stock);
         }

@@ -420,6 +420,22 @@ fn each_arena_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
 }
 
 #[test]
+fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
+    let (middle, half) = (middle(Backend::Legacy), Pages::holding(512 << 10));
+    let allocate = |pages| middle.allocate_run(ArenaId::FIRST, Request::of(pages)).unwrap().span;
+    // SAFETY: the runs are not used.
+    let metadata_after = |passes| unsafe {
+        for _ in 0..passes {
+            let shrunk = allocate(half * 2);
+            assert!(middle.resize_run(ArenaId::FIRST, shrunk, half, Pages::ONE));
+            [shrunk, allocate(half)].into_iter().for_each(|span| middle.deallocate_run(ArenaId::FIRST, span));
+        }
+        middle.pages.usage().metadata_bytes
+    };
+    assert_eq!(metadata_after(1000), metadata_after(20_000));
+}
+
+#[test]
 fn objects_of_many_pages_are_known_to_be_zero_until_they_have_been_out() {
     for backend in [Backend::Legacy, Backend::HugePage] {
         let (middle, class) = (middle(backend), class(5));

@@ -97,13 +97,6 @@ impl Seat {
         Loan(self.area.replace(&raw const LENT_AREA))
     }
 
-    /// # Safety
-    /// The loan is this seat's latest, and its child no longer runs on this storage.
-    #[cfg(feature = "malloc")]
-    pub unsafe fn take_back(&self, loan: Loan) {
-        self.area.set(loan.0);
-    }
-
     /// Whether the caller may be such a child, and not the thread itself.
     pub fn is_lent(&self) -> bool {
         core::ptr::eq(self.area.get(), &raw const LENT_AREA)
@@ -158,10 +151,26 @@ pub struct Local {
     pub beyond_hard_limit: Cell<bool>,
     /// Whether the thread is giving memory back through libc, where a listener may allocate.
     pub is_in_libc: Cell<bool>,
+    /// Whether a child that nobody waits for may be running on this storage.
+    #[cfg(feature = "malloc")]
+    pub is_lent_for_good: Cell<bool>,
     #[cfg(feature = "profiling")]
     pub sampling: Sampling,
     #[cfg(feature = "accounts")]
     pub accounting: Accounting,
+}
+
+#[cfg(feature = "malloc")]
+impl Local {
+    /// Ends a loan of the seat, unless its child has passed the storage on for good.
+    ///
+    /// # Safety
+    /// The loan is this seat's latest, and its child no longer runs on this storage.
+    pub unsafe fn take_back(&self, loan: Loan) {
+        if !self.is_lent_for_good.get() {
+            self.seat.area.set(loan.0);
+        }
+    }
 }
 
 /// A thread's counts of bytes, and its account. All zeroes is the starting state.

@@ -265,3 +265,15 @@ fn memory_that_was_kept_from_children_reaches_them_once_it_has_been_freed() {
         }
     });
 }
+
+#[test]
+fn advice_is_undone_for_a_reused_block_that_grew_into_new_pages() {
+    in_every_variant_at_once(&[], || {
+        Block::new(MIB).filled().free();
+        let buffer = Block::new(300 * KIB).resized(6 * MIB);
+        buffer.advise(libc::MADV_WIPEONFORK);
+        buffer.free();
+        let mut next = Block::new(6 * MIB).filled();
+        in_forked_child(|| assert!(next.bytes().iter().step_by(4096).all(|&byte| byte == 1)));
+    });
+}

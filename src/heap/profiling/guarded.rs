@@ -13,6 +13,7 @@ use crate::metadata::size_class::SizeClass;
 use crate::settings::Settings;
 use crate::system::fault::{self, Fault};
 use crate::system::lock::Lock;
+use crate::system::memory::{Linux, Os};
 use crate::system::message::{Stderr, warn};
 use crate::system::relaxed::Relaxed;
 use crate::system::stack::on_large_stack;
@@ -75,6 +76,11 @@ pub(crate) unsafe fn free(block: *mut u8) -> bool {
     }
     let mut event = event_without_stack();
     event.stack.capture();
+    let pages = SLOTS.lock().pages_of(address);
+    if let Some(pages) = pages {
+        // SAFETY: as the caller promises. No lock is held, and the slot is not free yet.
+        unsafe { Linux.return_pages(pages.start, pages.len()) };
+    }
     // SAFETY: as the caller promises.
     if !unsafe { SLOTS.lock().free(address, &event) } {
         report(address, Misuse::Free(&event));

@@ -133,6 +133,13 @@ impl GuardedSlots {
         self.slots.get(self.index_of(address)).filter(|history| history.address != 0)
     }
 
+    /// The pages of the live block at `address`, which hold nothing else.
+    pub fn pages_of(&self, address: usize) -> Option<Range<usize>> {
+        self.history(address)
+            .filter(|history| history.is_live() && history.address == address)
+            .map(History::pages)
+    }
+
     /// False if `address` is not a live block's.
     ///
     /// # Safety
@@ -146,10 +153,7 @@ impl GuardedSlots {
         (self.live, self.frees) = (self.live - 1, self.frees + 1);
         (history.freed, history.free_number) = (*by, self.frees);
         // SAFETY: as the caller promises, and the pages hold nothing else.
-        unsafe {
-            set_accessible(history.pages(), false);
-            Linux.release(history.pages().start, history.pages().len());
-        }
+        unsafe { set_accessible(history.pages(), false) };
         true
     }
 }
