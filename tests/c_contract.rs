@@ -152,6 +152,31 @@ const ZERO: i32 = 0x40;
 const OWN_CACHE_AND_ARENA: i32 = 1 << 8 | 4 << 20;
 
 #[test]
+fn realloc_to_a_little_less_gives_the_smaller_class() {
+    // SAFETY: each block is live, and is freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        for (from, to) in [(64, 40), (1000, 700), (4096, 2100), (16_000, 9000), (100_000, 60_000)] {
+            let (shrunk, fresh) = (c::realloc(c::malloc(from), to), c::malloc(to));
+            assert_eq!(c::malloc_usable_size(shrunk), c::malloc_usable_size(fresh), "{from} to {to}");
+            [shrunk, fresh].into_iter().for_each(|block| c::free(block));
+        }
+    });
+}
+
+#[test]
+fn a_trim_after_each_small_request_seldom_empties_the_caches() {
+    // SAFETY: each block is live, and is freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let is_trimmed = |_: &usize| {
+            let parts: [_; 40] = std::array::from_fn(|index| c::malloc(20 + index * index));
+            parts.into_iter().for_each(|part| c::free(part));
+            c::malloc_trim(0) == 1
+        };
+        assert!((1..100).contains(&(0..1000).filter(is_trimmed).count()));
+    });
+}
+
+#[test]
 fn jemallocs_calls_heed_their_flags_and_share_their_blocks_with_malloc_and_free() {
     // SAFETY: each block is used within its usable size, and freed once.
     assert_passes_on_the_c_heap(|| unsafe {

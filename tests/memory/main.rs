@@ -6,11 +6,13 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod block;
 mod footprint;
 mod limits;
 mod madvise;
 mod pressure;
 mod probes;
+mod reuse;
 mod rhythm;
 mod stranded;
 mod touched;

@@ -36,6 +36,23 @@ fn a_job_that_recurs_has_no_page_faults_from_its_third_run() {
 }
 
 #[test]
+fn a_job_that_repeats_on_two_threads_stops_faulting() {
+    in_every_variant_at_once(&[SMALL_PAGES], || {
+        let half = || {
+            let buffers = [3 * MIB, MIB, 300 << 10].map(|size| RawBlocks::new(3 * MIB, size));
+            buffers.iter().for_each(RawBlocks::touch);
+            drop((blocks(6 * MIB, 512), buffers));
+        };
+        let is_quiet = |_| {
+            let before = page_faults();
+            thread::scope(|scope| (scope.spawn(half), half()).1);
+            page_faults() - before < 20
+        };
+        eventually("five repeats in a row have hardly a fault", || (0..5).all(is_quiet));
+    });
+}
+
+#[test]
 fn what_was_kept_for_a_job_goes_once_the_job_has_stopped() {
     in_every_variant_at_once(&[("RSEQ_ALLOC_KEEP_FREE", "4s")], || {
         let before = resident_bytes();

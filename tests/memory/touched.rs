@@ -1,69 +1,11 @@
 //! Memory that the program has not touched is not resident, and its own locks and advice are heeded.
 
-use std::alloc::{GlobalAlloc, Layout};
-
 use nix::sys::resource::{Resource, setrlimit};
-use rseq_alloc::{RseqAlloc, stats};
+use rseq_alloc::stats;
 
+use crate::block::{Block, KIB};
 use crate::probes::*;
 use crate::support::resident_bytes;
-
-const KIB: usize = 1 << 10;
-
-/// One block, which is never freed unless a test does so.
-#[derive(Clone, Copy)]
-struct Block(*mut u8, Layout);
-
-impl Block {
-    fn aligned(size: usize, align: usize, zeroed: bool) -> Self {
-        let layout = Layout::from_size_align(size, align).unwrap();
-        // SAFETY: the size is not zero.
-        let start = unsafe { if zeroed { RseqAlloc.alloc_zeroed(layout) } else { RseqAlloc.alloc(layout) } };
-        assert!(!start.is_null());
-        Self(start, layout)
-    }
-
-    fn new(size: usize) -> Self {
-        Self::aligned(size, 8, false)
-    }
-
-    fn zeroed(size: usize) -> Self {
-        Self::aligned(size, 8, true)
-    }
-
-    fn bytes(&mut self) -> &mut [u8] {
-        // SAFETY: the block is live, and its pages are mapped.
-        std::hint::black_box(unsafe { std::slice::from_raw_parts_mut(self.0, self.1.size()) })
-    }
-
-    fn filled(mut self) -> Self {
-        self.bytes().fill(1);
-        self
-    }
-
-    fn resized(self, size: usize) -> Self {
-        // SAFETY: the block has this layout.
-        let start = unsafe { RseqAlloc.realloc(self.0, self.1, size) };
-        assert!(!start.is_null());
-        Self(start, Layout::from_size_align(size, self.1.align()).unwrap())
-    }
-
-    /// The kernel's pages that lie inside the block.
-    fn pages(self) -> (*mut libc::c_void, usize) {
-        let skipped = self.0.align_offset(4096);
-        (self.0.wrapping_add(skipped).cast(), (self.1.size() - skipped) & !4095)
-    }
-
-    fn advise(self, advice: i32) {
-        // SAFETY: the pages are the block's.
-        assert_eq!(unsafe { libc::madvise(self.pages().0, self.pages().1, advice) }, 0);
-    }
-
-    fn free(self) {
-        // SAFETY: the block has this layout.
-        unsafe { RseqAlloc.dealloc(self.0, self.1) };
-    }
-}
 
 /// What `work` adds to the resident size.
 fn growth_from(work: impl FnOnce()) -> usize {
@@ -90,6 +32,20 @@ fn sparse_blocks_stay_sparse_soon_after_dense_ones_of_their_size() {
         (0..20).for_each(|_| _ = Block::new(MIB).filled());
         let grown = growth_from(|| (0..300).for_each(|_| Block::new(MIB).bytes()[..2000].fill(1)));
         assert!(grown < 7 * MIB, "{grown}");
+    });
+}
+
+#[test]
+fn moving_a_barely_used_block_leaves_its_spare_room_untouched() {
+    in_every_variant_at_once(&[], || {
+        for size in [300 * KIB, MIB, 5 * MIB] {
+            let mut buffers: Vec<_> = (0..40).map(|_| Block::new(size)).collect();
+            buffers.iter_mut().for_each(|buffer| buffer.bytes()[..2000].fill(1));
+            let growth =
+                growth_from(|| buffers.iter_mut().for_each(|buffer| *buffer = buffer.resized(2 * size)));
+            assert!(growth < 40 * size / 4, "{growth} for blocks of {size}");
+            assert!(buffers.iter_mut().all(|buffer| buffer.bytes()[..2000] == [1; 2000]));
+        }
     });
 }
 

@@ -54,6 +54,22 @@ fn the_kernel_does_not_fill_the_gaps_between_sparse_survivors() {
 
 #[test]
 #[ignore = "runs under tests/vm/run"]
+fn a_heap_that_is_thinned_freed_and_built_again_gets_its_huge_pages_back() {
+    claim_with_huge_pages_always();
+    in_every_variant(&[HOWEVER_SLOW], || {
+        let mut spike = blocks(128 * MIB, 4096);
+        thin_out(&mut spike, 8);
+        rseq_alloc::release_free_memory();
+        drop(spike);
+        rseq_alloc::release_free_memory();
+        let _again = blocks(128 * MIB, 4096);
+        let huge = memory_figure("AnonHugePages:");
+        assert!(huge >= 96 * MIB, "{} MiB", huge / MIB);
+    });
+}
+
+#[test]
+#[ignore = "runs under tests/vm/run"]
 fn the_groups_charge_falls_with_the_resident_size_when_huge_pages_are_partly_released() {
     let machine = claim_with_huge_pages_always();
     for variant in VARIANTS {
