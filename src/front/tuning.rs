@@ -1,5 +1,7 @@
 //! The front end's tuning constants.
 
+use core::time::Duration;
+
 // Both kinds of cache.
 
 /// A class's first capacity: this many bytes, but at least so many objects and at most a batch.
@@ -22,6 +24,9 @@ pub const OWN_BUDGET: usize = 3 << 19;
 pub const SMALLEST_POOL: usize = 4 << 20;
 pub const HEAP_PER_POOL: usize = 4;
 pub const LARGEST_LOAN: usize = 64 << 20;
+/// A slab borrows only while its refills fetch an object this often. A large object's trip to its span and back
+/// takes about a tenth of this, so a slower program would gain little for the memory.
+pub const HURRIED_PACE: Duration = Duration::from_micros(2);
 /// A structure of this many bytes outgrows a core's own cache. Building the next one in address order
 /// then saves more than the hits would.
 pub const LARGE_DROP: usize = 1 << 20;

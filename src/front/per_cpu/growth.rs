@@ -65,6 +65,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         if capacity > SHORT_ARRAYS.capacity(class) && !self.lengthen_array(seat, slab, ledger, class) {
             capacity = SHORT_ARRAYS.capacity(class);
         }
+        debug_assert!((slab.capacity(class)..=largest_capacity(class)).contains(&capacity));
         ledger.capacities.set(class, capacity);
         // SAFETY: the lock is held, the array is long enough, and the capacity has only risen.
         unsafe { slab.raise(class, capacity) };
@@ -97,6 +98,8 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         let lend = |lent| Some(lent + bytes).filter(|&lent| lent <= pool);
         let granted = self.fixed_budget().is_none()
             && capacities.borrowed + bytes <= LARGEST_LOAN
+            && lend(self.lent.load(Ordering::Relaxed)).is_some()
+            && capacities.is_hurried(|| self.source.os().now())
             && self.lent.fetch_update(Ordering::Relaxed, Ordering::Relaxed, lend).is_ok();
         capacities.borrowed += if granted { bytes } else { 0 };
         granted

@@ -188,7 +188,7 @@ fn cache_steps() -> impl Strategy<Value = Vec<CacheStep>> {
     prop::collection::vec(step, 1..80)
 }
 
-/// The objects in all slabs, after checking each slab's books.
+/// The objects in all slabs, after checking each slab's accounting.
 fn audit(caches: &Caches) -> usize {
     let (mut objects, mut borrowed) = (0, 0);
     for (_, slab) in caches.slabs.iter() {
