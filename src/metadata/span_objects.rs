@@ -158,6 +158,9 @@ impl Span {
             for offset in 0..stride {
                 for (index, word) in (first..).zip(part) {
                     let offered = word.get() & every_stride << offset;
+                    if offered == 0 {
+                        continue;
+                    }
                     let (filled, left) =
                         fill_from_word(slots, offered, base + index * WORD_BITS * size, size);
                     word.set(word.get() ^ offered ^ left);
@@ -224,16 +227,18 @@ fn fill_from_word(
     size: usize,
 ) -> (usize, u64) {
     // SAFETY: addresses inside a span are not null.
-    let object = |index: usize| unsafe { Object::new_unchecked((first + index * size) as *mut u8) };
+    let object = |address: usize| unsafe { Object::new_unchecked(address as *mut u8) };
     // One run of bits is usual, and needs no search for each.
     let (lowest, mut count) = (bits.trailing_zeros() as usize % WORD_BITS, 0);
     if (bits >> lowest).wrapping_add(1) & (bits >> lowest) == 0 {
         count = slots.len().min((bits >> lowest).trailing_ones() as usize);
-        slots[..count].iter_mut().zip(lowest..).for_each(|(slot, index)| _ = slot.write(object(index)));
+        slots[..count]
+            .iter_mut()
+            .fold(first + lowest * size, |at, slot| (slot.write(object(at)), at + size).1);
         return (count, bits & u64::MAX.unbounded_shl((lowest + count) as u32));
     }
     while bits != 0 && count < slots.len() {
-        slots[count].write(object(bits.trailing_zeros() as usize));
+        slots[count].write(object(first + bits.trailing_zeros() as usize * size));
         (bits, count) = (bits & (bits - 1), count + 1);
     }
     (count, bits)

@@ -39,14 +39,16 @@ use crate::heap::exempt::exempt_from_hard_limit;
 /// Smaller ones are sampled every 16 KiB, without bias. Their sum has a standard error of at most the root of
 /// 16 KiB times that sum: 12.5% of 1 MiB, 2.8% of 20 MiB and 0.9% of 200 MiB.
 ///
-/// A block over 8 KiB keeps its owner, or its lack of one, through any `realloc`. A smaller one passes to the account of the
-/// thread that resizes it. If that thread is in none, it stays with its owner, and up to eightfold growth is
-/// counted in full.
+/// A block over 8 KiB keeps its owner, or its lack of one, through any `realloc`. A smaller one passes to the
+/// account of the thread that resizes it. If that thread is in none, it stays with its owner, and up to
+/// eightfold growth is counted in full.
 ///
 /// In a [build that forwards](crate#where-it-runs) every figure is 0, so no account is ever over its limit.
 #[derive(Clone)]
 pub struct Account(Arc<Shared>);
 
+/// Each task's scope changes the count of handles, so that gets a cache line apart from what polls read.
+#[repr(align(128))]
 struct Shared {
     id: AccountId,
     /// One thread may lower this while another adds to the live bytes, and each then reads the other's word.
