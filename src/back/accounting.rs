@@ -7,7 +7,7 @@ use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS};
 use super::request::Run;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::Pages;
-use crate::metadata::span::SpanRef;
+use crate::metadata::span::{SpanRef, SpanState};
 use crate::metadata::span_notes::Arrival;
 
 /// `mapped = in_use + free() + returned`. Pages that are withheld for a system call count as returned.
@@ -65,6 +65,7 @@ impl Accounting {
     /// The span is held and is this heap's, its pages are as `arrival` says, and the caller gives it up.
     #[inline]
     pub unsafe fn receive(&mut self, span: SpanRef, arrival: Arrival) {
+        debug_assert_eq!(span.state(), SpanState::Held);
         let (range, bits) = (span.range(), self.space.bits());
         let backed = match arrival {
             Arrival::Freed | Arrival::Fetched => (bits.set(range.addresses()), range.pages).1,

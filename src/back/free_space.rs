@@ -41,6 +41,11 @@ impl FreeSpace {
     #[inline]
     fn file(&mut self, span: SpanRef, backed: Pages) {
         debug_assert!(span.pages() > Pages::HUGE || backed == self.bits().pages(span.range()));
+        debug_assert!(
+            [self.records.free_before(span.start()), self.records.free_at(span.range().end())]
+                .into_iter()
+                .all(|next| next.is_none_or(|next| next.pages().max(span.pages()) > Pages::MAX / 4))
+        );
         span.set_state(SpanState::Free);
         span.set_backed(backed);
         span.set_filing(Residency::filing(span.pages(), self.placement.rank(self.records.map, span.range())));

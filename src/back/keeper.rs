@@ -5,8 +5,9 @@
 //! | above [the ceiling](Keeper::ceiling) or a limit | go first, whatever that breaks |
 //! | below them | stay as far as the program has come back for them, by the rule of [`Demand`] |
 //!
-//! The ceiling starts close to the peak use, and never passes [the bound](Keeper::bound). The others go once they have lain free through a tick. Calls release them sooner, from [`SLACK`] on,
-//! if the heap is growing or nothing ticks on time.
+//! The ceiling starts close to the peak use, and never passes [the bound](Keeper::bound). Free pages that
+//! nothing keeps go once they have lain through a tick. Calls release them sooner, from [`SLACK`] on, if the
+//! heap is growing or nothing ticks on time.
 
 use core::time::Duration;
 

@@ -455,7 +455,7 @@ impl<O: Os> PageHeap<O> {
     /// The free pages that all supplies together may hold, which leaves the bound room for the heap's own.
     #[inline]
     pub fn room_for_supplies(&self) -> Pages {
-        SLACK + self.shared.peak.get() / 4
+        SLACK + self.shared.peak.get() * 3 / 8
     }
 
     /// Changes the most pages that one supply may be holding. Spare runs have been counted already.

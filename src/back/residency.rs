@@ -46,6 +46,7 @@ impl Residency {
     /// Adds a run whose filing and count of backed pages are set.
     #[inline]
     pub fn insert(&mut self, span: SpanRef) {
+        debug_assert!(span.backed() <= span.pages());
         if span.backed() > Pages::ZERO {
             self.backed += span.backed();
             self.queues[usize::from(span.filing().queue)].push(span);

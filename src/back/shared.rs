@@ -201,6 +201,7 @@ impl<O: Os> Locked<'_, O> {
     #[inline(never)]
     fn publish(&mut self) {
         let (shared, totals) = (self.shared, self.totals());
+        debug_assert!(totals.in_use + totals.free <= self.mapped);
         self.keeper.review(totals);
         shared.in_use.0.set(totals.in_use);
         shared.free_lengths.0.set(self.space.placement.lengths());

@@ -20,8 +20,9 @@ pub const SLACK: Pages = Pages::within(8 << 20);
 pub const PEAK_PER_USUAL_WASTE: usize = 8;
 /// It rises by one page for so many that it forces out.
 pub const FORCED_PER_LEEWAY: usize = 4;
-/// What one call of the program's releases beyond the size of its own block: about a millisecond's work.
-pub const RELEASE_PER_CALL: Pages = Pages::within(8 << 20);
+/// What one call of the program's releases beyond the size of its own block: about a millisecond's work if
+/// the pages are small ones.
+pub const RELEASE_PER_CALL: Pages = Pages::within(2 << 20);
 /// Free pages are left in their huge pages up to one in this many of the pages in use.
 pub const IN_USE_PER_SCATTERED_FREE: usize = 16;
 /// Where frees release, a fall this many times larger than what demand came back for is a spike, not the

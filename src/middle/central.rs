@@ -61,6 +61,7 @@ impl<O: Os> Middle<O> {
     ) -> Option<T> {
         let mut spans = lock(&self.arena(arena)?.central[class].0)?;
         let result = work(&mut spans);
+        debug_assert!(spans.is_consistent(class));
         if spans.review_offer(class) {
             self.offers.flip(arena, class);
         }

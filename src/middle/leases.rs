@@ -143,6 +143,7 @@ impl Leases {
     /// Gives an arena to a CPU that holds none, or to nobody.
     fn assign(&self, table: &mut Table, arena: ArenaId, cpu: Option<CpuId>) {
         let before = table.holder(arena);
+        debug_assert!(before.is_none_or(|before| self.held_by(before) == Some(arena)));
         before.inspect(|before| self.by_cpu[before.index()].set(0));
         cpu.inspect(|cpu| self.by_cpu[cpu.index()].set(arena.index() as u16 + 1));
         table.holders[arena.index()] = cpu.map_or(0, |cpu| cpu.0 as u16 + 1);

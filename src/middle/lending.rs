@@ -70,6 +70,7 @@ impl<O: Os> Middle<O> {
         let mixed = &mut *lock(&self.arena(arena)?.mixed)?;
         let had_spans = mixed.bytes > 0;
         let result = work(mixed);
+        debug_assert!(mixed.hollows.returned() <= mixed.free_bytes && mixed.free_bytes <= mixed.bytes);
         mixed.hollows.note_free(mixed.free_bytes);
         if had_spans != (mixed.bytes > 0) {
             self.note_surplus(arena, SizeClass::NONE, !had_spans);

@@ -84,6 +84,15 @@ impl PartialSpans {
         }
     }
 
+    /// Whether the counts agree with the bins, as far as that shows without a walk through the spans.
+    pub fn is_consistent(&self, class: SizeClass) -> bool {
+        let is_marked =
+            |(index, bin): (usize, &SpanList)| bin.first().is_some() == (self.filled >> index & 1 != 0);
+        self.bins.iter().enumerate().all(is_marked)
+            && (self.filled.count_ones() as usize..=self.count as usize * class.span_objects())
+                .contains(&self.free_objects)
+    }
+
     /// Decides anew whether other arenas should take from here. True if that has changed.
     #[inline]
     pub fn review_offer(&mut self, class: SizeClass) -> bool {

@@ -5,7 +5,7 @@
 //! as demand comes back for, within its share of the room that the heap's bound leaves. They count as free
 //! there, and the page heap can always have them back.
 
-use super::tuning::{LONGEST_SUPPLIED, PAGES_PER_VISIT};
+use super::tuning::{BETTER_FITS_PER_MISS, LONGEST_SUPPLIED, PAGES_PER_VISIT};
 use crate::back::free_runs::FreeRuns;
 use crate::back::page_heap::PageHeap;
 use crate::back::request::{Request, Run};
@@ -44,6 +44,9 @@ struct Stock {
     /// Records with no pages: joining leaves them, and cutting needs them.
     records: SpanList,
     record_count: usize,
+    /// How many more requests may go to the page heap for a better fit. Only a miss renews this, so a supply
+    /// that serves all its arena's needs stays off that lock.
+    better_fits: usize,
     demand: Demand,
     runs: FreeRuns,
 }
@@ -66,6 +69,7 @@ impl Stock {
 
     #[inline]
     fn unfile(&mut self, at: &Setting<impl Os>, span: SpanRef) -> SpanRef {
+        debug_assert!(span.is_in_supply(at.arena));
         self.runs.remove(span);
         span.set_arena(at.arena);
         span
@@ -146,8 +150,10 @@ impl Stock {
         while let surplus = self.runs.pages().saturating_sub(kept)
             && let Some(span) = self.runs.best_fit(Pages::ONE).filter(|_| surplus > Pages::ZERO)
         {
-            // The front stays. A block that grew from a tail would leave a higher one, and so on for ever.
-            let (rest, part) = span.range().split_at(span.pages().saturating_sub(surplus));
+            // A run is cut only to keep most of the stock. Then its front stays: a block that grew from a tail
+            // would leave a higher one, and so on for ever.
+            let front = Some(span.pages().saturating_sub(surplus)).filter(|&front| front > kept / 2);
+            let (rest, part) = span.range().split_at(front.unwrap_or(Pages::ZERO));
             given.push(self.divide(at, span, part, rest).unwrap_or_else(|| self.unfile(at, span)));
         }
         let is_worth_a_visit = given.first().is_some() || self.has_too_many_records();
@@ -165,8 +171,9 @@ impl Stock {
 
     /// The same for pages that demand may come back for.
     fn give_up(&mut self, at: &Setting<impl Os>, kept: Pages) {
-        self.demand.note_returned(self.runs.pages().saturating_sub(kept).0);
+        let before = self.runs.pages();
         self.cut_to(at, kept);
+        self.demand.note_returned((before - self.runs.pages()).0);
     }
 
     /// Declares that the stock has risen, once it has given up what it may not hold.
@@ -177,6 +184,18 @@ impl Stock {
             self.give_up(at, self.kept(share));
         }
         self.declare(at.heap);
+    }
+
+    /// Notes a request that no run fits, and says how many runs to fetch ahead.
+    #[inline(never)]
+    fn note_miss(&mut self, at: &Setting<impl Os>, request: Request, ahead: usize) -> usize {
+        let ahead = ahead.min((PAGES_PER_VISIT.min(at.share() / 4).0 / request.pages.0).saturating_sub(1));
+        self.demand.note_fetched(request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
+        self.better_fits = BETTER_FITS_PER_MISS.div_ceil(at.leased.max(1));
+        // Runs that did not fit may merge in the page heap, and serve there. Left here, they would keep the room
+        // below a growing block in pieces, so that it climbed into new pages for ever.
+        self.cut_to(at, self.runs.pages().saturating_sub(request.pages));
+        ahead
     }
 
     /// What it keeps when it gives pages back. The rest of its share lets it do so in bulk.
@@ -197,7 +216,14 @@ pub struct Supply {
 impl Supply {
     pub const fn new() -> Self {
         let (records, runs) = (SpanList::new(), FreeRuns::new());
-        let stock = Stock { declared: Pages::ZERO, records, record_count: 0, demand: Demand::NONE, runs };
+        let stock = Stock {
+            declared: Pages::ZERO,
+            records,
+            record_count: 0,
+            better_fits: 0,
+            demand: Demand::NONE,
+            runs,
+        };
         Self { pages: Relaxed::new(Pages::ZERO), stock: WatchedLock::new(stock) }
     }
 
@@ -209,6 +235,8 @@ impl Supply {
 
     #[inline]
     fn publish(&self, stock: &mut Stock) {
+        debug_assert!(stock.runs.pages() <= stock.declared);
+        debug_assert_eq!(stock.record_count == 0, stock.records.first().is_none());
         stock.demand.note_held(stock.runs.pages().0);
         self.pages.set(stock.runs.pages());
     }
@@ -221,14 +249,17 @@ impl Supply {
         };
         let chosen = stock.runs.choose(request);
         // Short requests that always cut long runs here would leave the page heap's holes empty for good.
-        if chosen.is_some_and(|span| !request.growing && at.heap.has_run_of(request.pages..span.pages())) {
+        let has_better = |span: SpanRef| !request.growing && at.heap.has_run_of(request.pages..span.pages());
+        if stock.better_fits > 0 && chosen.is_some_and(has_better) {
+            stock.better_fits -= 1;
             drop(stock);
             return at.heap.allocate(request).or_else(|| self.allocate_after_all(at, request));
         }
         if let Some(run) = chosen.and_then(|span| self.serve(at, &mut stock, span, request)) {
             return Some(run);
         }
-        let ahead = self.note_miss(at, &mut stock, request, ahead);
+        let ahead = stock.note_miss(at, request, ahead);
+        self.publish(&mut stock);
         drop(stock);
         let mut spares = SpanList::new();
         let run = at.heap.allocate_with_spares(request, ahead, &mut spares);
@@ -259,17 +290,6 @@ impl Supply {
         let stock = &mut *self.stock.lock_unless_stalled(STARVED_AFTER)?;
         let span = stock.runs.choose(request)?;
         self.serve(at, stock, span, request)
-    }
-
-    /// Says how many runs to fetch ahead.
-    #[inline(never)]
-    fn note_miss(&self, at: &Setting<impl Os>, stock: &mut Stock, request: Request, ahead: usize) -> usize {
-        let ahead = ahead.min((PAGES_PER_VISIT.min(at.share() / 4).0 / request.pages.0).saturating_sub(1));
-        stock.demand.note_fetched(request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
-        // Runs that did not fit may merge in the page heap, and serve there.
-        stock.cut_to(at, stock.runs.pages().saturating_sub(request.pages));
-        self.publish(stock);
-        ahead
     }
 
     /// Gives a run that is in use `pages` pages, if the supply has those that follow it.

@@ -420,6 +420,28 @@ fn each_arena_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
 }
 
 #[test]
+fn many_supplies_that_serve_their_arenas_stay_off_the_lock_although_the_page_heap_has_better_fits() {
+    let middle = middle(Backend::Legacy);
+    let allocate =
+        |cpu, bytes| middle.allocate_run(arena(&middle, cpu), Request::of(Pages::holding(bytes))).unwrap();
+    let swing = |cpu, bytes| {
+        // SAFETY: the run is not used.
+        unsafe { middle.deallocate_run(arena(&middle, cpu), allocate(cpu, bytes).span) }
+    };
+    let held: Vec<_> = (0..800).map(|_| allocate(0, 512 << 10).span).collect();
+    (0..4).for_each(|_| (0..64).for_each(|cpu| swing(cpu, 1 << 20)));
+    // SAFETY: as above.
+    held.iter().step_by(20).for_each(|&span| unsafe { middle.pages.deallocate(span) });
+    let locks_in_a_pass = || {
+        let before = middle.pages.busiest_lock().counts().acquired;
+        (0..64).for_each(|cpu| swing(cpu, 300 << 10));
+        middle.pages.busiest_lock().counts().acquired - before
+    };
+    let passes: Vec<_> = (0..10).map(|_| locks_in_a_pass()).collect();
+    assert!(passes[0] > 0 && passes[9] == 0, "{passes:?}");
+}
+
+#[test]
 fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
     let (middle, half) = (middle(Backend::Legacy), Pages::holding(512 << 10));
     let allocate = |pages| middle.allocate_run(ArenaId::FIRST, Request::of(pages)).unwrap().span;

@@ -40,6 +40,7 @@ impl Cache {
 
     #[inline]
     fn publish(&self, class: SizeClass, demand: &mut Demand, length: usize) {
+        debug_assert!(length.max(demand.kept()) <= ARRAYS.capacity(class));
         demand.note_held(length);
         self.length.set(length as u16);
         self.longest.set(self.longest.get().max(length as u16));

@@ -50,5 +50,8 @@ pub const SPANS_SAMPLED: usize = 8;
 /// The longest run that a supply serves, since touching so much costs far more than a shared lock. It keeps at
 /// most two such runs' worth: pages that lie here do not merge with the page heap's.
 pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
+/// After a miss, a supply takes its arena's share of so many better fits from the page heap. The load on that
+/// lock so does not grow with the CPUs.
+pub const BETTER_FITS_PER_MISS: usize = 128;
 /// The most that one visit to the page heap fetches ahead, and the least that one gives back.
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);

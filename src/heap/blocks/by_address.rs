@@ -43,7 +43,8 @@ pub unsafe fn free(block: *mut u8) {
     }
 }
 
-/// Frees null, a large block, or one in a mixed span or at a low address. It cannot unwind, so [`free`] jumps here and needs no frame.
+/// Frees null, a large block, or one in a mixed span or at a low address. It cannot unwind, so [`free`] jumps
+/// here and needs no frame.
 ///
 /// # Safety
 /// As for [`free`].
