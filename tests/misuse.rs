@@ -134,12 +134,19 @@ mod guarded {
     #[cfg(not(target_feature = "crt-static"))]
     fn a_hook_on_madvise_hears_that_a_guarded_blocks_pages_have_gone() {
         use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+        thread_local!(static IS_INSIDE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
         static WATCHED: AtomicUsize = AtomicUsize::new(0);
         /// # Safety
         /// As for libc's function.
         #[unsafe(no_mangle)]
         unsafe extern "C" fn madvise(start: usize, bytes: usize, advice: i32) -> i32 {
-            _ = WATCHED.fetch_update(SeqCst, SeqCst, |at| (start..start + bytes).contains(&at).then_some(0));
+            assert!(!IS_INSIDE.replace(true), "the hook was entered again");
+            if (start..start + bytes).contains(&WATCHED.load(SeqCst)) {
+                // SAFETY: the block is new.
+                unsafe { discard(make(64), 64) };
+                WATCHED.store(0, SeqCst);
+            }
+            IS_INSIDE.set(false);
             // SAFETY: the caller's own call.
             unsafe { libc::syscall(libc::SYS_madvise, start, bytes, advice) as i32 }
         }

@@ -14,7 +14,7 @@ fn bound_for(live: usize) -> usize {
 
 #[test]
 fn one_block_that_is_made_and_freed_in_a_loop_takes_the_room_of_one() {
-    in_every_variant_at_once(&[], || {
+    in_every_variant_at_once(&[NO_UPKEEP], || {
         for size in [20 * MIB, 33 * MIB, 64 * MIB] {
             for (align, zeroed) in [(8, true), (2 * MIB, false), (2 * MIB, true), (8 * MIB, false)] {
                 for _ in 0..10 {
@@ -31,7 +31,7 @@ fn one_block_that_is_made_and_freed_in_a_loop_takes_the_room_of_one() {
 #[test]
 fn appending_by_copy_stays_within_the_bound() {
     for piece in ["70000", "100000", "130000"] {
-        in_every_variant_at_once(&[("PIECE", piece)], || {
+        in_every_variant_at_once(&[NO_UPKEEP, ("PIECE", piece)], || {
             let piece: usize = std::env::var("PIECE").unwrap().parse().unwrap();
             let mut text = Block::new(piece);
             for length in (2 * piece..40 * MIB).step_by(piece) {

@@ -12,6 +12,7 @@ use crate::heap::profiling::unwind::{Registers, Stack};
 use crate::metadata::size_class::SizeClass;
 use crate::settings::Settings;
 use crate::system::fault::{self, Fault};
+use crate::system::local::local;
 use crate::system::lock::Lock;
 use crate::system::memory::{Linux, Os};
 use crate::system::message::{Stderr, warn};
@@ -78,8 +79,10 @@ pub(crate) unsafe fn free(block: *mut u8) -> bool {
     event.stack.capture();
     let pages = SLOTS.lock().pages_of(address);
     if let Some(pages) = pages {
+        // A listener that frees must not be entered again.
+        let release = if local().is_in_libc.get() { Linux::release } else { Linux::return_pages };
         // SAFETY: as the caller promises. No lock is held, and the slot is not free yet.
-        unsafe { Linux.return_pages(pages.start, pages.len()) };
+        unsafe { release(&Linux, pages.start, pages.len()) };
     }
     // SAFETY: as the caller promises.
     if !unsafe { SLOTS.lock().free(address, &event) } {
