@@ -42,11 +42,18 @@ fn purge() {
     }
 }
 
-/// A block from `malloc`, filled with the low byte of its size.
+/// A block from `malloc`.
 #[derive(Clone, Copy)]
 struct Value {
     start: *mut c_void,
     size: usize,
+}
+
+impl Value {
+    /// Never zero, since the kernel drops the pages of zeroes when it splits a huge page.
+    fn fill(self) -> u8 {
+        self.size as u8 | 1
+    }
 }
 
 /// A heap of which most has been freed at random.
@@ -67,7 +74,7 @@ impl Thinned {
             unsafe {
                 value.start = libc::malloc(value.size);
                 assert!(!value.start.is_null());
-                value.start.write_bytes(value.size as u8, value.size);
+                value.start.write_bytes(value.fill(), value.size);
             }
         }
         kept.retain(|value| {
@@ -89,7 +96,7 @@ impl Thinned {
         for value in &self.kept {
             // SAFETY: the block is live and filled.
             let bytes = unsafe { std::slice::from_raw_parts(value.start.cast::<u8>(), value.size) };
-            assert!(bytes.iter().all(|&byte| byte == value.size as u8), "a survivor has changed");
+            assert!(bytes.iter().all(|&byte| byte == value.fill()), "a survivor has changed");
         }
         grown_mib * MIB as f64 / self.kept.iter().map(|value| value.size).sum::<usize>() as f64
     }
