@@ -75,6 +75,8 @@ pub struct Keeper {
     /// What the ceiling has been raised by, and whether the heap was above it at the last review.
     leeway: Pages,
     overshoots: bool,
+    /// The heap last grew for a block with its own mapping, which no gap could have served.
+    grew_by_mapping: bool,
     demand: Demand,
     /// The fewest free pages since the last tick.
     unneeded: Pages,
@@ -108,6 +110,7 @@ impl Keeper {
             peaks: [Pages::ZERO; 2],
             leeway: Pages::ZERO,
             overshoots: false,
+            grew_by_mapping: false,
             demand: Demand::NONE,
             unneeded: Pages::ZERO,
             due: Pages::ZERO,
@@ -138,8 +141,8 @@ impl Keeper {
     }
 
     /// The size that the heap is held to. Free pages above it have not served the requests that made the heap
-    /// grow, as after a change of phase. Each that is forced out raises it a little, so a program that
-    /// needs gaps between its blocks soon stops faulting.
+    /// grow, as after a change of phase. Each that one run forces out of another raises it a little, so a
+    /// program that needs gaps between its blocks soon stops faulting.
     #[inline]
     fn ceiling(&self) -> Pages {
         let waste = self.peak() / if self.spares_huge_pages { 1 } else { PEAK_PER_USUAL_WASTE } + self.leeway;
@@ -175,15 +178,29 @@ impl Keeper {
     #[inline]
     pub fn note_fetched(&mut self, pages: Pages) {
         if pages > Pages::ZERO {
-            (self.has_grown, self.fallen) = (true, Pages::ZERO);
+            (self.has_grown, self.grew_by_mapping, self.fallen) = (true, false, Pages::ZERO);
             self.demand.note_fetched(pages.0, if self.keep_time.is_zero() { 0 } else { self.bound().0 });
         }
     }
 
+    /// The same for a block's own mapping.
+    pub fn note_mapped(&mut self, pages: Pages) {
+        self.note_fetched(pages);
+        self.grew_by_mapping = true;
+    }
+
+    /// Notes that free runs have been released.
     pub fn note_returned(&mut self, pages: Pages) {
+        self.note_unmapped(pages);
+        if self.overshoots && !self.grew_by_mapping {
+            self.leeway += Pages(pages.0.div_ceil(FORCED_PER_LEEWAY));
+        }
+    }
+
+    /// The same for a freed block's own mapping.
+    pub fn note_unmapped(&mut self, pages: Pages) {
         self.demand.note_returned(pages.0);
         self.due = self.due.saturating_sub(pages);
-        self.leeway += if self.overshoots { Pages(pages.0.div_ceil(FORCED_PER_LEEWAY)) } else { Pages::ZERO };
     }
 
     pub fn note_refused(&mut self, pages: Pages) {

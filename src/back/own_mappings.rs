@@ -25,7 +25,7 @@ fn charge(locked: &mut Locked<impl Os>, pages: Pages) -> bool {
     if admitted {
         locked.in_use += pages;
         locked.mapped += pages;
-        locked.keeper.note_fetched(pages);
+        locked.keeper.note_mapped(pages);
     }
     admitted
 }
@@ -118,7 +118,7 @@ impl<O: Os> OwnMappings<'_, O> {
         let keep = self.shared.lock_unless_starved().is_some_and(|mut locked| {
             let keep = locked.keeper.kept() >= locked.free() + pages && locked.kept_mappings.has_room();
             if !keep {
-                locked.keeper.note_returned(pages);
+                locked.keeper.note_unmapped(pages);
             }
             keep
         });

@@ -56,7 +56,7 @@ impl<'a, O: Os> Release<'a, O> {
         let (os, heap) = (&self.shared.os, &mut *locked);
         if let Some(range) = heap.kept_mappings.give_up(&mut heap.space.records, most) {
             heap.mapped -= range.pages;
-            heap.keeper.note_returned(range.pages);
+            heap.keeper.note_unmapped(range.pages);
             drop(locked);
             // SAFETY: the pages have left the accounting, and nothing uses them.
             unsafe { os.discard(range.addresses()) };

@@ -29,6 +29,18 @@ fn one_block_that_is_made_and_freed_in_a_loop_takes_the_room_of_one() {
 }
 
 #[test]
+fn phases_of_small_and_of_very_large_blocks_never_come_to_hold_both() {
+    in_every_variant_at_once(&[NO_UPKEEP, ("RSEQ_ALLOC_BACKEND", "legacy")], || {
+        for _ in 0..20 {
+            for size in [MIB, 96 * MIB] {
+                let _phase = RawBlocks::new(96 * MIB, size);
+                assert!(heap_bytes() <= (96 + 12 + 9) * MIB, "{size}\n{}", rseq_alloc::stats());
+            }
+        }
+    });
+}
+
+#[test]
 fn appending_by_copy_stays_within_the_bound() {
     for piece in ["70000", "100000", "130000"] {
         in_every_variant_at_once(&[NO_UPKEEP, ("PIECE", piece)], || {
