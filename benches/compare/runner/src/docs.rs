@@ -1,4 +1,4 @@
-//! What `--docs` measures: the figures that the documentation shows, in about a quarter of an hour.
+//! What `--docs` measures: the figures that the documentation shows, in about half an hour.
 
 use catalog::Group::{
     ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, Patterns, Preloaded, Random, Recurring,
