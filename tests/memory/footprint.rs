@@ -151,7 +151,8 @@ fn with_sparse_survivors_the_resident_size_agrees_with_the_statistics() {
         thin_out(&mut spike, 16);
         eventually("the gaps are released", || heap_bytes() < 20 * MIB);
         assert!(!stats().huge_pages_requested, "huge pages were broken");
-        assert!((resident_bytes() - before).abs_diff(heap_bytes()) < 4 * MIB, "{}", stats());
+        // Pages count as returned from just before the kernel takes them.
+        eventually("the release has ended", || (resident_bytes() - before).abs_diff(heap_bytes()) < 4 * MIB);
     });
 }
 
