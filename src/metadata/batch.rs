@@ -9,6 +9,9 @@ use super::size_class::MAX_BATCH;
 /// The address of a small object.
 pub type Object = NonNull<u8>;
 
+/// The objects that upkeep moves at once. It is less than a batch, since upkeep runs with much of the stack in use.
+pub const UPKEEP_BATCH: usize = MAX_BATCH / 4;
+
 /// A stack of up to [`MAX_BATCH`] objects, kept on the caller's stack. The last is used first.
 pub struct Batch {
     /// The slots below `length` are initialised.

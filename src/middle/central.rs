@@ -193,22 +193,26 @@ impl<O: Os> Middle<O> {
             let first = objects[pending.trailing_zeros() as usize];
             let span = self.span_of(first);
             let (arena, is_mixed) = (span.arena(), span.is_mixed_in(span.arena()));
+            let mut emptied = SpanList::new();
             // SAFETY: as the caller promises. Each object is pending until it has been taken back.
             let left = unsafe {
                 if is_mixed {
-                    self.put_in_mixed(arena, class, objects, pending)
+                    self.put_in_mixed(arena, class, objects, pending, &mut emptied)
                 } else {
-                    self.put_in_list(arena, class, objects, pending)
+                    self.put_in_list(arena, class, objects, pending, &mut emptied)
                 }
             };
             if left == pending && (is_mixed || !span.is_mixed_in(arena)) {
                 corrupt("a block was freed twice or with the wrong size", first.addr().get());
             }
+            // SAFETY: all of these spans' objects are back.
+            unsafe { self.deallocate_spans(arena, emptied) };
             pending = left;
         }
     }
 
-    /// Takes back those of the objects that are `pending` and lie in the spans of an arena's list. Gives the others.
+    /// Takes back those of the objects that are `pending` and lie in the spans of an arena's list. Gives the
+    /// others. Spans that have all their objects back move to `emptied`.
     ///
     /// # Safety
     /// As for [`Self::put_in_spans`], for the pending objects.
@@ -219,8 +223,9 @@ impl<O: Os> Middle<O> {
         class: SizeClass,
         objects: &[Object],
         mut pending: u128,
+        emptied: &mut SpanList,
     ) -> u128 {
-        let (map, mut emptied, mut strays) = (self.pages.map(), SpanList::new(), 0);
+        let (map, mut strays) = (self.pages.map(), 0);
         self.with_list(arena, class, wait, |spans| {
             while pending != 0 {
                 let start = pending.trailing_zeros();
@@ -230,7 +235,7 @@ impl<O: Os> Middle<O> {
                     let span = span_in(map, first);
                     let count = if span.is_in_list(arena, class) {
                         // SAFETY: the objects are given up, and the span is this list's.
-                        unsafe { spans.put(map, class, span, rest, &mut emptied) }
+                        unsafe { spans.put(map, class, span, rest, emptied) }
                     } else {
                         strays |= 1 << (end as usize - rest.len());
                         1
@@ -240,8 +245,6 @@ impl<O: Os> Middle<O> {
                 pending &= u128::MAX.unbounded_shl(end);
             }
         });
-        // SAFETY: all of these spans' objects are back.
-        unsafe { self.deallocate_spans(arena, emptied) };
         strays | pending
     }
 

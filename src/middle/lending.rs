@@ -142,6 +142,7 @@ impl<O: Os> Middle<O> {
     }
 
     /// Takes back those of the objects that are `pending` and lie in an arena's mixed spans. Gives the others.
+    /// Spans that have all their objects back move to `emptied`.
     ///
     /// # Safety
     /// The pending objects came from this layer with this class, and the caller gives them up.
@@ -152,8 +153,9 @@ impl<O: Os> Middle<O> {
         class: SizeClass,
         objects: &[Object],
         pending: u128,
+        emptied: &mut SpanList,
     ) -> u128 {
-        let (map, mut emptied, mut strays) = (self.pages.map(), SpanList::new(), 0);
+        let (map, mut strays) = (self.pages.map(), 0);
         let each = || objects.iter().enumerate().filter(move |(index, _)| pending >> index & 1 != 0);
         for (_, object) in each() {
             map.granules_from(object.addr().get()).inspect(|bits| bits.prefetch());
@@ -164,14 +166,12 @@ impl<O: Os> Middle<O> {
                 let span = span_in(map, object);
                 if span.is_mixed_in(arena) {
                     // SAFETY: as the caller promises.
-                    unsafe { mixed.put(map, class, span, object, &mut emptied) };
+                    unsafe { mixed.put(map, class, span, object, emptied) };
                 } else {
                     strays |= 1 << index;
                 }
             }
         });
-        // SAFETY: all of these spans' objects are back.
-        unsafe { self.deallocate_spans(arena, emptied) };
         taken_back.map_or(pending, |()| strays)
     }
 }

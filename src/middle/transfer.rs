@@ -4,11 +4,9 @@
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::tuning::{LARGEST_TRANSFERRED, MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
-use crate::metadata::batch::{Batch, Object};
+use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
 use crate::metadata::demand::Demand;
-use crate::metadata::size_class::{
-    ArrayLayout, CLASS_COUNT, MAX_BATCH, PerClass, SizeClass, clamp, count_per_class,
-};
+use crate::metadata::size_class::{ArrayLayout, CLASS_COUNT, PerClass, SizeClass, clamp, count_per_class};
 use crate::system::lock::{Lock, LockCounts, RawLock};
 use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
@@ -81,15 +79,15 @@ impl TransferCaches {
         true
     }
 
-    /// Moves up to `most` objects to a batch. The caller holds the lock.
+    /// Hands up to `most` objects to `receive`, unless there are none. The caller holds the lock.
     #[inline]
-    fn pop(&self, class: SizeClass, demand: &mut Demand, most: usize, batch: &mut Batch) {
+    fn pop(&self, class: SizeClass, demand: &mut Demand, most: usize, receive: impl FnOnce(&[Object])) {
         let cache = &self.caches[class];
         let count = most.min(cache.length());
         let rest = cache.length() - count;
         if count > 0 {
             // SAFETY: the array is filled up to its length, and `demand` shows that its lock is held.
-            batch.extend(unsafe { core::slice::from_raw_parts(self.array(class).add(rest), count) });
+            receive(unsafe { core::slice::from_raw_parts(self.array(class).add(rest), count) });
         }
         cache.publish(class, demand, rest);
     }
@@ -103,7 +101,7 @@ impl TransferCaches {
             if cache.length() == 0 {
                 demand.note_fetched(most, ARRAYS.capacity(class));
             }
-            self.pop(class, demand, most, batch);
+            self.pop(class, demand, most, |objects| batch.extend(objects));
         }
     }
 
@@ -144,14 +142,13 @@ impl TransferCaches {
         }
         let mut demand = cache.demand.lock();
         revise(&mut demand, cache.length());
-        let mut bytes = 0;
+        let (mut bytes, mut slots) = (0, [Object::dangling(); UPKEEP_BATCH]);
         while let surplus @ 1.. = cache.length().saturating_sub(demand.kept()) {
-            Batch::scoped(|batch| {
-                self.pop(class, &mut demand, surplus.min(MAX_BATCH), batch);
-                drop(demand);
-                bytes += batch.len() * class.size();
-                retire(batch);
-            });
+            let step = &mut slots[..surplus.min(UPKEEP_BATCH)];
+            self.pop(class, &mut demand, step.len(), |objects| step.copy_from_slice(objects));
+            drop(demand);
+            bytes += step.len() * class.size();
+            retire(step);
             demand = cache.demand.lock();
         }
         cache.publish(class, &mut demand, cache.length());

@@ -5,8 +5,8 @@ use core::mem::MaybeUninit;
 use crate::front::trend::{Miss, Trend, batch_for, capacity_while_falling};
 use crate::front::{Spill, Taken};
 use crate::metadata::arena_id::ArenaId;
-use crate::metadata::batch::{Batch, Object};
-use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, PerClass, SizeClass};
+use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
+use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::middle::ObjectSource;
 use crate::system::hint::{cold_path, prefetch};
 use crate::system::message::fatal;
@@ -167,12 +167,12 @@ impl<'a> Lists<'a> {
 
     #[inline(never)]
     fn retire(&mut self, source: &impl ObjectSource, class: SizeClass, count: usize) {
-        // Less than a batch, since upkeep comes here with much of the stack in use.
-        const STEP: usize = MAX_BATCH / 4;
-        let mut slots = [MaybeUninit::uninit(); STEP];
-        for done in (0..count).step_by(STEP) {
+        let mut slots = [MaybeUninit::uninit(); UPKEEP_BATCH];
+        for done in (0..count).step_by(UPKEEP_BATCH) {
             // SAFETY: the objects have left the list.
-            unsafe { source.retire(class, self.pop_into(class, &mut slots[..STEP.min(count - done)])) };
+            unsafe {
+                source.retire(class, self.pop_into(class, &mut slots[..UPKEEP_BATCH.min(count - done)]))
+            };
         }
     }
 
