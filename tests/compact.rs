@@ -167,7 +167,9 @@ fn under_a_wrapper_that_adds_a_header_nothing_is_harmed() {
     });
 }
 
+/// With the `malloc` feature, the system's allocator is this one.
 #[test]
+#[cfg(not(feature = "malloc"))]
 fn under_another_allocator_nothing_moves() {
     in_every_variant(&[("WRAPPING", "replaced")], || assert_eq!(thin_and_compact(Vec::new), [0]));
 }

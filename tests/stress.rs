@@ -19,8 +19,15 @@ fn stress_and_account() {
         }
         assert!(lent && purged, "{lent}, {purged}");
     });
-    rseq_alloc::release_free_memory();
-    let stats = rseq_alloc::stats();
+    // What the upkeep thread has in hand during a release is left for the next one.
+    let released = || (rseq_alloc::release_free_memory(), rseq_alloc::stats()).1;
+    let mut stats = released();
+    for _ in 0..20 {
+        if stats.returned_bytes < stats.mapped_bytes {
+            std::thread::sleep(Duration::from_millis(50));
+            stats = released();
+        }
+    }
     println!("leases moved {} times, with {} fences", stats.lease_moves, stats.fences);
     // As the C heap it also holds what libc keeps for threads.
     if !cfg!(feature = "malloc") {

@@ -62,7 +62,7 @@ pub struct Keeper {
     pub untouched: Pages,
     /// Something calls [`Self::tick`] on time, so frees need not release.
     pub timed: bool,
-    /// Huge pages are worth more than memory: the ceiling is the bound, and idle pages wait before they break one.
+    /// Huge pages are worth more than memory: the ceiling is near the bound, and idle pages wait to break one.
     pub spares_huge_pages: bool,
     /// The last tick that found few idle pages, and whether that was lately.
     dense_at: Duration,
@@ -145,7 +145,9 @@ impl Keeper {
     /// program that needs gaps between its blocks soon stops faulting.
     #[inline]
     fn ceiling(&self) -> Pages {
-        let waste = self.peak() / if self.spares_huge_pages { 1 } else { PEAK_PER_USUAL_WASTE } + self.leeway;
+        let spared =
+            if self.spares_huge_pages { (self.peak() / 2).saturating_sub(SLACK) } else { Pages::ZERO };
+        let waste = (self.peak() / PEAK_PER_USUAL_WASTE + self.leeway).max(spared);
         self.bound().min(self.peak() + waste + SLACK + self.reserved)
     }
 
