@@ -141,6 +141,8 @@ fn statistics_follow_what_the_program_holds() {
 fn the_resident_figure_moves_as_the_kernels_does() {
     in_every_variant(&[("RSEQ_ALLOC_HUGE_PAGES", "off"), ("RSEQ_ALLOC_UPKEEP", "off")], || {
         let excess = || rseq_alloc::stats().resident_bytes() as isize - support::resident_bytes() as isize;
+        // Until a purge, the untouched pages of each class's first span count as resident.
+        rseq_alloc::release_free_memory();
         let before = excess();
         let agrees = |when| assert!(excess().abs_diff(before) < 2 << 20, "{when}: {}", rseq_alloc::stats());
         let blocks: Vec<_> = [1024, 1 << 20].repeat(24).into_iter().map(|size| vec![1u8; size]).collect();
