@@ -2,6 +2,8 @@
 
 #![cfg(all(feature = "accounts", not(forwarding)))]
 
+#[path = "../memory/probes.rs"]
+mod probes;
 #[path = "../support/mod.rs"]
 mod support;
 

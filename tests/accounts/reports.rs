@@ -46,7 +46,7 @@ fn a_name_stays_text_in_the_statistics() {
 
 #[test]
 fn accounts_are_made_and_listed_at_the_hard_limit() {
-    in_both_modes(|| {
+    let body = || {
         let tenant = Account::new("tenant");
         let _blocks = blocks_in(&tenant, 8, MIB);
         rseq_alloc::set_hard_limit_bytes(0);
@@ -55,7 +55,9 @@ fn accounts_are_made_and_listed_at_the_hard_limit() {
         let stats = detailed_stats();
         rseq_alloc::set_hard_limit_bytes(usize::MAX);
         assert_eq!((stats.accounts.len(), stats.accounts[0].live_bytes), (2, 8 * MIB));
-    });
+    };
+    // The test runner's own thread must not meet the limit.
+    in_both_modes(|| probes::in_forked_child(body));
 }
 
 #[cfg(feature = "profiling")]
