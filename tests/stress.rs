@@ -12,12 +12,13 @@ fn stress_and_account() {
     let in_use_before = rseq_alloc::stats().in_use_bytes;
     stress::run(8, |operations| {
         let (mut lent, mut purged) = (false, false);
-        while operations() < 6_000_000 {
+        // Lending and purging come and go between two readings, so the run lasts until it has met both.
+        while operations() < 6_000_000 || !(lent && purged) {
+            assert!(operations() < 300_000_000, "lent: {lent}, purged: {purged}");
             std::thread::sleep(Duration::from_millis(20));
             let stats = rseq_alloc::stats();
             (lent, purged) = (lent || stats.lent_bytes > 0, purged || stats.stranded_returned_bytes > 0);
         }
-        assert!(lent && purged, "{lent}, {purged}");
     });
     // What the upkeep thread has in hand during a release is left for the next one.
     let released = || (rseq_alloc::release_free_memory(), rseq_alloc::stats()).1;
