@@ -113,8 +113,19 @@ impl FreeRuns {
         self.first_from(span.pages(), span.range().end())
     }
 
-    pub fn longest(&self) -> Option<SpanRef> {
+    #[inline]
+    fn last_filled(&self) -> Option<usize> {
         let word = self.filled.iter().rposition(|&bits| bits != 0)?;
-        self.lists[word * 64 + self.filled[word].ilog2() as usize].longest()
+        Some(word * 64 + self.filled[word].ilog2() as usize)
+    }
+
+    pub fn longest(&self) -> Option<SpanRef> {
+        self.lists[self.last_filled()?].longest()
+    }
+
+    /// A length that no run exceeds. It is the longest run's own, unless that is in the last list.
+    #[inline]
+    pub fn longest_at_most(&self) -> Pages {
+        self.last_filled().map_or(Pages::ZERO, |list| if list < LISTS - 1 { Pages(list) } else { self.pages })
     }
 }

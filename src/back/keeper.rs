@@ -140,6 +140,12 @@ impl Keeper {
         self.peak() + self.peak() / 2 + SLACK + self.reserved
     }
 
+    /// What good placement leaves free, in a heap with this peak use.
+    #[inline]
+    pub fn usual_waste(peak: Pages) -> Pages {
+        peak / PEAK_PER_USUAL_WASTE + SLACK
+    }
+
     /// The size that the heap is held to. Free pages above it have not served the requests that made the heap
     /// grow, as after a change of phase. Each that one run forces out of another raises it a little, so a
     /// program that needs gaps between its blocks soon stops faulting.

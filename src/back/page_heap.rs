@@ -452,10 +452,10 @@ impl<O: Os> PageHeap<O> {
         self.shared.free_lengths.0.has_any(lengths)
     }
 
-    /// The free pages that all supplies together may hold, which leaves the bound room for the heap's own.
+    /// Whether the supplies together may hold more than the heap should have free.
     #[inline]
-    pub fn room_for_supplies(&self) -> Pages {
-        SLACK + self.shared.peak.get() * 3 / 8
+    pub fn has_much_in_supplies(&self) -> bool {
+        Pages(self.shared.supplied.0.load(Ordering::Relaxed)) > Keeper::usual_waste(self.shared.peak.get())
     }
 
     /// Changes the most pages that one supply may be holding. Spare runs have been counted already.

@@ -46,12 +46,12 @@ impl Process {
         block
     }
 
-    fn free(&mut self, arena: ArenaId, block: Block) {
+    fn free(&mut self, block: Block) {
         // SAFETY: the block has left its slot.
         let bytes = unsafe {
             match block {
                 Block::Small(class, object) => (self.middle.retire(class, &[object]), class.size()).1,
-                Block::Large(span) => (span.pages().bytes(), self.middle.deallocate_run(arena, span)).0,
+                Block::Large(span) => (span.pages().bytes(), self.middle.deallocate_run(span)).0,
             }
         };
         self.end_call(bytes);
@@ -100,18 +100,18 @@ impl Process {
                 let (mut block, align) = self.blocks.remove(&slot).unwrap();
                 let (pages, whole) = (Pages::holding(size.0), Pages::holding(align));
                 // SAFETY: the block is this test's.
-                if matches!(block, Block::Large(span) if unsafe { self.middle.resize_run(arena, span, pages, whole) })
+                if matches!(block, Block::Large(span) if unsafe { self.middle.resize_run(span, pages, whole) })
                 {
                     self.end_call(size.0);
                 } else {
                     let old = std::mem::replace(&mut block, self.allocate(arena, size.0, align, false));
-                    self.free(arena, old);
+                    self.free(old);
                 }
                 self.blocks.insert(slot, (block, align));
             }
             Operation::Free { slot } => {
                 let (block, _) = self.blocks.remove(&slot).unwrap();
-                self.free(arena, block);
+                self.free(block);
             }
             Operation::Write { .. } | Operation::Copy { .. } => {}
         }

@@ -129,7 +129,7 @@ impl<O: Os> Middle<O> {
             let span = self.new_span(home, class, spans, may_grow);
             let taken = Batch::scoped(|batch| {
                 let contents = match span {
-                    Some(span) => self.with_list(home, class, wait, |list| {
+                    Some(span) => self.with_list(span.arena(), class, wait, |list| {
                         list.take_from_new(map, class, span, most, batch)
                     }),
                     None if may_grow => self.arena_ids().find_map(|arena| {
@@ -160,10 +160,16 @@ impl<O: Os> Middle<O> {
         let filling = if class.has_many_pages() { sparse } else { Filling::Dense };
         let request = Request { filling, may_grow, ..Request::of(class.span_pages()) };
         let (supply, setting) = self.supply(home);
-        let run =
-            supply.allocate(&setting, request, if filling == Filling::Dense { spans / 4 } else { 0 })?;
+        // A borrowed span joins the lender's list, where any other objects would be out of this arena's reach.
+        let borrow = || (class.span_objects() == 1).then(|| self.borrow_run(home, request))?;
+        let run = supply.allocate(
+            &setting,
+            request,
+            if filling == Filling::Dense { spans / 4 } else { 0 },
+            borrow,
+        )?;
         // SAFETY: the run is new, and has the pages that were asked for.
-        unsafe { run.span.cut_into(class, home, run.backed == Pages::ZERO) };
+        unsafe { run.span.cut_into(class, run.span.arena(), run.backed == Pages::ZERO) };
         self.pages.map().set_class(run.span, class);
         Some(run.span)
     }

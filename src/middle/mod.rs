@@ -27,6 +27,8 @@ pub mod usage;
 #[cfg(test)]
 mod bound_tests;
 #[cfg(test)]
+mod supply_tests;
+#[cfg(test)]
 mod tests;
 
 use core::cell::Cell;
@@ -37,6 +39,7 @@ use self::central::Offers;
 use self::leases::{Lease, Leases};
 use self::per_arena::PerArena;
 use self::supply::{Setting, Supply};
+use self::tuning::LENDERS_COMPARED;
 use crate::back::page_heap::PageHeap;
 use crate::back::request::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
@@ -165,27 +168,41 @@ impl<O: Os> Middle<O> {
         (supply, Setting { heap: self.pages, arena, leased: self.leases.count() })
     }
 
+    /// A run for one block from another arena's supply. It stays that arena's.
+    #[inline(never)]
+    fn borrow_run(&self, home: ArenaId, request: Request) -> Option<Run> {
+        // Each arena starts with its next neighbours, so that they do not all ask the same one.
+        let count = self.others.bound();
+        let others = (1..count).map(|step| self.supply(ArenaId::wrapping((home.index() + step) % count)));
+        let mut lenders = others
+            .map(|(supply, at)| (supply.longest(), supply, at))
+            .filter(|lender| lender.0 >= request.pages);
+        // The tightest fit leaves long runs for long requests.
+        core::iter::from_fn(|| lenders.by_ref().take(LENDERS_COMPARED).min_by_key(|lender| lender.0))
+            .find_map(|(_, supply, at)| supply.take(&at, request))
+    }
+
     /// Pages for a large block. The caller holds no lock.
     #[inline]
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
         let (supply, setting) = self.supply(arena);
         if Supply::suits(request.pages, request.align) {
-            return supply.allocate(&setting, request, 0);
+            return supply.allocate(&setting, request, 0, || self.borrow_run(arena, request));
         }
         if supply.pages() > Pages::ZERO {
             // Its runs may be all that keeps longer ones apart.
             supply.flush(&setting);
         }
-        self.pages.allocate(request)
+        setting.fetch(request)
     }
 
-    /// As [`PageHeap::resize`], but a run also grows into the arena's supply.
+    /// As [`PageHeap::resize`], but a run also grows into its supply.
     ///
     /// # Safety
     /// The span came from [`Self::allocate_run`], the caller alone uses it, gives up any tail, and holds no
     /// lock.
-    pub unsafe fn resize_run(&self, arena: ArenaId, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        let (supply, setting) = self.supply(arena);
+    pub unsafe fn resize_run(&self, span: SpanRef, pages: Pages, align: Pages) -> bool {
+        let (supply, setting) = self.supply(span.arena());
         let lengthened =
             pages > span.pages() && span.origin() == Origin::Heap && supply.lengthen(&setting, span, pages);
         // SAFETY: as the caller promises.
@@ -196,11 +213,11 @@ impl<O: Os> Middle<O> {
     /// The span is held, came from [`Self::allocate_run`], and nothing uses its pages. The caller holds no
     /// lock.
     #[inline]
-    pub unsafe fn deallocate_run(&self, arena: ArenaId, span: SpanRef) {
+    pub unsafe fn deallocate_run(&self, span: SpanRef) {
         // SAFETY: as the caller promises.
         unsafe {
             if Supply::suits(span.pages(), Pages::ONE) && span.origin() == Origin::Heap {
-                self.deallocate_runs(arena, SpanList::of(span));
+                self.deallocate_runs(span.arena(), SpanList::of(span));
             } else {
                 self.pages.deallocate(span);
             }

@@ -57,7 +57,7 @@ impl<O: Os> Middle<O> {
         }
         let take = |new: Option<SpanRef>| {
             Batch::scoped(|batch| {
-                self.with_list(arena, class, wait, |list| match new {
+                self.with_list(new.map_or(arena, |new| new.arena()), class, wait, |list| match new {
                     Some(new) => Some(list.take_from_new(map, class, new, 1, batch)),
                     None if is_mixed => Some(list.take(map, arena, class, 1, batch)),
                     None => {

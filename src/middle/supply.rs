@@ -2,8 +2,11 @@
 //!
 //! A CPU that reuses its own pages finds them in its own processor cache, and stays off the page heap's
 //! lock. A supply cuts a run to serve a shorter request, and joins neighbours again. It keeps as many pages
-//! as demand comes back for, within its share of the room that the heap's bound leaves. They count as free
-//! there, and the page heap can always have them back.
+//! as demand comes back for. They count as free under the heap's bound, and the page heap can always have
+//! them back.
+//!
+//! The bound has no room for every CPU's own swing. So once the supplies hold much, a miss takes from another
+//! before it asks the page heap. A run goes back to the supply that it came from, where its neighbours are.
 
 use super::tuning::{BETTER_FITS_PER_MISS, LONGEST_SUPPLIED, PAGES_PER_VISIT};
 use crate::back::free_runs::FreeRuns;
@@ -28,9 +31,10 @@ pub struct Setting<'a, O: 'static> {
 }
 
 impl<O: Os> Setting<'_, O> {
-    /// The most that the supply may hold.
-    fn share(&self) -> Pages {
-        self.heap.room_for_supplies() / self.leased.max(1)
+    /// A run from the page heap, which will come back to this supply.
+    #[inline]
+    pub fn fetch(&self, request: Request) -> Option<Run> {
+        self.heap.allocate(request).inspect(|run| run.span.set_arena(self.arena))
     }
 }
 
@@ -179,37 +183,33 @@ impl Stock {
     /// Declares that the stock has risen, once it has given up what it may not hold.
     #[inline(never)]
     fn note_new_high(&mut self, at: &Setting<impl Os>) {
-        let share = at.share();
-        if self.runs.pages() > share.min(self.kept(share) + PAGES_PER_VISIT) {
-            self.give_up(at, self.kept(share));
+        if self.runs.pages() > self.kept() + PAGES_PER_VISIT {
+            self.give_up(at, self.kept());
         }
         self.declare(at.heap);
     }
 
-    /// Notes a request that no run fits, and says how many runs to fetch ahead.
+    /// Prepares to fetch `pages` that no run fits, by giving as many back.
     #[inline(never)]
-    fn note_miss(&mut self, at: &Setting<impl Os>, request: Request, ahead: usize) -> usize {
-        let ahead = ahead.min((PAGES_PER_VISIT.min(at.share() / 4).0 / request.pages.0).saturating_sub(1));
-        self.demand.note_fetched(request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
+    fn trade(&mut self, at: &Setting<impl Os>, pages: Pages) {
         self.better_fits = BETTER_FITS_PER_MISS.div_ceil(at.leased.max(1));
         // Runs that did not fit may merge in the page heap, and serve there. Left here, they would keep the room
         // below a growing block in pieces, so that it climbed into new pages for ever.
-        self.cut_to(at, self.runs.pages().saturating_sub(request.pages));
-        ahead
+        self.cut_to(at, self.runs.pages().saturating_sub(pages));
     }
 
-    /// What it keeps when it gives pages back. The rest of its share lets it do so in bulk.
     #[inline]
-    fn kept(&self, share: Pages) -> Pages {
-        Pages(self.demand.kept()).min(share - PAGES_PER_VISIT.min(share / 4))
+    fn kept(&self) -> Pages {
+        Pages(self.demand.kept())
     }
 }
 
 /// While a starved thread holds its lock, allocations and frees go to the page heap.
 #[repr(C, align(64))]
 pub struct Supply {
-    /// A copy of the pages in stock.
+    /// Copies of the pages in stock, and of a length that none of its runs exceeds.
     pages: Relaxed<Pages>,
+    longest: Relaxed<Pages>,
     stock: WatchedLock<Stock>,
 }
 
@@ -224,7 +224,11 @@ impl Supply {
             demand: Demand::NONE,
             runs,
         };
-        Self { pages: Relaxed::new(Pages::ZERO), stock: WatchedLock::new(stock) }
+        Self {
+            pages: Relaxed::new(Pages::ZERO),
+            longest: Relaxed::new(Pages::ZERO),
+            stock: WatchedLock::new(stock),
+        }
     }
 
     /// Whether a supply serves such requests, or takes such runs back.
@@ -239,30 +243,48 @@ impl Supply {
         debug_assert_eq!(stock.record_count == 0, stock.records.first().is_none());
         stock.demand.note_held(stock.runs.pages().0);
         self.pages.set(stock.runs.pages());
+        self.longest.set(stock.runs.longest_at_most());
     }
 
-    /// A run for a request that [suits](Self::suits). A miss fetches up to `ahead` more of the same.
+    /// A run for a request that [suits](Self::suits). A miss may `borrow` one from another supply, or else
+    /// fetches it, with up to `ahead` more of the same.
     #[inline]
-    pub fn allocate(&self, at: &Setting<impl Os>, request: Request, ahead: usize) -> Option<Run> {
-        let Some(mut stock) = self.stock.lock_unless_stalled(STARVED_AFTER) else {
-            return at.heap.allocate(request);
-        };
+    pub fn allocate(
+        &self,
+        at: &Setting<impl Os>,
+        request: Request,
+        ahead: usize,
+        borrow: impl FnOnce() -> Option<Run>,
+    ) -> Option<Run> {
+        let Some(mut stock) = self.stock.lock_unless_stalled(STARVED_AFTER) else { return at.fetch(request) };
         let chosen = stock.runs.choose(request);
         // Short requests that always cut long runs here would leave the page heap's holes empty for good.
         let has_better = |span: SpanRef| !request.growing && at.heap.has_run_of(request.pages..span.pages());
         if stock.better_fits > 0 && chosen.is_some_and(has_better) {
             stock.better_fits -= 1;
             drop(stock);
-            return at.heap.allocate(request).or_else(|| self.allocate_after_all(at, request));
+            // That fit may need new pages which are not to be had.
+            return at.fetch(request).or_else(|| self.take(at, request));
         }
         if let Some(run) = chosen.and_then(|span| self.serve(at, &mut stock, span, request)) {
             return Some(run);
         }
-        let ahead = stock.note_miss(at, request, ahead);
-        self.publish(&mut stock);
+        let ahead = ahead.min((PAGES_PER_VISIT.0 / request.pages.0).saturating_sub(1));
+        stock.demand.note_fetched(request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
+        let may_borrow = at.heap.has_much_in_supplies();
+        if !may_borrow {
+            stock.trade(at, request.pages);
+            self.publish(&mut stock);
+        }
         drop(stock);
+        may_borrow.then(borrow).flatten().or_else(|| self.restock(at, request, ahead))
+    }
+
+    #[inline]
+    fn restock(&self, at: &Setting<impl Os>, request: Request, ahead: usize) -> Option<Run> {
         let mut spares = SpanList::new();
         let run = at.heap.allocate_with_spares(request, ahead, &mut spares);
+        run.inspect(|run| run.span.set_arena(at.arena));
         if let count @ 1.. = spares.iter().count() {
             // SAFETY: the spares are new.
             unsafe { self.deallocate(at, spares) };
@@ -284,12 +306,18 @@ impl Supply {
         Some(Run { span, backed: request.pages })
     }
 
-    /// The page heap's better fit would have needed new pages, and those were not to be had.
-    #[cold]
-    fn allocate_after_all(&self, at: &Setting<impl Os>, request: Request) -> Option<Run> {
-        let stock = &mut *self.stock.lock_unless_stalled(STARVED_AFTER)?;
+    /// A run from the stock as it is, unless the supply is in use this instant.
+    #[inline(never)]
+    pub fn take(&self, at: &Setting<impl Os>, request: Request) -> Option<Run> {
+        let stock = &mut *self.stock.try_lock()?;
         let span = stock.runs.choose(request)?;
         self.serve(at, stock, span, request)
+    }
+
+    /// A length that none of its runs exceeded a moment ago.
+    #[inline]
+    pub fn longest(&self) -> Pages {
+        self.longest.get()
     }
 
     /// Gives a run that is in use `pages` pages, if the supply has those that follow it.
@@ -346,7 +374,7 @@ impl Supply {
         };
         let before = stock.runs.pages();
         revise(&mut stock.demand, before.0);
-        let kept = stock.kept(at.share());
+        let kept = stock.kept();
         stock.give_up(at, kept);
         self.publish(&mut stock);
         (before - stock.runs.pages()).bytes()

@@ -58,7 +58,6 @@ enum Step {
         pages: Pages,
     },
     PutRun {
-        cpu: u32,
         which: usize,
     },
     Round,
@@ -75,7 +74,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         30 => (place(), 1..50usize, any::<bool>())
             .prop_map(|((class, _, count), stride, retire)| Step::Put { class, count, stride, retire }),
         8 => (0..3u32, 1..3usize << 20).prop_map(|(cpu, bytes)| Step::TakeRun { cpu, pages: Pages::holding(bytes) }),
-        8 => (0..3u32, any::<usize>()).prop_map(|(cpu, which)| Step::PutRun { cpu, which }),
+        8 => any::<usize>().prop_map(|which| Step::PutRun { which }),
         4 => (place(), 3..40usize).prop_map(|((class, cpu, _), one_in)| Step::Strand { class, cpu, one_in }),
         3 => place().prop_map(|(class, _, count)| Step::Relocate { class, count }),
         5 => any::<bool>().prop_map(|everything| Step::Purge { everything }),
@@ -87,7 +86,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..200)
 }
 
-fn class(index: usize) -> SizeClass {
+pub(super) fn class(index: usize) -> SizeClass {
     crate::testing::class_of(SIZES[index])
 }
 
@@ -216,11 +215,11 @@ impl Model {
                 self.enter(span.range().addresses());
                 self.runs.push(span);
             }
-            Step::PutRun { cpu, which } => {
+            Step::PutRun { which } => {
                 if let Some(span) = which.checked_rem(self.runs.len()).map(|at| self.runs.swap_remove(at)) {
                     self.strike(span.address());
                     // SAFETY: the run has left the model.
-                    unsafe { middle.deallocate_run(arena(middle, cpu), span) };
+                    unsafe { middle.deallocate_run(span) };
                 }
             }
             Step::Round => _ = middle.begin_round(),
@@ -268,7 +267,7 @@ fn no_object_is_lost_doubled_or_written_while_it_is_out() {
         for (index, objects) in std::mem::take(&mut model.held).iter().enumerate() {
             model.put(middle, class(index), objects, true);
         }
-        (0..model.runs.len()).for_each(|which| model.apply(middle, Step::PutRun { cpu: 0, which }));
+        (0..model.runs.len()).for_each(|which| model.apply(middle, Step::PutRun { which }));
         middle.empty_all();
         model.check(middle);
         let map = middle.pages.map();
@@ -343,7 +342,7 @@ fn the_holes_of_equally_full_spans_are_filled_in_address_order() {
 }
 
 /// Takes `spans` spans' worth of objects, one at a time.
-fn take_spans(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, spans: usize) -> Vec<Object> {
+pub(super) fn take_spans(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, spans: usize) -> Vec<Object> {
     (0..spans * class.span_objects()).flat_map(|_| take(middle, cpu, class, 1)).collect()
 }
 
@@ -396,65 +395,6 @@ fn another_arenas_last_object_is_found_when_memory_runs_out() {
     unsafe { middle.retire(class, &objects[..1]) };
     middle.pages.with_keeper(|keeper| keeper.limits.hard = Pages::ZERO);
     assert_eq!(take(&middle, 16, class, 2), objects[..1]);
-}
-
-#[test]
-fn each_arena_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
-    let middle = middle(Backend::Legacy);
-    let swing = |cpu, class: SizeClass| {
-        let objects = take_spans(&middle, cpu, class, (2 << 20) / class.span_pages().bytes());
-        // SAFETY: the objects are not used.
-        unsafe { middle.retire(class, &objects) };
-        objects
-    };
-    let others = [1, 0, 1, 0, 1, 0, 0, 1].map(|cpu| swing(cpu, class(3)))[7].clone();
-    let locks = middle.pages.busiest_lock().counts().acquired;
-    assert!(!swing(0, class(3)).contains(&others[0]));
-    let run = middle.allocate_run(ArenaId::FIRST, Request::of(Pages::holding(300 << 10))).unwrap();
-    // SAFETY: the run is not used.
-    unsafe { middle.deallocate_run(ArenaId::FIRST, run.span) };
-    assert_eq!(middle.pages.busiest_lock().counts().acquired, locks);
-    assert_eq!(middle.supplied_bytes(), middle.pages.usage().in_use.bytes());
-    (0..3).for_each(|_| _ = middle.begin_round());
-    assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
-}
-
-#[test]
-fn many_supplies_that_serve_their_arenas_stay_off_the_lock_although_the_page_heap_has_better_fits() {
-    let middle = middle(Backend::Legacy);
-    let allocate =
-        |cpu, bytes| middle.allocate_run(arena(&middle, cpu), Request::of(Pages::holding(bytes))).unwrap();
-    let swing = |cpu, bytes| {
-        // SAFETY: the run is not used.
-        unsafe { middle.deallocate_run(arena(&middle, cpu), allocate(cpu, bytes).span) }
-    };
-    let held: Vec<_> = (0..800).map(|_| allocate(0, 512 << 10).span).collect();
-    (0..4).for_each(|_| (0..64).for_each(|cpu| swing(cpu, 1 << 20)));
-    // SAFETY: as above.
-    held.iter().step_by(20).for_each(|&span| unsafe { middle.pages.deallocate(span) });
-    let locks_in_a_pass = || {
-        let before = middle.pages.busiest_lock().counts().acquired;
-        (0..64).for_each(|cpu| swing(cpu, 300 << 10));
-        middle.pages.busiest_lock().counts().acquired - before
-    };
-    let passes: Vec<_> = (0..10).map(|_| locks_in_a_pass()).collect();
-    assert!(passes[0] > 0 && passes[9] == 0, "{passes:?}");
-}
-
-#[test]
-fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
-    let (middle, half) = (middle(Backend::Legacy), Pages::holding(512 << 10));
-    let allocate = |pages| middle.allocate_run(ArenaId::FIRST, Request::of(pages)).unwrap().span;
-    // SAFETY: the runs are not used.
-    let metadata_after = |passes| unsafe {
-        for _ in 0..passes {
-            let shrunk = allocate(half * 2);
-            assert!(middle.resize_run(ArenaId::FIRST, shrunk, half, Pages::ONE));
-            [shrunk, allocate(half)].into_iter().for_each(|span| middle.deallocate_run(ArenaId::FIRST, span));
-        }
-        middle.pages.usage().metadata_bytes
-    };
-    assert_eq!(metadata_after(1000), metadata_after(20_000));
 }
 
 #[test]

@@ -55,3 +55,5 @@ pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
 pub const BETTER_FITS_PER_MISS: usize = 128;
 /// The most that one visit to the page heap fetches ahead, and the least that one gives back.
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
+/// A supply that borrows compares so many that could lend. Taking the first leaves too few long runs for the bound.
+pub const LENDERS_COMPARED: usize = 4;

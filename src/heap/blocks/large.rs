@@ -163,7 +163,9 @@ pub unsafe fn free(block: *mut u8) {
     reset_advice(span, Pages::ZERO);
     let bytes = span.pages().bytes();
     // SAFETY: the span is held, and the caller gives up its pages.
-    unsafe { MIDDLE.deallocate_run(threads::lease(bound_thread()).arena, span) };
+    unsafe { MIDDLE.deallocate_run(span) };
+    // Upkeep needs the thread to be bound.
+    bound_thread();
     upkeep::after_free(bytes);
 }
 
@@ -215,10 +217,8 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     let before = span.pages();
     take_back(span);
     reset_advice(span, pages);
-    let arena = threads::lease(bound_thread()).arena;
     // SAFETY: as the caller promises.
-    let resize =
-        |pages| pages <= Pages::MAX && unsafe { MIDDLE.resize_run(arena, span, pages, alignment(align)) };
+    let resize = |pages| pages <= Pages::MAX && unsafe { MIDDLE.resize_run(span, pages, alignment(align)) };
     // Each step of a mapping's growth is a system call, so it takes long ones.
     let stride = before + before / 8;
     let strides = span.origin() == Origin::OwnMapping && (before..stride).contains(&pages);
