@@ -67,11 +67,17 @@ impl Demand {
             again += share;
         }
         if again > 0 {
-            self.kept = self.kept.saturating_add(again).min(narrow(ceiling));
-            // What was just learnt has had no chance to be held yet.
-            self.periods[0].most = self.periods[0].most.max(self.kept);
+            self.keep_more(again as usize, ceiling);
         }
         again as usize
+    }
+
+    /// Keeps `amount` more from now on, and at most `ceiling`.
+    #[inline]
+    pub fn keep_more(&mut self, amount: usize, ceiling: usize) {
+        self.kept = self.kept.saturating_add(narrow(amount)).min(narrow(ceiling));
+        // What was just learnt has had no chance to be held yet.
+        self.periods[0].most = self.periods[0].most.max(self.kept);
     }
 
     /// Ends a period, with `held` free. Only what was both filled and drawn on stays.

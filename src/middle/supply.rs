@@ -270,9 +270,13 @@ impl Supply {
             return Some(run);
         }
         let ahead = ahead.min((PAGES_PER_VISIT.0 / request.pages.0).saturating_sub(1));
-        stock.demand.note_fetched(request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
+        let (wanted, most) = (request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
         let may_borrow = at.heap.has_much_in_supplies();
-        if !may_borrow {
+        if may_borrow {
+            // The supplies now work as one, so the demand may be for what another gave back.
+            stock.demand.keep_more(wanted, most);
+        } else {
+            stock.demand.note_fetched(wanted, most);
             stock.trade(at, request.pages);
             self.publish(&mut stock);
         }
