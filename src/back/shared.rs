@@ -4,7 +4,7 @@
 //! starved of CPU time: an allocation falls back on a mapping, and a free is *deferred* to the next holder.
 
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::accounting::Accounting;
 use super::free_runs::LengthsHint;
@@ -12,10 +12,11 @@ use super::keeper::{Limits, Totals};
 use super::records::RECORDS_PER_OPERATION;
 use super::request::Obstacle;
 use super::tuning::STARVED_AFTER;
+use crate::metadata::deferred_spans::DeferredSpans;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::Pages;
 use crate::metadata::pool::Block;
-use crate::metadata::span::{Span, SpanRef};
+use crate::metadata::span::SpanRef;
 use crate::metadata::span_notes::Arrival;
 use crate::system::local::local;
 use crate::system::lock::{Guard, RawLock, WatchedLock};
@@ -40,8 +41,7 @@ pub(super) struct Shared<O: 'static> {
     /// Pages that the accounting lacks: those of fallback mappings, and those of the heap that this one hosts.
     pub in_fallbacks: AtomicUsize,
     hosted: Relaxed<Pages>,
-    /// Spans that wait for the lock, linked through their first link.
-    deferred: AtomicPtr<Span>,
+    deferred: DeferredSpans,
     /// The most pages that may lie free in supplies.
     pub supplied: OwnLine<AtomicUsize>,
     /// A copy from the accounting, which every run that comes or goes changes.
@@ -69,7 +69,7 @@ impl<O: Os> Shared<O> {
             has_surplus: Relaxed::new(false),
             in_fallbacks: AtomicUsize::new(0),
             hosted: Relaxed::new(Pages::ZERO),
-            deferred: AtomicPtr::new(core::ptr::null_mut()),
+            deferred: DeferredSpans::new(),
             supplied: OwnLine(AtomicUsize::new(0)),
             in_use: OwnLine(Relaxed::new(Pages::ZERO)),
             free_lengths: OwnLine(LengthsHint::new()),
@@ -87,7 +87,7 @@ impl<O: Os> Shared<O> {
 
     #[inline]
     fn enter<'a>(&'a self, mut guard: Guard<'a, Accounting>) -> Locked<'a, O> {
-        if !self.deferred.load(Ordering::Relaxed).is_null() {
+        if !self.deferred.is_empty() {
             self.receive_deferred(&mut guard);
         }
         Locked { shared: self, guard }
@@ -95,10 +95,7 @@ impl<O: Os> Shared<O> {
 
     #[cold]
     fn receive_deferred(&self, accounting: &mut Accounting) {
-        // SAFETY: only `hand_in` stores here, and records are never unmapped.
-        let mut next = unsafe { self.deferred.swap(core::ptr::null_mut(), Ordering::Acquire).as_ref() };
-        while let Some(span) = next {
-            next = span.links[0].get();
+        for span in self.deferred.take_all() {
             // SAFETY: as the caller of `hand_in` promised.
             unsafe { accounting.receive(span, span.arrival()) };
         }
@@ -149,11 +146,7 @@ impl<O: Os> Shared<O> {
             return unsafe { locked.receive(span, arrival) };
         }
         span.set_arrival(arrival);
-        _ = self.deferred.fetch_update(Ordering::Release, Ordering::Relaxed, |first| {
-            // SAFETY: records are never unmapped.
-            span.links[0].set(unsafe { first.as_ref() });
-            Some(core::ptr::from_ref(span).cast_mut())
-        });
+        self.deferred.push(span);
     }
 
     #[inline]

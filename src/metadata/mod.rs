@@ -4,6 +4,7 @@
 pub mod arena_id;
 pub mod backed;
 pub mod batch;
+pub mod deferred_spans;
 pub mod demand;
 pub mod granules;
 pub mod page_map;

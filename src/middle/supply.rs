@@ -8,201 +8,18 @@
 //! The bound has no room for every CPU's own swing. So once the supplies hold much, a miss takes from another
 //! before it asks the page heap. A run goes back to the supply that it came from, where its neighbours are.
 
-use super::tuning::{BETTER_FITS_PER_MISS, LONGEST_SUPPLIED, PAGES_PER_VISIT};
-use crate::back::free_runs::FreeRuns;
-use crate::back::page_heap::PageHeap;
+use super::stock::{Setting, Stock};
+use super::tuning::{LONGEST_SUPPLIED, PAGES_PER_VISIT};
 use crate::back::request::{Request, Run};
 use crate::back::tuning::STARVED_AFTER;
-use crate::metadata::arena_id::ArenaId;
+use crate::metadata::deferred_spans::DeferredSpans;
 use crate::metadata::demand::Demand;
-use crate::metadata::pages::{PageId, PageRange, Pages};
+use crate::metadata::pages::{PageRange, Pages};
 use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
-use crate::system::lock::{RawLock, WatchedLock};
+use crate::system::lock::{Guard, RawLock, WatchedLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
-
-/// What a supply works with.
-pub struct Setting<'a, O: 'static> {
-    pub heap: &'a PageHeap<O>,
-    pub arena: ArenaId,
-    /// How many arenas share the heap.
-    pub leased: usize,
-}
-
-impl<O: Os> Setting<'_, O> {
-    /// A run from the page heap, which will come back to this supply.
-    #[inline]
-    pub fn fetch(&self, request: Request) -> Option<Run> {
-        self.heap.allocate(request).inspect(|run| run.span.set_arena(self.arena))
-    }
-}
-
-/// Every run in `runs` is held, is marked as this arena's, and has its ends in the page map. Their pages
-/// are at most `declared`. All zeroes is empty.
-#[repr(C)]
-struct Stock {
-    /// What the page heap takes this supply to hold. It falls only when the supply visits the page heap
-    /// anyway, so that a steady swing writes nothing that is shared.
-    declared: Pages,
-    /// Records with no pages: joining leaves them, and cutting needs them.
-    records: SpanList,
-    record_count: usize,
-    /// How many more requests may go to the page heap for a better fit. Only a miss renews this, so a supply
-    /// that serves all its arena's needs stays off that lock.
-    better_fits: usize,
-    demand: Demand,
-    runs: FreeRuns,
-}
-
-impl Stock {
-    #[inline]
-    fn declare(&mut self, heap: &PageHeap<impl Os>) {
-        if self.declared != self.runs.pages() {
-            heap.note_supplied(core::mem::replace(&mut self.declared, self.runs.pages()), self.runs.pages());
-        }
-    }
-
-    #[inline]
-    fn file(&mut self, at: &Setting<impl Os>, span: SpanRef, range: PageRange) {
-        span.set_range(range);
-        span.set_in_supply(at.arena);
-        at.heap.map().set_ends(span);
-        self.runs.insert(span);
-    }
-
-    #[inline]
-    fn unfile(&mut self, at: &Setting<impl Os>, span: SpanRef) -> SpanRef {
-        debug_assert!(span.is_in_supply(at.arena));
-        self.runs.remove(span);
-        span.set_arena(at.arena);
-        span
-    }
-
-    /// Adds a run, joined with its neighbours.
-    #[inline]
-    fn insert(&mut self, at: &Setting<impl Os>, span: SpanRef) {
-        let mut range = span.range();
-        for page in [range.start - Pages::ONE, range.end()] {
-            // The entry may be stale, but a span with this mark changes only under this lock.
-            let other = at.heap.map().span_at(page).filter(|other| other.is_in_supply(at.arena));
-            if let Some(other) =
-                other.filter(|other| other.range().end() == range.start || other.start() == range.end())
-            {
-                range =
-                    PageRange { start: range.start.min(other.start()), pages: range.pages + other.pages() };
-                self.unfile(at, other);
-                self.keep_record(other);
-            }
-        }
-        self.file(at, span, range);
-    }
-
-    #[inline]
-    fn keep_record(&mut self, record: SpanRef) {
-        record.set_range(PageRange { start: PageId(0), pages: Pages::ZERO });
-        self.records.push(record);
-        self.record_count += 1;
-    }
-
-    /// Cutting needs at most one for each page.
-    #[inline]
-    fn has_too_many_records(&self) -> bool {
-        self.record_count > 2 * self.declared.0
-    }
-
-    #[inline]
-    fn spare_record(&mut self, heap: &PageHeap<impl Os>) -> Option<SpanRef> {
-        if self.record_count == 0 {
-            heap.lend_records(&mut self.records);
-            self.record_count = self.records.iter().count();
-        }
-        self.records.pop().inspect(|_| self.record_count -= 1)
-    }
-
-    /// Takes `pages` from the front of one of the runs.
-    #[inline]
-    fn carve(&mut self, at: &Setting<impl Os>, span: SpanRef, pages: Pages) -> Option<SpanRef> {
-        let (part, rest) = span.range().split_at(pages);
-        self.divide(at, span, part, rest)
-    }
-
-    /// Takes a `part` of one of the runs, and keeps the `rest`.
-    #[inline]
-    fn divide(
-        &mut self,
-        at: &Setting<impl Os>,
-        span: SpanRef,
-        part: PageRange,
-        rest: PageRange,
-    ) -> Option<SpanRef> {
-        let record = if rest.pages > Pages::ZERO { Some(self.spare_record(at.heap)?) } else { None };
-        self.unfile(at, span);
-        if let Some(record) = record {
-            span.set_range(part);
-            at.heap.map().set_ends(span);
-            self.file(at, record, rest);
-        }
-        Some(span)
-    }
-
-    /// Gives runs back until at most `kept` pages are left, and the records that those cannot need.
-    #[inline(never)]
-    fn cut_to(&mut self, at: &Setting<impl Os>, kept: Pages) {
-        let mut given = SpanList::new();
-        // The shortest are of least use here, and may merge with others in the page heap.
-        while let surplus = self.runs.pages().saturating_sub(kept)
-            && let Some(span) = self.runs.best_fit(Pages::ONE).filter(|_| surplus > Pages::ZERO)
-        {
-            // A run is cut only to keep most of the stock. Then its front stays: a block that grew from a tail
-            // would leave a higher one, and so on for ever.
-            let front = Some(span.pages().saturating_sub(surplus)).filter(|&front| front > kept / 2);
-            let (rest, part) = span.range().split_at(front.unwrap_or(Pages::ZERO));
-            given.push(self.divide(at, span, part, rest).unwrap_or_else(|| self.unfile(at, span)));
-        }
-        let is_worth_a_visit = given.first().is_some() || self.has_too_many_records();
-        while is_worth_a_visit
-            && self.record_count > self.runs.pages().0
-            && let Some(record) = self.records.pop()
-        {
-            self.record_count -= 1;
-            given.push(record);
-        }
-        // SAFETY: the spans were given up to the supply, and have left it.
-        unsafe { at.heap.deallocate_all(given) };
-        self.declare(at.heap);
-    }
-
-    /// The same for pages that demand may come back for.
-    fn give_up(&mut self, at: &Setting<impl Os>, kept: Pages) {
-        let before = self.runs.pages();
-        self.cut_to(at, kept);
-        self.demand.note_returned((before - self.runs.pages()).0);
-    }
-
-    /// Declares that the stock has risen, once it has given up what it may not hold.
-    #[inline(never)]
-    fn note_new_high(&mut self, at: &Setting<impl Os>) {
-        if self.runs.pages() > self.kept() + PAGES_PER_VISIT {
-            self.give_up(at, self.kept());
-        }
-        self.declare(at.heap);
-    }
-
-    /// Prepares to fetch `pages` that no run fits, by giving as many back.
-    #[inline(never)]
-    fn trade(&mut self, at: &Setting<impl Os>, pages: Pages) {
-        self.better_fits = BETTER_FITS_PER_MISS.div_ceil(at.leased.max(1));
-        // Runs that did not fit may merge in the page heap, and serve there. Left here, they would keep the room
-        // below a growing block in pieces, so that it climbed into new pages for ever.
-        self.cut_to(at, self.runs.pages().saturating_sub(pages));
-    }
-
-    #[inline]
-    fn kept(&self) -> Pages {
-        Pages(self.demand.kept())
-    }
-}
 
 /// While a starved thread holds its lock, allocations and frees go to the page heap.
 #[repr(C, align(64))]
@@ -210,24 +27,18 @@ pub struct Supply {
     /// Copies of the pages in stock, and of a length that none of its runs exceeds.
     pages: Relaxed<Pages>,
     longest: Relaxed<Pages>,
+    /// Runs that were freed while it was in use. They have been declared.
+    deferred: DeferredSpans,
     stock: WatchedLock<Stock>,
 }
 
 impl Supply {
     pub const fn new() -> Self {
-        let (records, runs) = (SpanList::new(), FreeRuns::new());
-        let stock = Stock {
-            declared: Pages::ZERO,
-            records,
-            record_count: 0,
-            better_fits: 0,
-            demand: Demand::NONE,
-            runs,
-        };
         Self {
             pages: Relaxed::new(Pages::ZERO),
             longest: Relaxed::new(Pages::ZERO),
-            stock: WatchedLock::new(stock),
+            deferred: DeferredSpans::new(),
+            stock: WatchedLock::new(Stock::new()),
         }
     }
 
@@ -239,11 +50,47 @@ impl Supply {
 
     #[inline]
     fn publish(&self, stock: &mut Stock) {
-        debug_assert!(stock.runs.pages() <= stock.declared);
-        debug_assert_eq!(stock.record_count == 0, stock.records.first().is_none());
+        debug_assert!(stock.is_consistent());
         stock.demand.note_held(stock.runs.pages().0);
         self.pages.set(stock.runs.pages());
         self.longest.set(stock.runs.longest_at_most());
+    }
+
+    /// Takes in the deferred runs.
+    #[inline]
+    fn enter<'a>(&self, at: &Setting<impl Os>, mut stock: Guard<'a, Stock>) -> Guard<'a, Stock> {
+        if !self.deferred.is_empty() {
+            self.receive_deferred(at, &mut stock);
+        }
+        stock
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn receive_deferred(&self, at: &Setting<impl Os>, stock: &mut Stock) {
+        for span in self.deferred.take_all() {
+            stock.declared += span.pages();
+            stock.insert(at, span);
+        }
+        stock.give_up_surplus(at);
+        self.publish(stock);
+    }
+
+    #[inline]
+    fn lock(&self, at: &Setting<impl Os>) -> Option<Guard<'_, Stock>> {
+        self.stock.lock_unless_stalled(STARVED_AFTER).map(|stock| self.enter(at, stock))
+    }
+
+    #[inline]
+    fn try_lock(&self, at: &Setting<impl Os>) -> Option<Guard<'_, Stock>> {
+        self.stock.try_lock().map(|stock| self.enter(at, stock))
+    }
+
+    /// Whether it is in use this instant while supplies borrow. Any CPU may then be its holder, and may have been
+    /// preempted, so nobody waits for it.
+    #[inline]
+    fn is_better_avoided(&self, at: &Setting<impl Os>) -> bool {
+        self.stock.is_busy() && at.heap.has_much_in_supplies()
     }
 
     /// A run for a request that [suits](Self::suits). A miss may `borrow` one from another supply, or else
@@ -254,9 +101,12 @@ impl Supply {
         at: &Setting<impl Os>,
         request: Request,
         ahead: usize,
-        borrow: impl FnOnce() -> Option<Run>,
+        borrow: impl Fn() -> Option<Run>,
     ) -> Option<Run> {
-        let Some(mut stock) = self.stock.lock_unless_stalled(STARVED_AFTER) else { return at.fetch(request) };
+        if let Some(run) = self.is_better_avoided(at).then(&borrow).flatten() {
+            return Some(run);
+        }
+        let Some(mut stock) = self.lock(at) else { return at.fetch(request) };
         let chosen = stock.runs.choose(request);
         // Short requests that always cut long runs here would leave the page heap's holes empty for good.
         let has_better = |span: SpanRef| !request.growing && at.heap.has_run_of(request.pages..span.pages());
@@ -313,7 +163,7 @@ impl Supply {
     /// A run from the stock as it is, unless the supply is in use this instant.
     #[inline(never)]
     pub fn take(&self, at: &Setting<impl Os>, request: Request) -> Option<Run> {
-        let stock = &mut *self.stock.try_lock()?;
+        let stock = &mut *self.try_lock(at)?;
         let span = stock.runs.choose(request)?;
         self.serve(at, stock, span, request)
     }
@@ -329,7 +179,7 @@ impl Supply {
         let (end, longer) = (span.range().end(), PageRange { start: span.start(), pages });
         let next =
             || at.heap.map().span_at(end).filter(|next| next.is_in_supply(at.arena) && next.start() == end);
-        let Some(mut stock) = next().and_then(|_| self.stock.lock_unless_stalled(STARVED_AFTER)) else {
+        let Some(mut stock) = next().and_then(|_| self.lock(at)) else {
             return false;
         };
         let Some(next) = next() else { return false };
@@ -352,13 +202,19 @@ impl Supply {
     /// their pages. None has a mapping of its own.
     #[inline]
     pub unsafe fn deallocate(&self, at: &Setting<impl Os>, mut spans: SpanList) {
-        if let Some(mut stock) = self.stock.lock_unless_stalled(STARVED_AFTER) {
-            while let Some(span) = spans.first().filter(|span| span.origin() == Origin::Heap) {
-                spans.remove(span);
+        let mut next =
+            || spans.first().filter(|span| span.origin() == Origin::Heap).and_then(|_| spans.pop());
+        if self.is_better_avoided(at) {
+            while let Some(span) = next() {
+                at.heap.note_supplied(Pages::ZERO, span.pages());
+                self.deferred.push(span);
+            }
+        } else if let Some(mut stock) = self.lock(at) {
+            while let Some(span) = next() {
                 stock.insert(at, span);
             }
             if stock.runs.pages() > stock.declared {
-                stock.note_new_high(at);
+                stock.give_up_surplus(at);
             } else if stock.has_too_many_records() {
                 stock.cut_to(at, Pages::MAX);
             }
@@ -373,7 +229,9 @@ impl Supply {
     /// Lets `revise` change what the supply keeps, and gives the rest back. Says how many bytes.
     /// Unless it `must`, it leaves a supply that is in use alone.
     pub fn trim(&self, at: &Setting<impl Os>, must: bool, revise: impl FnOnce(&mut Demand, usize)) -> usize {
-        let Some(mut stock) = (if must { Some(self.stock.lock()) } else { self.stock.try_lock() }) else {
+        let Some(mut stock) =
+            (if must { Some(self.enter(at, self.stock.lock())) } else { self.try_lock(at) })
+        else {
             return 0;
         };
         let before = stock.runs.pages();
@@ -386,7 +244,7 @@ impl Supply {
 
     /// Gives all runs back, unless it is in use this instant.
     pub fn flush(&self, at: &Setting<impl Os>) {
-        if let Some(mut stock) = self.stock.try_lock() {
+        if let Some(mut stock) = self.try_lock(at) {
             stock.cut_to(at, Pages::ZERO);
             self.publish(&mut stock);
         }

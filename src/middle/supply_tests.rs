@@ -2,8 +2,8 @@
 
 use std::hash::{DefaultHasher, Hasher};
 
-use super::ObjectSource;
 use super::tests::{arena, class, middle, take_spans};
+use super::{Middle, ObjectSource};
 use crate::back::request::Request;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
@@ -11,6 +11,7 @@ use crate::metadata::pages::Pages;
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span::SpanRef;
 use crate::settings::Backend;
+use crate::testing::fake_os::FakeOs;
 
 #[test]
 fn each_arena_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
@@ -113,4 +114,78 @@ fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
         middle.pages.usage().metadata_bytes
     };
     assert_eq!(metadata_after(1000), metadata_after(20_000));
+}
+
+const MIB: Pages = Pages::within(1 << 20);
+
+/// Eight arenas whose supplies hold so much that they borrow.
+fn borrowing_arenas() -> (Box<Middle<FakeOs>>, [ArenaId; 8]) {
+    let middle = middle(Backend::Legacy);
+    let arenas = std::array::from_fn(|cpu| arena(&middle, cpu as u32));
+    for arena in arenas.repeat(3) {
+        // SAFETY: the run is not used.
+        unsafe { middle.deallocate_run(middle.allocate_run(arena, Request::of(MIB * 3)).unwrap().span) };
+    }
+    assert!(middle.pages.has_much_in_supplies());
+    (middle, arenas)
+}
+
+#[test]
+fn a_supply_that_is_in_use_is_passed_over_and_gets_its_runs_back_later() {
+    let (middle, [home, ..]) = borrowing_arenas();
+    let allocate = |pages| middle.allocate_run(home, Request::of(pages)).unwrap().span;
+    let (own, lock) = (allocate(MIB * 3), middle.supply(home).0.raw_lock());
+    let address = own.address();
+    assert!(lock.acquire());
+    let borrowed = allocate(MIB * 3);
+    // SAFETY: the run is not used, and the lock was taken above.
+    unsafe {
+        middle.deallocate_run(own);
+        lock.release();
+    }
+    assert_ne!(borrowed.arena(), home);
+    assert_eq!(allocate(MIB * 3).address(), address);
+}
+
+#[test]
+fn runs_do_not_pile_up_behind_a_supplys_starved_holder() {
+    let (middle, [home, ..]) = borrowing_arenas();
+    assert!(middle.supply(home).0.raw_lock().acquire());
+    let before = middle.pages.usage().in_use;
+    for _ in 0..20 {
+        // SAFETY: the run is not used. No supply has one so long.
+        unsafe { middle.deallocate_run(middle.allocate_run(home, Request::of(MIB * 4)).unwrap().span) };
+    }
+    assert_eq!(middle.pages.usage().in_use, before);
+}
+
+#[test]
+fn threads_that_borrow_and_defer_lose_no_run_and_share_none() {
+    let (middle, arenas) = borrowing_arenas();
+    let work = |home: ArenaId| {
+        let stamp_at =
+            |span: SpanRef| [span.address(), span.range().addresses().end - 8].map(|at| at as *mut usize);
+        let mut held = std::collections::VecDeque::new();
+        for step in 0..20_000 + 3 {
+            let request = Request::of(MIB / 4 * (1 + (step * step + home.index()) % 11));
+            // SAFETY: each run is this thread's until it is freed.
+            unsafe {
+                if step < 20_000 {
+                    let (span, stamp) =
+                        (middle.allocate_run(home, request).unwrap().span, step << 8 | home.index());
+                    stamp_at(span).into_iter().for_each(|at| at.write_volatile(stamp));
+                    held.push_back((span, stamp));
+                }
+                if let Some((span, stamp)) = (step >= 3).then(|| held.pop_front()).flatten() {
+                    assert_eq!(stamp_at(span).map(|at| at.read_volatile()), [stamp; 2]);
+                    middle.deallocate_run(span);
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| arenas.map(|home| _ = scope.spawn(move || work(home))));
+    middle.empty_all();
+    assert_eq!((middle.pages.usage().in_use, middle.pages.has_much_in_supplies()), (Pages::ZERO, false));
+    // SAFETY: the heap is this test's alone.
+    unsafe { middle.os().unmap_all() };
 }

@@ -160,6 +160,12 @@ impl<T> WatchedLock<T> {
         self.stalled_at.get() == self.lock.raw.acquired.get() + 1
     }
 
+    /// Whether it had a holder a moment ago, on which no thread had given up.
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.lock.raw.state.load(Unordered) != FREE && !self.is_stalled()
+    }
+
     /// `None` if the lock has not changed hands for `patience`, although this thread could run.
     #[inline]
     pub fn lock_unless_stalled(&self, patience: Duration) -> Option<Guard<'_, T>> {
