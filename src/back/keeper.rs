@@ -151,10 +151,9 @@ impl Keeper {
     /// program that needs gaps between its blocks soon stops faulting.
     #[inline]
     fn ceiling(&self) -> Pages {
-        let spared =
-            if self.spares_huge_pages { (self.peak() / 2).saturating_sub(SLACK) } else { Pages::ZERO };
-        let waste = (self.peak() / PEAK_PER_USUAL_WASTE + self.leeway).max(spared);
-        self.bound().min(self.peak() + waste + SLACK + self.reserved)
+        let spared = if self.spares_huge_pages { self.peak() / 2 } else { Pages::ZERO };
+        let waste = (Self::usual_waste(self.peak()) + self.leeway).max(spared);
+        self.bound().min(self.peak() + waste + self.reserved)
     }
 
     /// The free pages that there is a reason to keep: twice those that had to be fetched again. A job that

@@ -181,7 +181,7 @@ impl<O: Os> Middle<O> {
             .filter(|lender| lender.0 >= request.pages);
         // The tightest fit leaves long runs for long requests.
         core::iter::from_fn(|| lenders.by_ref().take(LENDERS_COMPARED).min_by_key(|lender| lender.0))
-            .find_map(|(_, supply, at)| supply.take(&at, request))
+            .find_map(|(_, supply, at)| supply.lend(&at, request))
     }
 
     /// Pages for a large block. The caller holds no lock.

@@ -55,7 +55,7 @@ impl Stock {
     }
 
     #[inline]
-    fn declare(&mut self, heap: &PageHeap<impl Os>) {
+    pub fn declare(&mut self, heap: &PageHeap<impl Os>) {
         if self.declared != self.runs.pages() {
             heap.note_supplied(core::mem::replace(&mut self.declared, self.runs.pages()), self.runs.pages());
         }

@@ -8,6 +8,8 @@
 //! The bound has no room for every CPU's own swing. So once the supplies hold much, a miss takes from another
 //! before it asks the page heap. A run goes back to the supply that it came from, where its neighbours are.
 
+use core::sync::atomic::{AtomicUsize, Ordering};
+
 use super::stock::{Setting, Stock};
 use super::tuning::{LONGEST_SUPPLIED, PAGES_PER_VISIT};
 use crate::back::request::{Request, Run};
@@ -21,14 +23,18 @@ use crate::system::lock::{Guard, RawLock, WatchedLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
+/// The most that a supply keeps, and the most that may wait for its lock.
+const MOST_KEPT: usize = 2 * LONGEST_SUPPLIED.0;
+
 /// While a starved thread holds its lock, allocations and frees go to the page heap.
 #[repr(C, align(64))]
 pub struct Supply {
     /// Copies of the pages in stock, and of a length that none of its runs exceeds.
     pages: Relaxed<Pages>,
     longest: Relaxed<Pages>,
-    /// Runs that were freed while it was in use. They have been declared.
+    /// Runs that were freed while it was in use, and their pages. Those have been declared.
     deferred: DeferredSpans,
+    deferred_pages: AtomicUsize,
     stock: WatchedLock<Stock>,
 }
 
@@ -38,6 +44,7 @@ impl Supply {
             pages: Relaxed::new(Pages::ZERO),
             longest: Relaxed::new(Pages::ZERO),
             deferred: DeferredSpans::new(),
+            deferred_pages: AtomicUsize::new(0),
             stock: WatchedLock::new(Stock::new()),
         }
     }
@@ -56,6 +63,20 @@ impl Supply {
         self.longest.set(stock.runs.longest_at_most());
     }
 
+    /// Leaves spans for the next holder of the lock, as far as there is room.
+    #[cold]
+    fn defer(&self, at: &Setting<impl Os>, spans: &mut SpanList) {
+        let admit = |span: &SpanRef| {
+            let add = |pages| Some(pages + span.pages().0).filter(|&sum| sum <= MOST_KEPT);
+            self.deferred_pages.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).is_ok()
+        };
+        while let Some(span) = spans.first().filter(|span| span.origin() == Origin::Heap).filter(admit) {
+            spans.remove(span);
+            at.heap.note_supplied(Pages::ZERO, span.pages());
+            self.deferred.push(span);
+        }
+    }
+
     /// Takes in the deferred runs.
     #[inline]
     fn enter<'a>(&self, at: &Setting<impl Os>, mut stock: Guard<'a, Stock>) -> Guard<'a, Stock> {
@@ -69,6 +90,7 @@ impl Supply {
     #[inline(never)]
     fn receive_deferred(&self, at: &Setting<impl Os>, stock: &mut Stock) {
         for span in self.deferred.take_all() {
+            self.deferred_pages.fetch_sub(span.pages().0, Ordering::Relaxed);
             stock.declared += span.pages();
             stock.insert(at, span);
         }
@@ -90,7 +112,7 @@ impl Supply {
     /// preempted, so nobody waits for it.
     #[inline]
     fn is_better_avoided(&self, at: &Setting<impl Os>) -> bool {
-        self.stock.is_busy() && at.heap.has_much_in_supplies()
+        self.stock.raw().is_held() && at.heap.has_much_in_supplies()
     }
 
     /// A run for a request that [suits](Self::suits). A miss may `borrow` one from another supply, or else
@@ -114,24 +136,30 @@ impl Supply {
             stock.better_fits -= 1;
             drop(stock);
             // That fit may need new pages which are not to be had.
-            return at.fetch(request).or_else(|| self.take(at, request));
+            return at.fetch(request).or_else(|| self.take(at, self.lock(at)?, request));
         }
         if let Some(run) = chosen.and_then(|span| self.serve(at, &mut stock, span, request)) {
             return Some(run);
         }
         let ahead = ahead.min((PAGES_PER_VISIT.0 / request.pages.0).saturating_sub(1));
-        let (wanted, most) = (request.pages.0 * (ahead + 1), 2 * LONGEST_SUPPLIED.0);
+        let wanted = request.pages.0 * (ahead + 1);
         let may_borrow = at.heap.has_much_in_supplies();
         if may_borrow {
             // The supplies now work as one, so the demand may be for what another gave back.
-            stock.demand.keep_more(wanted, most);
+            stock.demand.keep_more(wanted, MOST_KEPT);
         } else {
-            stock.demand.note_fetched(wanted, most);
+            stock.demand.note_fetched(wanted, MOST_KEPT);
             stock.trade(at, request.pages);
             self.publish(&mut stock);
         }
         drop(stock);
-        may_borrow.then(borrow).flatten().or_else(|| self.restock(at, request, ahead))
+        if may_borrow {
+            if let Some(run) = borrow() {
+                return Some(run);
+            }
+            self.try_lock(at).into_iter().for_each(|mut stock| stock.declare(at.heap));
+        }
+        self.restock(at, request, ahead)
     }
 
     #[inline]
@@ -160,18 +188,23 @@ impl Supply {
         Some(Run { span, backed: request.pages })
     }
 
-    /// A run from the stock as it is, unless the supply is in use this instant.
+    /// A run from the stock as it is.
     #[inline(never)]
-    pub fn take(&self, at: &Setting<impl Os>, request: Request) -> Option<Run> {
-        let stock = &mut *self.try_lock(at)?;
+    fn take(&self, at: &Setting<impl Os>, mut stock: Guard<Stock>, request: Request) -> Option<Run> {
         let span = stock.runs.choose(request)?;
-        self.serve(at, stock, span, request)
+        self.serve(at, &mut stock, span, request)
+    }
+
+    /// The same for another arena, unless the supply is in use this instant.
+    #[inline]
+    pub fn lend(&self, at: &Setting<impl Os>, request: Request) -> Option<Run> {
+        self.take(at, self.try_lock(at)?, request)
     }
 
     /// A length that none of its runs exceeded a moment ago.
     #[inline]
     pub fn longest(&self) -> Pages {
-        self.longest.get()
+        self.longest.get().max(self.deferred_pages())
     }
 
     /// Gives a run that is in use `pages` pages, if the supply has those that follow it.
@@ -202,15 +235,12 @@ impl Supply {
     /// their pages. None has a mapping of its own.
     #[inline]
     pub unsafe fn deallocate(&self, at: &Setting<impl Os>, mut spans: SpanList) {
-        let mut next =
-            || spans.first().filter(|span| span.origin() == Origin::Heap).and_then(|_| spans.pop());
         if self.is_better_avoided(at) {
-            while let Some(span) = next() {
-                at.heap.note_supplied(Pages::ZERO, span.pages());
-                self.deferred.push(span);
-            }
-        } else if let Some(mut stock) = self.lock(at) {
-            while let Some(span) = next() {
+            self.defer(at, &mut spans);
+        }
+        if let Some(mut stock) = spans.first().and_then(|_| self.lock(at)) {
+            while let Some(span) = spans.first().filter(|span| span.origin() == Origin::Heap) {
+                spans.remove(span);
                 stock.insert(at, span);
             }
             if stock.runs.pages() > stock.declared {
@@ -252,7 +282,12 @@ impl Supply {
 
     #[inline]
     pub fn pages(&self) -> Pages {
-        self.pages.get()
+        self.pages.get() + self.deferred_pages()
+    }
+
+    #[inline]
+    fn deferred_pages(&self) -> Pages {
+        Pages(self.deferred_pages.load(Ordering::Relaxed))
     }
 
     pub fn raw_lock(&self) -> &RawLock {

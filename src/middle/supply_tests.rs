@@ -134,13 +134,13 @@ fn borrowing_arenas() -> (Box<Middle<FakeOs>>, [ArenaId; 8]) {
 fn a_supply_that_is_in_use_is_passed_over_and_gets_its_runs_back_later() {
     let (middle, [home, ..]) = borrowing_arenas();
     let allocate = |pages| middle.allocate_run(home, Request::of(pages)).unwrap().span;
-    let (own, lock) = (allocate(MIB * 3), middle.supply(home).0.raw_lock());
-    let address = own.address();
+    let (own, lock) = ([MIB; 3].map(allocate), middle.supply(home).0.raw_lock());
+    let address = own[0].address();
     assert!(lock.acquire());
     let borrowed = allocate(MIB * 3);
-    // SAFETY: the run is not used, and the lock was taken above.
+    // SAFETY: the runs are not used, and the lock was taken above.
     unsafe {
-        middle.deallocate_run(own);
+        own.into_iter().for_each(|span| middle.deallocate_run(span));
         lock.release();
     }
     assert_ne!(borrowed.arena(), home);
@@ -149,14 +149,19 @@ fn a_supply_that_is_in_use_is_passed_over_and_gets_its_runs_back_later() {
 
 #[test]
 fn runs_do_not_pile_up_behind_a_supplys_starved_holder() {
-    let (middle, [home, ..]) = borrowing_arenas();
-    assert!(middle.supply(home).0.raw_lock().acquire());
-    let before = middle.pages.usage().in_use;
-    for _ in 0..20 {
-        // SAFETY: the run is not used. No supply has one so long.
-        unsafe { middle.deallocate_run(middle.allocate_run(home, Request::of(MIB * 4)).unwrap().span) };
+    let (middle, [home, others @ ..]) = borrowing_arenas();
+    let runs = [(); 20].map(|()| middle.allocate_run(home, Request::of(MIB * 4)).unwrap().span);
+    // A larger heap needs more in its supplies before they borrow.
+    for arena in others.repeat(3) {
+        // SAFETY: the run is not used.
+        unsafe { middle.deallocate_run(middle.allocate_run(arena, Request::of(MIB * 4)).unwrap().span) };
     }
-    assert_eq!(middle.pages.usage().in_use, before);
+    let (supply, in_use) = (middle.supply(home).0, middle.pages.usage().in_use);
+    let stock = supply.pages();
+    assert!(middle.pages.has_much_in_supplies() && supply.raw_lock().acquire());
+    // SAFETY: the runs are not used.
+    runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(span) });
+    assert_eq!((supply.pages() - stock, in_use - middle.pages.usage().in_use), (MIB * 8, MIB * 72));
 }
 
 #[test]

@@ -100,6 +100,12 @@ impl RawLock {
         }
     }
 
+    /// Whether some thread had it a moment ago.
+    #[inline]
+    pub fn is_held(&self) -> bool {
+        self.state.load(Unordered) != FREE
+    }
+
     pub fn counts(&self) -> LockCounts {
         LockCounts { acquired: self.acquired.get(), contended: self.contended.get().into() }
     }
@@ -158,12 +164,6 @@ impl<T> WatchedLock<T> {
     /// Whether some thread has given up on the lock's present holder.
     fn is_stalled(&self) -> bool {
         self.stalled_at.get() == self.lock.raw.acquired.get() + 1
-    }
-
-    /// Whether it had a holder a moment ago, on which no thread had given up.
-    #[inline]
-    pub fn is_busy(&self) -> bool {
-        self.lock.raw.state.load(Unordered) != FREE && !self.is_stalled()
     }
 
     /// `None` if the lock has not changed hands for `patience`, although this thread could run.

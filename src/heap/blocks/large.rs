@@ -155,6 +155,7 @@ fn reject(address: usize, found: Option<SpanRef>) -> ! {
 /// The caller gives up `block`. A pointer that is not a large block aborts, if that can be told.
 #[inline(never)]
 pub unsafe fn free(block: *mut u8) {
+    bound_thread();
     let span = span_of(block);
     if !span.reclaim_large() {
         corrupt("double free of a large block", block.addr());
@@ -164,8 +165,6 @@ pub unsafe fn free(block: *mut u8) {
     let bytes = span.pages().bytes();
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { MIDDLE.deallocate_run(span) };
-    // Upkeep needs the thread to be bound.
-    bound_thread();
     upkeep::after_free(bytes);
 }
 
@@ -213,6 +212,7 @@ pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
 /// The caller alone uses `block`, a large one aligned to `align`, and gives up its bytes from
 /// `size` on.
 pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
+    bound_thread();
     let (span, pages) = (span_of(block), Pages::holding(size).max(Pages::ONE));
     let before = span.pages();
     take_back(span);
