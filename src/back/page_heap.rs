@@ -11,7 +11,7 @@ use super::address_space::{self, AddressSpace, Zone};
 use super::contents;
 use super::fallback::Fallback;
 use super::huge_pages::HugePages;
-use super::keeper::{Keeper, Limits, Urgency};
+use super::keeper::{Keeper, Limits, Totals, Urgency};
 use super::own_mappings::OwnMappings;
 use super::records::RECORDS_PER_OPERATION;
 use super::release::{self, Release};
@@ -322,10 +322,23 @@ impl<O: Os> PageHeap<O> {
     /// hold the bound, it first has `recall_supplies` bring their pages back. The caller holds no lock.
     pub fn settle(&self, budget: Pages, recall_supplies: impl FnOnce()) {
         self.fallback.unmap_freed(&self.shared);
-        if self.shared.lock_unless_starved().is_some_and(|locked| locked.needs_supplies()) {
+        if self.needs_supplies() {
             recall_supplies();
         }
         Release::run(&self.shared, &self.huge_pages, budget, |locked| locked.keeper.surplus(locked.totals()));
+    }
+
+    /// Whether the bound cannot be held without pages that are in supplies.
+    pub fn needs_supplies(&self) -> bool {
+        self.shared.lock_unless_starved().is_some_and(|locked| locked.needs_supplies())
+    }
+
+    /// Shows the keeper what is in use, given what the supplies really held a moment ago.
+    pub fn note_use(&self, supplied: Pages) {
+        if let Some(mut locked) = self.shared.lock_unless_starved() {
+            let totals = Totals { supplied, ..locked.totals() };
+            locked.keeper.review(totals);
+        }
     }
 
     /// Releases the free pages that `urgency` reaches, and says how many. The caller holds no lock.

@@ -241,8 +241,13 @@ impl<O: Os> Middle<O> {
         supply.flush(&setting);
     }
 
+    /// The same for as many supplies as the heap's bound needs. What they have declared may be far more than they
+    /// hold, which makes the bound too low, so that is corrected first.
     pub fn recall_supplies(&self) {
-        self.arena_ids().for_each(|arena| self.recall_supply(arena));
+        self.pages.note_use(Pages::within(self.supplied_bytes()));
+        for arena in self.arena_ids().take_while(|_| self.pages.needs_supplies()) {
+            self.recall_supply(arena);
+        }
     }
 
     /// Takes back a batch, through the transfer cache of the arena that it came from if `may_wait` says so.

@@ -25,7 +25,7 @@ pub fn empty_idle() -> usize {
 /// Sends what every cache holds down to the page heap. This interrupts busy CPUs.
 pub fn empty_all() -> usize {
     #[cfg(feature = "profiling")]
-    crate::heap::instance::SAMPLED.recall_supplies();
+    crate::heap::instance::SAMPLED.recall_supply(ArenaId::RESERVED);
     PER_CPU.empty_all(&local().seat) + PER_THREAD.empty_all(threads::record()) + MIDDLE.empty_all()
 }
 
