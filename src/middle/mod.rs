@@ -177,7 +177,7 @@ impl<O: Os> Middle<O> {
         let count = self.others.bound();
         let others = (1..count).map(|step| self.supply(ArenaId::wrapping((home.index() + step) % count)));
         let mut lenders = others
-            .map(|(supply, at)| (supply.longest(), supply, at))
+            .map(|(supply, at)| (supply.longest_loan(), supply, at))
             .filter(|lender| lender.0 >= request.pages);
         // The tightest fit leaves long runs for long requests.
         core::iter::from_fn(|| lenders.by_ref().take(LENDERS_COMPARED).min_by_key(|lender| lender.0))

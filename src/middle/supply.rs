@@ -201,10 +201,10 @@ impl Supply {
         self.take(at, self.try_lock(at)?, request)
     }
 
-    /// A length that none of its runs exceeded a moment ago.
+    /// The most that it could lend in one run a moment ago: nothing if it was in use.
     #[inline]
-    pub fn longest(&self) -> Pages {
-        self.longest.get().max(self.deferred_pages())
+    pub fn longest_loan(&self) -> Pages {
+        if self.stock.raw().is_held() { Pages::ZERO } else { self.longest.get().max(self.deferred_pages()) }
     }
 
     /// Gives a run that is in use `pages` pages, if the supply has those that follow it.
