@@ -77,8 +77,9 @@ pub fn tick(read_cgroup: bool) -> usize {
         moved_bytes += caches::empty_idle();
     }
     if in_round >= round {
-        (schedule.round_began, schedule.awaits_idle) = (time, true);
         moved_bytes += caches::begin_round();
+        // Not `time`: after a long wait for a lock, busy caches would have no time to show that they are.
+        (schedule.round_began, schedule.awaits_idle) = (now(), true);
         MIDDLE.review_hollows(if limits::is_pressed() { Urgency::Pressing } else { Urgency::Routine });
         PAGE_HEAP.forgive_slow_faults();
         if read_cgroup {
