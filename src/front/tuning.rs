@@ -29,7 +29,7 @@ pub const LARGEST_LOAN: usize = 64 << 20;
 pub const HURRIED_PACE: Duration = Duration::from_micros(2);
 /// A structure of this many bytes outgrows a core's own cache. Building the next one in address order
 /// then saves more than the hits would.
-pub const LARGE_DROP: usize = 1 << 20;
+pub const LARGE_DROP: usize = 2 << 20;
 /// Each miss that the budget leaves unanswered earns its class the right to steal this many bytes.
 /// Capacity so flows to where there are the most misses for each byte.
 pub const CREDIT_PER_MISS: usize = 2 << 10;
