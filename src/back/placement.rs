@@ -12,7 +12,7 @@ use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::SpanRef;
 
 /// Rank 0 is for the fullest huge pages. The last is for the emptiest, and for long runs.
-pub const RANKS: usize = 8;
+pub const RANKS: usize = 4;
 const LAST_RANK: usize = RANKS - 1;
 const PAGES_PER_RANK: usize = Pages::HUGE.0 / RANKS;
 
