@@ -123,9 +123,12 @@ impl FreeRuns {
         self.lists[self.last_filled()?].longest()
     }
 
-    /// A length that no run exceeds. It is the longest run's own, unless that is in the last list.
+    /// The length of the longest run. Only the last list needs a look at its runs for that.
     #[inline]
-    pub fn longest_at_most(&self) -> Pages {
-        self.last_filled().map_or(Pages::ZERO, |list| if list < LISTS - 1 { Pages(list) } else { self.pages })
+    pub fn longest_pages(&self) -> Pages {
+        match self.last_filled() {
+            Some(list) if list < LISTS - 1 => Pages(list),
+            _ => self.longest().map_or(Pages::ZERO, |span| span.pages()),
+        }
     }
 }

@@ -29,7 +29,7 @@ const MOST_KEPT: usize = 2 * LONGEST_SUPPLIED.0;
 /// While a starved thread holds its lock, allocations and frees go to the page heap.
 #[repr(C, align(64))]
 pub struct Supply {
-    /// Copies of the pages in stock, and of a length that none of its runs exceeds.
+    /// Copies of the pages in stock, and of the length of its longest run.
     pages: Relaxed<Pages>,
     longest: Relaxed<Pages>,
     /// Runs that were freed while it was in use, and their pages. Those have been declared.
@@ -60,7 +60,7 @@ impl Supply {
         debug_assert!(stock.is_consistent());
         stock.demand.note_held(stock.runs.pages().0);
         self.pages.set(stock.runs.pages());
-        self.longest.set(stock.runs.longest_at_most());
+        self.longest.set(stock.runs.longest_pages());
     }
 
     /// Leaves spans for the next holder of the lock, as far as there is room.

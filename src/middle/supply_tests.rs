@@ -70,6 +70,9 @@ fn many_arenas_whose_use_swings_borrow_from_each_other_and_stay_off_the_page_hea
             let before = middle.pages.busiest_lock().counts().acquired;
             for _ in 0..replacements {
                 let (slot, size) = (below(blocks.len()), sizes.start + below(sizes.len()));
+                // With pages this large most medium sizes share spans, and those are never borrowed.
+                let size =
+                    if Pages::ONE.bytes() >= sizes.start { Pages::holding(size).bytes() } else { size };
                 let home = arena(&middle, (slot / live) as u32);
                 let new = match SizeClass::of(size, 8) {
                     Some(class) => {
@@ -93,8 +96,8 @@ fn many_arenas_whose_use_swings_borrow_from_each_other_and_stay_off_the_page_hea
             middle.pages.busiest_lock().counts().acquired - before
         };
         // With no borrowing, about a third of the replacements take the lock.
-        let [_, settled] = [(); 2].map(|()| locks_in(200_000));
-        assert!(settled < 2000, "{settled} for {sizes:?}");
+        let [_, settled @ ..] = [(); 4].map(|()| locks_in(200_000));
+        assert!(settled.iter().all(|&locks| locks < 2000), "{settled:?} for {sizes:?}");
         // SAFETY: the heap is this case's alone.
         unsafe { middle.os().unmap_all() };
     }
