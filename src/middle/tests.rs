@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hasher};
 use std::ops::Range;
 use std::sync::Barrier;
 use std::time::Duration;
@@ -178,10 +179,13 @@ impl Model {
             Step::Strand { class: index, cpu, one_in } => {
                 let (before, count) = (self.held[index].len(), ((1 << 20) / class(index).size()).min(8000));
                 (0..count.div_ceil(32)).for_each(|_| self.take(middle, index, cpu, count.min(32)));
-                let new = self.held[index].split_off(before).into_iter();
-                let (kept, freed): (Vec<_>, _) =
-                    new.partition(|object| object.addr().get() / 8 % 1009 % one_in == 0);
-                self.held[index].extend(kept);
+                let (mut freed, mut hasher) = (Vec::new(), DefaultHasher::new());
+                // Not by address, which differs from run to run.
+                for object in self.held[index].split_off(before) {
+                    hasher.write_usize(one_in);
+                    let survives = (hasher.finish() as usize).is_multiple_of(one_in);
+                    if survives { &mut self.held[index] } else { &mut freed }.push(object);
+                }
                 self.put(middle, class(index), &freed, true);
             }
             Step::Relocate { class: index, count } => {

@@ -99,7 +99,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(ProptestConfig::with_cases(64))]
+        #![proptest_config(crate::testing::seeded(64))]
         #[test]
         fn agrees_with_an_ordered_map(steps in prop::collection::vec((1..400usize, any::<Option<usize>>()), 0..1500)) {
             let (mut table, mut model) = (Table::new(), BTreeMap::new());

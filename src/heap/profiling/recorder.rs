@@ -226,7 +226,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig::with_cases(64))]
+        #![proptest_config(crate::testing::seeded(64))]
         #[test]
         fn agrees_with_a_model_that_copies_the_heap_at_each_peak(
             steps in prop::collection::vec((1..50usize, 0..100usize, 100..9000usize), 0..500),
