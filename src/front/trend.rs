@@ -2,15 +2,12 @@
 
 use super::tuning::{
     CLASS_BYTES, FEWEST_CLASS_OBJECTS, FEWEST_FIRST_OBJECTS, FIRST_CAPACITY_BYTES, MOST_CLASS_OBJECTS,
-    MOST_SMALL_CLASS_OBJECTS, SMALL_CLASS_BYTES,
 };
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::{PerClass, SizeClass, clamp, count_per_class};
 
-static LARGEST: PerClass<u16> = count_per_class!(|class| {
-    let any_class = clamp(CLASS_BYTES / class.size(), FEWEST_CLASS_OBJECTS, MOST_CLASS_OBJECTS);
-    clamp(SMALL_CLASS_BYTES / class.size(), any_class, MOST_SMALL_CLASS_OBJECTS)
-});
+static LARGEST: PerClass<u16> =
+    count_per_class!(|class| { clamp(CLASS_BYTES / class.size(), FEWEST_CLASS_OBJECTS, MOST_CLASS_OBJECTS) });
 
 /// The most objects that a class can ever have room for.
 #[inline]

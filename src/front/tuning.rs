@@ -7,13 +7,11 @@ use core::time::Duration;
 /// A class's first capacity: this many bytes, but at least so many objects and at most a batch.
 pub const FIRST_CAPACITY_BYTES: usize = 8 << 10;
 pub const FEWEST_FIRST_OBJECTS: usize = 16;
-/// A class's largest capacity: this many bytes, within these counts of objects.
-pub const CLASS_BYTES: usize = 8 << 20;
+/// A class's largest capacity: this many bytes, within these counts of objects. With more, a thread that
+/// frees a queue of one size parks it in its cache while other CPUs grow the heap.
+pub const CLASS_BYTES: usize = 1 << 20;
 pub const FEWEST_CLASS_OBJECTS: usize = 32;
-pub const MOST_CLASS_OBJECTS: usize = 2048;
-/// Small classes may have more objects, up to this many bytes and this count.
-pub const SMALL_CLASS_BYTES: usize = 1 << 20;
-pub const MOST_SMALL_CLASS_OBJECTS: usize = 1 << 15;
+pub const MOST_CLASS_OBJECTS: usize = 1 << 15;
 
 // Per-CPU caches.
 

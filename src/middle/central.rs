@@ -161,7 +161,14 @@ impl<O: Os> Middle<O> {
         let request = Request { filling, may_grow, ..Request::of(class.span_pages()) };
         let (supply, setting) = self.supply(home);
         // A borrowed span joins the lender's list, where any other objects would be out of this arena's reach.
-        let borrow = || (class.span_objects() == 1).then(|| self.borrow_run(home, request))?;
+        // So such a span takes the way through the page heap, which would otherwise grow beside full supplies.
+        let borrow = |to_fetch| match class.span_objects() {
+            1 => self.borrow_run(home, request),
+            _ => {
+                self.recall_for(home, to_fetch);
+                None
+            }
+        };
         let run = supply.allocate(
             &setting,
             request,

@@ -170,13 +170,29 @@ impl<O: Os> Middle<O> {
         (supply, Setting { heap: self.pages, arena, leased: self.leases.count() })
     }
 
+    /// The other arenas' supplies. Each arena starts with its next neighbours, so that they do not all ask the same.
+    fn other_supplies(&self, home: ArenaId) -> impl Iterator<Item = (&Supply, Setting<'_, O>)> {
+        let count = self.others.bound();
+        (1..count).map(move |step| self.supply(ArenaId::wrapping((home.index() + step) % count)))
+    }
+
+    /// Has another arena's supply give the page heap `pages` that this arena is about to fetch.
+    #[inline(never)]
+    fn recall_for(&self, home: ArenaId, pages: Pages) {
+        if pages == Pages::ZERO {
+            return;
+        }
+        let lenders = self.other_supplies(home).filter(|(supply, _)| supply.pages() >= pages);
+        if let Some((supply, at)) = lenders.take(LENDERS_COMPARED).max_by_key(|(supply, _)| supply.pages()) {
+            supply.flush(&at, pages);
+        }
+    }
+
     /// A run for one block from another arena's supply. It stays that arena's.
     #[inline(never)]
     fn borrow_run(&self, home: ArenaId, request: Request) -> Option<Run> {
-        // Each arena starts with its next neighbours, so that they do not all ask the same one.
-        let count = self.others.bound();
-        let others = (1..count).map(|step| self.supply(ArenaId::wrapping((home.index() + step) % count)));
-        let mut lenders = others
+        let mut lenders = self
+            .other_supplies(home)
             .map(|(supply, at)| (supply.longest_loan(), supply, at))
             .filter(|lender| lender.0 >= request.pages);
         // The tightest fit leaves long runs for long requests.
@@ -189,11 +205,11 @@ impl<O: Os> Middle<O> {
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
         let (supply, setting) = self.supply(arena);
         if Supply::suits(request.pages, request.align) {
-            return supply.allocate(&setting, request, 0, || self.borrow_run(arena, request));
+            return supply.allocate(&setting, request, 0, |_| self.borrow_run(arena, request));
         }
         if supply.pages() > Pages::ZERO {
             // Its runs may be all that keeps longer ones apart.
-            supply.flush(&setting);
+            supply.flush(&setting, Pages::MAX);
         }
         setting.fetch(request)
     }
@@ -238,7 +254,7 @@ impl<O: Os> Middle<O> {
     /// Gives the pages of an arena's supply back to the page heap.
     pub fn recall_supply(&self, arena: ArenaId) {
         let (supply, setting) = self.supply(arena);
-        supply.flush(&setting);
+        supply.flush(&setting, Pages::MAX);
     }
 
     /// The same for as many supplies as the heap's bound needs. What they have declared may be far more than they

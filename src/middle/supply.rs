@@ -116,16 +116,16 @@ impl Supply {
     }
 
     /// A run for a request that [suits](Self::suits). A miss may `borrow` one from another supply, or else
-    /// fetches it, with up to `ahead` more of the same.
+    /// fetches it, with up to `ahead` more of the same. `borrow` is told how many pages that would be.
     #[inline]
     pub fn allocate(
         &self,
         at: &Setting<impl Os>,
         request: Request,
         ahead: usize,
-        borrow: impl Fn() -> Option<Run>,
+        borrow: impl Fn(Pages) -> Option<Run>,
     ) -> Option<Run> {
-        if let Some(run) = self.is_better_avoided(at).then(&borrow).flatten() {
+        if let Some(run) = self.is_better_avoided(at).then(|| borrow(Pages::ZERO)).flatten() {
             return Some(run);
         }
         let Some(mut stock) = self.lock(at) else { return at.fetch(request) };
@@ -154,7 +154,7 @@ impl Supply {
         }
         drop(stock);
         if may_borrow {
-            if let Some(run) = borrow() {
+            if let Some(run) = borrow(Pages(wanted)) {
                 return Some(run);
             }
             self.try_lock(at).into_iter().for_each(|mut stock| stock.declare(at.heap));
@@ -272,10 +272,11 @@ impl Supply {
         (before - stock.runs.pages()).bytes()
     }
 
-    /// Gives all runs back, unless it is in use this instant.
-    pub fn flush(&self, at: &Setting<impl Os>) {
+    /// Gives `pages` back, or all that it has, unless it is in use this instant.
+    pub fn flush(&self, at: &Setting<impl Os>, pages: Pages) {
         if let Some(mut stock) = self.try_lock(at) {
-            stock.cut_to(at, Pages::ZERO);
+            let kept = stock.runs.pages().saturating_sub(pages);
+            stock.cut_to(at, kept);
             self.publish(&mut stock);
         }
     }

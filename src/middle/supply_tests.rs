@@ -104,6 +104,18 @@ fn many_arenas_whose_use_swings_borrow_from_each_other_and_stay_off_the_page_hea
 }
 
 #[test]
+fn arenas_that_take_turns_with_small_objects_do_not_grow_the_heap_beside_full_supplies() {
+    let (middle, class) = (middle(Backend::Legacy), class(8));
+    for turn in 0..40 {
+        let objects = take_spans(&middle, turn % 4, class, (8 << 20) / class.span_pages().bytes());
+        let (held, supplied) = (middle.pages.usage().in_use.bytes(), middle.supplied_bytes());
+        assert!(held < 20 << 20, "{held} bytes in turn {turn}, of which {supplied} in supplies");
+        // SAFETY: the objects are not used.
+        unsafe { middle.retire(class, &objects) };
+    }
+}
+
+#[test]
 fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
     let (middle, half) = (middle(Backend::Legacy), Pages::holding(512 << 10));
     let allocate = |pages| middle.allocate_run(ArenaId::FIRST, Request::of(pages)).unwrap().span;

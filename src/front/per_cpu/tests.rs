@@ -436,9 +436,9 @@ fn a_class_that_misses_steals_from_a_cold_one() {
 
 #[test]
 fn only_classes_that_have_stopped_missing_are_shed() {
-    let ((user, slab), old, new) = (User::pinned(), class_of(4096), class_of(64));
+    let ((user, slab), old, new) = (User::pinned(), class_of(80 << 10), class_of(64));
     let shed = || user.caches.shed_idle_classes(&user.seat, user.arena);
-    (0..20).for_each(|_| user.swing(old, 600));
+    (0..20).for_each(|_| user.swing(old, 30));
     assert_eq!(shed(), 0);
     user.swing(new, 100);
     let (stale, fresh) = (slab.length(old), slab.length(new));
@@ -448,8 +448,8 @@ fn only_classes_that_have_stopped_missing_are_shed() {
 
 #[test]
 fn a_busy_slab_gives_up_a_quiet_class_and_its_loan_by_itself_and_an_idle_one_is_emptied() {
-    let ((user, slab), quiet, busy) = (User::pinned(), class_of(4096), class_of(64));
-    (0..20).for_each(|_| user.swing(quiet, 600));
+    let ((user, slab), quiet, busy) = (User::pinned(), class_of(80 << 10), class_of(64));
+    (0..20).for_each(|_| user.swing(quiet, 30));
     assert!(user.caches.lent.load(Ordering::Relaxed) > 0);
     for _ in 0..3 {
         user.caches.suspend_all();
