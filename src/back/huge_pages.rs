@@ -2,7 +2,7 @@
 //!
 //! The heap's address space forbids huge pages, so the kernel never fills a gap or a sparse block by
 //! itself. When a dense run reaches into huge pages that hold nothing yet, the heap allows them
-//! there, touches each once, and forbids them again. Those that it got stay. The heap so needs no
+//! there, touches each, and forbids them again. Those that it got stay. The heap so needs no
 //! more mappings, and the advice that a program gave for its own blocks is never changed.
 //!
 //! A huge page normally faults in faster than its 512 small ones. It takes many milliseconds when
@@ -25,8 +25,8 @@ use crate::system::lock::{Lock, RawLock};
 use crate::system::memory::{HUGE_PAGE, Os};
 use crate::system::relaxed::{Relaxed, Word};
 
-/// No machine clears a huge page in this time, and hardly any takes so long over a small one.
-const SMALL_FAULT: Duration = Duration::from_micros(15);
+/// A huge fault takes far longer than this many touches of its page, and a small one hardly ever this many faults.
+const HUGE_FAULT_IN_TOUCHES: u32 = 16;
 
 // SAFETY: an enum without fields is one byte.
 unsafe impl Word for Choice {}
@@ -43,7 +43,7 @@ pub(super) struct HugePages {
     asked: Relaxed<bool>,
     /// Whether it has asked since it last paused, or broke a huge page.
     pub asking: Relaxed<bool>,
-    /// The highest address that it has touched, and whether that was slow enough for a huge page.
+    /// The highest address that it has touched, and whether that got a huge page.
     highest: Relaxed<usize>,
     kernel_gives: Relaxed<bool>,
     /// Only ever tried.
@@ -183,11 +183,14 @@ impl HugePages {
     /// The huge page at this address reads as zero, and is the caller's alone.
     unsafe fn fault_in(&self, os: &impl Os, page: usize) -> Duration {
         // SAFETY: as the caller promises.
-        let time = unsafe { os.time_touch(page) };
+        let [time, further_in] =
+            [page, page + HUGE_PAGE / 2].map(|address| unsafe { os.time_touch(address) });
+        // The second touch faults only among small pages, which tells them apart at any speed of machine.
+        let is_huge = time > further_in * HUGE_FAULT_IN_TOUCHES;
         if page > self.highest.get() {
             self.highest.set(page);
-            self.kernel_gives.set(time > SMALL_FAULT);
-        } else if time <= SMALL_FAULT && self.kernel_gives.get() {
+            self.kernel_gives.set(is_huge);
+        } else if !is_huge && self.kernel_gives.get() {
             let before = os.now();
             os.collapse_huge(page, HUGE_PAGE);
             return os.now().saturating_sub(before);

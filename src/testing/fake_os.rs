@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::back::page_heap::PageHeap;
 use crate::settings::{Backend, HugePages};
-use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
+use crate::system::memory::{Commit, HUGE_PAGE, Linux, OS_PAGE, Os};
 
 pub const KEEP_TIME: Duration = Duration::from_secs(30);
 
@@ -38,6 +38,8 @@ pub struct State {
     pub fences_under_way: usize,
     /// How long a first touch is said to take.
     pub fault_time: Duration,
+    /// A touch is said to get a small page, so one further into the same huge page faults as well.
+    pub small_pages: bool,
     pub releases: usize,
     /// Runs once, as if other threads did so during the system call.
     pub before_next_release: Option<Box<dyn FnOnce() + Send>>,
@@ -186,7 +188,7 @@ impl Os for FakeOs {
     unsafe fn time_touch(&self, address: usize) -> Duration {
         let state = self.state();
         state.holding(address, 1);
-        state.fault_time
+        if state.small_pages || address.is_multiple_of(HUGE_PAGE) { state.fault_time } else { Duration::ZERO }
     }
 
     /// Only noted: real huge pages would make sparse tests slow.

@@ -115,14 +115,22 @@ fn a_program_can_insist_on_them() {
 
 #[test]
 fn memory_that_comes_back_in_small_pages_is_collapsed_only_if_new_memory_gets_huge_ones() {
-    for (first_micros, again_micros, collapses) in [(100, 1, true), (100, 100, false), (1, 1, false)] {
+    let collapses = |small_fault: Duration, small_pages_by_turn: [bool; 2]| {
         let mut model = Model::new(Backend::Legacy);
-        for micros in [first_micros, again_micros] {
-            model.heap.os().state().fault_time = Duration::from_micros(micros);
+        model.heap.configure(Backend::Legacy, HugePages::Always, KEEP_TIME);
+        for small_pages in small_pages_by_turn {
+            model.heap.os().state().small_pages = small_pages;
+            model.heap.os().state().fault_time = small_fault * if small_pages { 1 } else { 50 };
             (0..8).for_each(|_| _ = model.allocate(Request::of(Pages::HUGE)).unwrap());
             model.free_all();
             model.heap.release(Urgency::Pressing);
         }
-        assert_eq!(model.heap.os().state().collapses > 0, collapses);
+        model.heap.os().state().collapses > 0
+    };
+    // From a fast machine to an emulated one.
+    for small_fault in [200, 2_000, 40_000].map(Duration::from_nanos) {
+        let outcomes =
+            [[false, true], [false, false], [true, true]].map(|turns| collapses(small_fault, turns));
+        assert_eq!(outcomes, [true, false, false], "{small_fault:?}");
     }
 }
