@@ -41,7 +41,7 @@ use self::leases::{Lease, Leases};
 use self::per_arena::PerArena;
 use self::stock::Setting;
 use self::supply::Supply;
-use self::tuning::LENDERS_COMPARED;
+use self::tuning::{LENDERS_COMPARED, RECALLED_SHARE};
 use crate::back::page_heap::PageHeap;
 use crate::back::request::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
@@ -176,13 +176,15 @@ impl<O: Os> Middle<O> {
         (1..count).map(move |step| self.supply(ArenaId::wrapping((home.index() + step) % count)))
     }
 
-    /// Has another arena's supply give the page heap `pages` that this arena is about to fetch.
+    /// Has another arena's supply give the page heap `pages` that this arena is about to fetch, if it holds
+    /// enough of the heap to matter.
     #[inline(never)]
     fn recall_for(&self, home: ArenaId, pages: Pages) {
         if pages == Pages::ZERO {
             return;
         }
-        let lenders = self.other_supplies(home).filter(|(supply, _)| supply.pages() >= pages);
+        let least = pages.max(self.pages.backed() / RECALLED_SHARE);
+        let lenders = self.other_supplies(home).filter(|(supply, _)| supply.pages() >= least);
         if let Some((supply, at)) = lenders.take(LENDERS_COMPARED).max_by_key(|(supply, _)| supply.pages()) {
             supply.flush(&at, pages);
         }

@@ -116,6 +116,26 @@ fn arenas_that_take_turns_with_small_objects_do_not_grow_the_heap_beside_full_su
 }
 
 #[test]
+fn a_miss_leaves_supplies_alone_that_are_each_a_small_share_of_the_heap() {
+    let (middle, class) = (middle(Backend::Legacy), class(8));
+    let homes = (0..40).map(|cpu| arena(&middle, cpu)).collect::<Vec<_>>();
+    let swing = |home| {
+        let runs = [(); 4].map(|()| middle.allocate_run(home, Request::of(Pages::holding(1 << 20))).unwrap());
+        runs.map(|run| run.span)
+    };
+    for _ in 0..4 {
+        let runs: Vec<_> = homes.iter().flat_map(|&home| swing(home)).collect();
+        // SAFETY: the runs are not used.
+        runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(span) });
+    }
+    let held = || homes.iter().map(|&home| middle.supply(home).0.pages()).collect::<Vec<_>>();
+    let before = held();
+    assert!(middle.pages.has_much_in_supplies());
+    take_spans(&middle, 40, class, 4);
+    assert_eq!(held(), before);
+}
+
+#[test]
 fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
     let (middle, half) = (middle(Backend::Legacy), Pages::holding(512 << 10));
     let allocate = |pages| middle.allocate_run(ArenaId::FIRST, Request::of(pages)).unwrap().span;

@@ -57,3 +57,6 @@ pub const BETTER_FITS_PER_MISS: usize = 128;
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
 /// A supply that borrows compares so many that could lend. Taking the first leaves too few long runs for the bound.
 pub const LENDERS_COMPARED: usize = 4;
+/// A miss recalls pages only from a supply with one part in so many of the heap. Among many small ones, each
+/// recall would cause another's miss.
+pub const RECALLED_SHARE: usize = 16;
