@@ -1,10 +1,11 @@
 //! The real kernel behind a gate that can refuse, and that checks what it is asked.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use crate::back::address_space::Zone;
 use crate::back::page_heap::PageHeap;
 use crate::settings::{Backend, HugePages};
 use crate::system::memory::{Commit, HUGE_PAGE, Linux, OS_PAGE, Os};
@@ -22,6 +23,34 @@ pub struct Refusals {
     pub release: bool,
     /// Releasing, but with a report of success.
     pub release_silently: bool,
+}
+
+/// Addresses that only one fake kernel's heap grows into. Tests run side by side in one process, and a heap
+/// that met another would go on elsewhere, so that the same steps would place its runs differently.
+struct Territory(usize);
+
+static TERRITORIES: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+
+impl Territory {
+    const BYTES: usize = 32 << 30;
+    /// So many end below the lowest address of a program's code.
+    const COUNT: usize = 512;
+
+    fn claim() -> Self {
+        let mut taken = TERRITORIES.lock().unwrap();
+        Self((0..Self::COUNT).find(|&index| taken.insert(index)).expect("tests unmap most of their heaps"))
+    }
+
+    /// It is just below a round address, so that a heap soon needs a second leaf of its page map.
+    fn start(&self) -> usize {
+        Zone::LOWEST_HIGH + (self.0 + 1) * Self::BYTES - 5 * HUGE_PAGE
+    }
+}
+
+impl Drop for Territory {
+    fn drop(&mut self) {
+        TERRITORIES.lock().unwrap().remove(&self.0);
+    }
 }
 
 #[derive(Default)]
@@ -43,8 +72,7 @@ pub struct State {
     pub releases: usize,
     /// Runs once, as if other threads did so during the system call.
     pub before_next_release: Option<Box<dyn FnOnce() + Send>>,
-    /// The last address that a mapping was asked for at.
-    pub last_hint: usize,
+    territory: Option<Territory>,
     /// From start to end, with neighbours merged.
     mappings: BTreeMap<usize, usize>,
 }
@@ -91,6 +119,7 @@ impl FakeOs {
             // SAFETY: as the caller promises.
             unsafe { Linux.unmap(start, end - start) };
         }
+        self.state().territory = None;
     }
 }
 
@@ -100,10 +129,11 @@ impl Os for FakeOs {
         if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes > most) {
             return None;
         }
-        if hint != 0 {
-            state.last_hint = hint;
-        }
-        let hint = if state.refusals.hint { 0 } else { hint };
+        let hint = match state.territory {
+            _ if hint == 0 || state.refusals.hint => 0,
+            Some(_) => hint,
+            None => state.territory.insert(Territory::claim()).start(),
+        };
         Linux.map(hint, bytes, align, commit).inspect(|&start| state.add(start, bytes))
     }
 
@@ -208,4 +238,17 @@ pub fn page_heap(backend: Backend) -> &'static PageHeap<FakeOs> {
     let heap = super::leak(PageHeap::new(FakeOs::default(), super::page_map()));
     heap.configure(backend, HugePages::WhileQuick, KEEP_TIME);
     heap
+}
+
+#[test]
+fn heaps_that_wish_for_the_same_place_each_grow_without_a_gap() {
+    let (kernels, step) = ([(); 4].map(|()| FakeOs::default()), 4 << 30);
+    let map = |os: &FakeOs, hint| os.map(hint, step, HUGE_PAGE, Commit::Lazy).unwrap();
+    let wish = Zone::High.pick_address(&Linux);
+    let starts = kernels.each_ref().map(|os| map(os, wish));
+    for (os, start) in kernels.iter().zip(starts) {
+        (1..4).map(|count| start + count * step).for_each(|end| assert_eq!(map(os, end), end));
+    }
+    // SAFETY: nothing was built on them.
+    kernels.iter().for_each(|os| unsafe { os.unmap_all() });
 }

@@ -31,13 +31,11 @@ fn a_request_that_nothing_could_make_room_for_leaves_the_heap_as_it_was() {
 #[test]
 fn a_heap_that_gave_up_its_end_grows_there_again() {
     for mut model in BACKENDS.map(Model::new) {
-        // A hint could be taken by another test's heap, so this watches the hint itself.
         let start = model.allocate(Request::of(Pages::HUGE * 8)).unwrap().address();
         model.free_all();
         model.heap.give_up_address_space();
         assert_eq!(model.heap.usage().mapped, Pages::ZERO);
-        model.allocate(Request::of(Pages::HUGE * 8)).unwrap();
-        assert_eq!(model.heap.os().state().last_hint, start);
+        assert_eq!(model.allocate(Request::of(Pages::HUGE * 8)).unwrap().address(), start);
     }
 }
 
