@@ -23,7 +23,7 @@ use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::{Origin, SpanRef};
 use crate::metadata::span_list::SpanList;
-use crate::metadata::span_notes::{Arrival, Marks};
+use crate::metadata::span_notes::Arrival;
 use crate::settings::{self, Backend};
 use crate::system::local::local;
 use crate::system::lock::RawLock;
@@ -271,8 +271,6 @@ impl<O: Os> PageHeap<O> {
                 _ => match locked.space.take_at(more) {
                     Ok(run) => {
                         locked.hand_out(run);
-                        let may_have_advice = span.marks().may_have_advice || run.backed < more.pages;
-                        span.set_marks(Marks { may_have_advice, ..span.marks() });
                         (run.span, Arrival::Spare)
                     }
                     Err(obstacle) => {
@@ -303,13 +301,10 @@ impl<O: Os> PageHeap<O> {
         unsafe { contents::clear(self.os(), Backed(self.map()), run, bytes, may_release) }
     }
 
-    /// Undoes the advice that a program may have given for a block, beyond the pages that it keeps.
-    pub fn reset_advice(&self, span: SpanRef, kept: Pages) {
-        if span.origin() == Origin::Heap {
-            let (start, bytes) = ((span.start() + kept).address(), (span.pages() - kept).bytes());
-            self.os().reset_advice(start, bytes);
-            self.os().advise_huge(start, bytes, false);
-        }
+    /// Undoes the advice that a program may have given for pages of a block.
+    pub fn reset_advice(&self, range: PageRange) {
+        self.os().reset_advice(range.start.address(), range.pages.bytes());
+        self.os().advise_huge(range.start.address(), range.pages.bytes(), false);
     }
 
     /// Whether [`Self::settle`] had anything to do a moment ago.

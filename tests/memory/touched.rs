@@ -233,3 +233,22 @@ fn advice_is_undone_for_a_reused_block_that_grew_into_new_pages() {
         in_forked_child(|| assert!(next.bytes().iter().step_by(4096).all(|&byte| byte == 1)));
     });
 }
+
+#[test]
+fn advice_is_undone_for_the_first_blocks_of_a_size_and_the_longest_although_their_pages_were_used() {
+    in_every_variant_at_once(&[NO_UPKEEP], || {
+        let advise_and_reuse = |size| {
+            // One block's worth lies free and resident when the next is made.
+            let used = Block::new(size * 2).filled().resized(300 * KIB);
+            let buffer = Block::new(size);
+            buffer.advise(libc::MADV_WIPEONFORK);
+            buffer.free();
+            let mut next = Block::new(size).filled();
+            in_forked_child(|| assert!(next.bytes().iter().step_by(4096).all(|&byte| byte == 1), "{size}"));
+            [used, next].into_iter().for_each(Block::free);
+        };
+        advise_and_reuse(MIB);
+        (0..100).for_each(|_| Block::new(2 * MIB).filled().free());
+        [3 * MIB, 600 * KIB].into_iter().for_each(advise_and_reuse);
+    });
+}

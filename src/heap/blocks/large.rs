@@ -1,23 +1,21 @@
 //! Blocks that are whole runs of pages.
 
+use super::advice::Freed;
 use super::exhaustion::{or_after_reclaiming, out_of_memory};
 use crate::back::contents;
-use crate::back::request::{Filling, Request, Run};
+use crate::back::request::{Filling, Request};
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
 use crate::heap::{threads, upkeep};
 use crate::metadata::granules::Mismatch;
-use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::size_class::MAX_SMALL_SIZE;
 use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::metadata::span_holes::{self, Holes};
 use crate::metadata::span_notes::Marks;
-use crate::system::memory::OS_PAGE;
 use crate::system::message::corrupt;
-use crate::system::relaxed::Relaxed;
 
-/// How many page-aligned blocks of each size have their advice undone although their pages were not new.
-const RESETS_OF_REUSED: u8 = 8;
+static FREED: Freed = Freed::new();
 
 /// What the caller wants of a new block, beyond its size and alignment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +61,7 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
         return core::ptr::null_mut();
     };
     run.span.set_state(SpanState::Large);
-    let (may_have_advice, was_zero) = (may_get_advice(run, align), run.backed == Pages::ZERO);
+    let (may_have_advice, was_zero) = (FREED.is_unusual(run.span.pages()), run.backed == Pages::ZERO);
     run.span.set_marks(Marks { may_have_advice, was_zero, is_sampled: false });
     // First, so that the pages which make room are gone before these are touched.
     upkeep::after_allocation(size);
@@ -72,19 +70,6 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
         unsafe { PAGE_HEAP.clear(run, size) };
     }
     hand_out(run.span, size)
-}
-
-/// Whether a block's `free` should undo the program's advice. glibc maps such a block by itself until it has
-/// reused memory for one, so programs count on that for new pages. One that asks for whole pages is likely
-/// to give advice, so its first few reused blocks count too.
-#[inline]
-fn may_get_advice(run: Run, align: usize) -> bool {
-    static RESETS: [Relaxed<u8>; u32::BITS as usize] = [const { Relaxed::new(0) }; u32::BITS as usize];
-    let is_among_first = || {
-        let resets = &RESETS[run.span.pages().0.ilog2() as usize % RESETS.len()];
-        resets.get() < RESETS_OF_REUSED && (resets.set(resets.get() + 1), true).1
-    };
-    run.backed < run.span.pages() || (align >= OS_PAGE && is_among_first())
 }
 
 /// Shows the observers that the program holds a block of `_size` bytes.
@@ -118,8 +103,14 @@ fn take_back(_span: SpanRef) {
 /// Undoes any advice for the pages that a block is giving up, unless it is as short as an object.
 #[inline]
 fn reset_advice(span: SpanRef, kept: Pages) {
-    if span.marks().may_have_advice && span.pages() > kept.max(Pages::within(MAX_SMALL_SIZE)) {
-        PAGE_HEAP.reset_advice(span, kept);
+    if span.marks().may_have_advice
+        && span.origin() == Origin::Heap
+        && span.pages() > kept.max(Pages::within(MAX_SMALL_SIZE))
+    {
+        PAGE_HEAP.reset_advice(PageRange::between(span.start() + kept, span.range().end()));
+        if kept == Pages::ZERO {
+            FREED.note(span.pages());
+        }
     }
 }
 
@@ -226,6 +217,8 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     if pages <= before {
         upkeep::after_free((before - pages).bytes());
     } else if resized {
+        let may_have_advice = span.marks().may_have_advice || FREED.is_unusual(span.pages());
+        span.set_marks(Marks { may_have_advice, ..span.marks() });
         upkeep::after_allocation((pages - before).bytes());
     } else {
         // Any sample stays ended, since the caller is about to move the block.

@@ -4,6 +4,7 @@
 //! [`GROWS_IN_PLACE_ABOVE`] becomes large early. So freeing with a layout reads the page map only
 //! above that size.
 
+mod advice;
 #[cfg_attr(not(feature = "malloc"), allow(dead_code, reason = "Rust asks only for `usable_size`"))]
 pub mod by_address;
 #[cfg(feature = "checked")]
