@@ -184,7 +184,9 @@ impl<O: Os> Middle<O> {
             return;
         }
         let least = pages.max(self.pages.backed() / RECALLED_SHARE);
-        let lenders = self.other_supplies(home).filter(|(supply, _)| supply.pages() >= least);
+        let lenders = self
+            .other_supplies(home)
+            .filter(|(supply, _)| supply.pages() >= least && !supply.raw_lock().is_held());
         if let Some((supply, at)) = lenders.take(LENDERS_COMPARED).max_by_key(|(supply, _)| supply.pages()) {
             supply.flush(&at, pages);
         }

@@ -109,7 +109,7 @@ impl Supply {
     }
 
     /// Whether it is in use this instant while supplies borrow. Any CPU may then be its holder, and may have been
-    /// preempted, so nobody waits for it.
+    /// preempted, so only an allocation that can borrow nothing waits for it.
     #[inline]
     fn is_better_avoided(&self, at: &Setting<impl Os>) -> bool {
         self.stock.raw().is_held() && at.heap.has_much_in_supplies()
@@ -272,7 +272,7 @@ impl Supply {
         (before - stock.runs.pages()).bytes()
     }
 
-    /// Gives `pages` back, or all that it has, unless it is in use this instant.
+    /// Gives at least `pages` back, or all that it has, unless it is in use this instant.
     pub fn flush(&self, at: &Setting<impl Os>, pages: Pages) {
         if let Some(mut stock) = self.try_lock(at) {
             let kept = stock.runs.pages().saturating_sub(pages);

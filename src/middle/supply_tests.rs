@@ -183,6 +183,19 @@ fn a_supply_that_is_in_use_is_passed_over_and_gets_its_runs_back_later() {
 }
 
 #[test]
+fn a_recall_passes_over_a_supply_that_is_in_use_whichever_it_is() {
+    for busy in 1..8 {
+        let (middle, arenas) = borrowing_arenas();
+        let (before, lock) = (middle.supplied_bytes(), middle.supply(arenas[busy]).0.raw_lock());
+        assert!(lock.acquire());
+        middle.recall_for(arenas[0], MIB);
+        // SAFETY: the lock was taken above.
+        unsafe { lock.release() };
+        assert!(middle.supplied_bytes() <= before - MIB.bytes(), "{busy}");
+    }
+}
+
+#[test]
 fn runs_do_not_pile_up_behind_a_supplys_starved_holder() {
     let (middle, [home, others @ ..]) = borrowing_arenas();
     let runs = [(); 20].map(|()| middle.allocate_run(home, Request::of(MIB * 4)).unwrap().span);
