@@ -107,3 +107,22 @@ fn a_page_aligned_buffer_is_reused_without_system_calls() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs seccomp's notifications"]
+fn a_buffer_that_grows_or_shrinks_is_reused_without_system_calls() {
+    in_every_variant_at_once(&[], || {
+        let calls = madvise::count_calls().expect("the kernel refuses a listener");
+        let doubling = [4, 8, 16, 32, 64, 128, 256, 512, 1024];
+        let lives: [&[usize]; 6] =
+            [&doubling, &[300, 1024], &[2048, 100], &[3000, 2100], &[4096, 1024], &[600, 5000, 300]];
+        for sizes in lives {
+            let resize = |block: Block, size: &usize| block.resized(size * KIB);
+            let live = || sizes[1..].iter().fold(Block::new(sizes[0] * KIB), resize).free();
+            (0..100).for_each(|_| live());
+            let before = calls();
+            (0..1000).for_each(|_| live());
+            assert!(calls() - before < 100, "{} calls for {sizes:?} KiB", calls() - before);
+        }
+    });
+}

@@ -252,3 +252,19 @@ fn advice_is_undone_for_the_first_blocks_of_a_size_and_the_longest_although_thei
         [3 * MIB, 600 * KIB].into_iter().for_each(advise_and_reuse);
     });
 }
+
+#[test]
+fn advice_is_undone_for_what_is_left_of_a_block_that_shrank() {
+    in_every_variant_at_once(&[NO_UPKEEP], || {
+        for left in [20 * KIB, 100 * KIB, 256 * KIB, 600 * KIB] {
+            let buffer = Block::new(MIB);
+            buffer.advise(libc::MADV_WIPEONFORK);
+            buffer.resized(left).free();
+            let smaps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+            assert!(
+                !smaps.lines().any(|line| line.starts_with("VmFlags:") && line.contains(" wf")),
+                "{left}"
+            );
+        }
+    });
+}

@@ -9,7 +9,6 @@ use crate::heap::start::bound_thread;
 use crate::heap::{threads, upkeep};
 use crate::metadata::granules::Mismatch;
 use crate::metadata::pages::{PageId, PageRange, Pages};
-use crate::metadata::size_class::MAX_SMALL_SIZE;
 use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::metadata::span_holes::{self, Holes};
 use crate::metadata::span_notes::Marks;
@@ -100,17 +99,21 @@ fn take_back(_span: SpanRef) {
     }
 }
 
-/// Undoes any advice for the pages that a block is giving up, unless it is as short as an object.
+/// Undoes any advice for the pages that a block is giving up.
 #[inline]
 fn reset_advice(span: SpanRef, kept: Pages) {
-    if span.marks().may_have_advice
-        && span.origin() == Origin::Heap
-        && span.pages() > kept.max(Pages::within(MAX_SMALL_SIZE))
-    {
+    if span.marks().may_have_advice && span.origin() == Origin::Heap && kept < span.pages() {
         PAGE_HEAP.reset_advice(PageRange::between(span.start() + kept, span.range().end()));
-        if kept == Pages::ZERO {
-            FREED.note(span.pages());
-        }
+        FREED.note(span.pages(), kept);
+    }
+}
+
+/// Marks a block that has grown in place from `before`, if its new length is unusual.
+fn mark_grown(span: SpanRef, before: Pages) {
+    if span.origin() == Origin::Heap && span.marks().may_have_advice {
+        FREED.note(before, span.pages());
+    } else if FREED.is_unusual(span.pages()) {
+        span.set_marks(Marks { may_have_advice: true, ..span.marks() });
     }
 }
 
@@ -217,8 +220,7 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     if pages <= before {
         upkeep::after_free((before - pages).bytes());
     } else if resized {
-        let may_have_advice = span.marks().may_have_advice || FREED.is_unusual(span.pages());
-        span.set_marks(Marks { may_have_advice, ..span.marks() });
+        mark_grown(span, before);
         upkeep::after_allocation((pages - before).bytes());
     } else {
         // Any sample stays ended, since the caller is about to move the block.
