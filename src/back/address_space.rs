@@ -10,7 +10,7 @@ use crate::metadata::page_map::PAGES_PER_MAP_PAGE;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span_notes::Arrival;
 use crate::system::lock::{RawLock, WatchedLock};
-use crate::system::memory::{Commit, HUGE_PAGE, OS_PAGE, Os};
+use crate::system::memory::{Commit, HUGE_PAGE, Os};
 
 /// Where a heap asks to be. Both places are far from the kernel's own choices, so that the heap grows
 /// upward without gaps and a block at its end can grow in place. The kernel may refuse the wish.
@@ -41,12 +41,12 @@ impl Zone {
             #[cfg(feature = "profiling")]
             Self::Low => 3 << (Self::HIGH_BIT - 2),
         };
-        let probe = os.map(0, OS_PAGE, OS_PAGE, Commit::Lazy);
+        let probe = os.map(0, os.page_size(), os.page_size(), Commit::Lazy);
         // SAFETY: mapped just now and never handed out.
-        probe.inspect(|&probe| _ = unsafe { os.unmap(probe, OS_PAGE) });
+        probe.inspect(|&probe| _ = unsafe { os.unmap(probe, os.page_size()) });
         // The count sets the places that one process picks far apart.
         static PICKED: AtomicUsize = AtomicUsize::new(0);
-        let page = probe.unwrap_or(0) / OS_PAGE + (PICKED.fetch_add(1, Ordering::Relaxed) << 7);
+        let page = probe.unwrap_or(0) / os.page_size() + (PICKED.fetch_add(1, Ordering::Relaxed) << 7);
         base + page.wrapping_mul(0x9e37_79b1).wrapping_mul(HUGE_PAGE) % Self::SPREAD
     }
 }

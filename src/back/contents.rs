@@ -6,7 +6,7 @@ use super::request::Run;
 use super::tuning::SPARSE_FROM;
 use crate::metadata::backed::Backed;
 use crate::metadata::span::Origin;
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::{Os, SMALLEST_PAGE};
 
 /// A block is looked at in this many places, and is *filled* if more than half of them hold data.
 const PLACES: usize = 8;
@@ -16,7 +16,7 @@ const PROBED: [usize; 6] = [0, 4, 1032, 1556, 2592, 3644];
 /// Whether `has_data` holds for most of the pages at even steps through a block.
 fn is_mostly(block: Range<usize>, has_data: impl Fn(usize) -> bool) -> bool {
     let step = block.len() / PLACES;
-    let pages = (0..PLACES).map(|place| (block.start + step * place + step / 2) & !(OS_PAGE - 1));
+    let pages = (0..PLACES).map(|place| (block.start + step * place + step / 2) & !(SMALLEST_PAGE - 1));
     pages.filter(|&page| !has_data(page.max(block.start))).nth(PLACES / 2 - 1).is_none()
 }
 
@@ -30,7 +30,7 @@ pub fn looks_filled(os: &impl Os, block: Range<usize>) -> bool {
 #[inline]
 unsafe fn is_zero(page: usize) -> bool {
     // SAFETY: as the caller promises. A volatile read takes whatever bits an earlier block left.
-    (0..OS_PAGE / 8).all(|word| unsafe { (page as *const u64).add(word).read_volatile() } == 0)
+    (0..SMALLEST_PAGE / 8).all(|word| unsafe { (page as *const u64).add(word).read_volatile() } == 0)
 }
 
 /// Makes the first `bytes` of a new run zero. With `may_release`, the kernel clears what the run's last
@@ -71,15 +71,15 @@ pub unsafe fn copy(from: *const u8, to: *mut u8, bytes: usize, to_is_zero: bool)
     let mut pending = 0;
     // SAFETY: as the caller promises. Blocks this long are aligned to a page.
     unsafe {
-        let whole_pages = if bytes < SPARSE_FROM.bytes() / 4 || !from.addr().is_multiple_of(OS_PAGE) {
+        let whole_pages = if bytes < SPARSE_FROM.bytes() / 4 || !from.addr().is_multiple_of(SMALLEST_PAGE) {
             0
         } else {
-            bytes / OS_PAGE
+            bytes / SMALLEST_PAGE
         };
-        for offset in (0..whole_pages).map(|page| page * OS_PAGE) {
+        for offset in (0..whole_pages).map(|page| page * SMALLEST_PAGE) {
             if is_zero(from.addr() + offset) && (to_is_zero || is_zero(to.addr() + offset)) {
                 to.add(pending).copy_from_nonoverlapping(from.add(pending), offset - pending);
-                pending = offset + OS_PAGE;
+                pending = offset + SMALLEST_PAGE;
             }
         }
         to.add(pending).copy_from_nonoverlapping(from.add(pending), bytes - pending);

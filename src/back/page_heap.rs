@@ -27,7 +27,7 @@ use crate::metadata::span_notes::Arrival;
 use crate::settings::{self, Backend};
 use crate::system::local::local;
 use crate::system::lock::RawLock;
-use crate::system::memory::{Commit, OS_PAGE, Os};
+use crate::system::memory::{Commit, Os};
 use crate::system::relaxed::Relaxed;
 
 /// The spans that are taken back for one taking of the lock.
@@ -353,6 +353,29 @@ impl<O: Os> PageHeap<O> {
         unsafe { self.os().return_pages(pages.start, pages.len()) }
     }
 
+    /// Notes `bytes` inside spans that have gone back to the kernel, and so count against no limit.
+    #[allow(dead_code, reason = "not called yet")]
+    pub fn note_purged(&self, bytes: usize) {
+        self.shared.purged.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    /// Counts purged `bytes` again, for objects that are about to be handed out. False if the hard limit refuses.
+    #[allow(dead_code, reason = "not called yet")]
+    pub fn try_unpurge(&self, bytes: usize) -> bool {
+        self.forget_purged(bytes);
+        let (held, hard_limit) = self.held_and_hard_limit();
+        let is_admitted = held <= hard_limit || local().beyond_hard_limit.get();
+        if !is_admitted {
+            self.note_purged(bytes);
+        }
+        is_admitted
+    }
+
+    /// Counts purged `bytes` again, whatever the limit, for a span that is about to come back whole.
+    pub fn forget_purged(&self, bytes: usize) {
+        self.shared.purged.fetch_sub(bytes, Ordering::Relaxed);
+    }
+
     /// The pages that the heap has handed out.
     pub fn in_use(&self) -> Pages {
         self.shared.held()
@@ -367,12 +390,13 @@ impl<O: Os> PageHeap<O> {
     #[cold]
     pub fn could_ever_serve(&self, pages: Pages) -> bool {
         let (os, bytes) = (self.os(), pages.saturating_sub(self.usage().mapped).bytes());
-        let probe = || {
+        let can_map = || {
+            let Some(start) = os.map(0, bytes, os.page_size(), Commit::Checked) else { return false };
             // SAFETY: mapped just now and never handed out.
-            os.map(0, bytes, OS_PAGE, Commit::Checked).inspect(|&start| _ = unsafe { os.unmap(start, bytes) })
+            unsafe { os.unmap(start, bytes) };
+            true
         };
-        (pages <= self.shared.hard_limit() || self.hard_limit_admits(pages))
-            && (bytes == 0 || probe().is_some())
+        (pages <= self.shared.hard_limit() || self.hard_limit_admits(pages)) && (bytes == 0 || can_map())
     }
 
     /// Unmaps all that is free, for a request that the kernel refused. The caller holds no lock.

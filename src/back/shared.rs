@@ -41,6 +41,8 @@ pub(super) struct Shared<O: 'static> {
     /// Pages that the accounting lacks: those of fallback mappings, and those of the heap that this one hosts.
     pub in_fallbacks: AtomicUsize,
     hosted: Relaxed<Pages>,
+    /// The bytes inside spans that have gone back to the kernel. The accounting has them as in use.
+    pub purged: AtomicUsize,
     deferred: DeferredSpans,
     /// The most pages that may lie free in supplies.
     pub supplied: OwnLine<AtomicUsize>,
@@ -69,6 +71,7 @@ impl<O: Os> Shared<O> {
             has_surplus: Relaxed::new(false),
             in_fallbacks: AtomicUsize::new(0),
             hosted: Relaxed::new(Pages::ZERO),
+            purged: AtomicUsize::new(0),
             deferred: DeferredSpans::new(),
             supplied: OwnLine(AtomicUsize::new(0)),
             in_use: OwnLine(Relaxed::new(Pages::ZERO)),

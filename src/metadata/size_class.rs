@@ -8,7 +8,7 @@ use core::ops::{Index, IndexMut};
 
 use super::pages::{PAGE_SIZE, Pages};
 use crate::system::hint::cold_path;
-use crate::system::memory::OS_PAGE;
+use crate::system::memory::SMALLEST_PAGE;
 use crate::system::relaxed::Word;
 
 /// The largest size that has a class.
@@ -146,13 +146,13 @@ impl SizeClass {
     /// Whether an object is so long that the program may leave whole pages of it untouched.
     #[inline]
     pub const fn has_many_pages(self) -> bool {
-        self.size() > 2 * OS_PAGE
+        self.size() > 2 * SMALLEST_PAGE
     }
 
     /// Whether objects are so short that a program gains from getting them in address order.
     #[inline]
     pub const fn is_ordered(self) -> bool {
-        self.size() <= OS_PAGE / 2
+        self.size() <= SMALLEST_PAGE / 2
     }
 
     /// Pages in each span.
@@ -317,7 +317,7 @@ impl ArrayLayout {
 
     /// The size of the whole block.
     pub const fn bytes(&self) -> usize {
-        (self.slots * size_of::<usize>()).next_multiple_of(OS_PAGE)
+        (self.slots * size_of::<usize>()).next_multiple_of(SMALLEST_PAGE)
     }
 }
 

@@ -8,10 +8,35 @@ use super::clock;
 use super::local::local;
 use super::syscall::{Errno, keeping_errno, syscall, word_holds};
 
-/// The kernel's page.
-pub const OS_PAGE: usize = 4096;
-/// A transparent huge page.
+/// The smallest page that a kernel has. The allocator notes what is resident in this unit.
+pub const SMALLEST_PAGE: usize = 4096;
+/// To be replaced by [`SMALLEST_PAGE`] or [`page_size`].
+pub const OS_PAGE: usize = SMALLEST_PAGE;
+/// The largest page that a kernel for this processor has.
+pub const LARGEST_PAGE: usize = if cfg!(target_arch = "x86_64") { SMALLEST_PAGE } else { 64 << 10 };
+/// A transparent huge page, where pages are the smallest. Other kernels' are too large to ask for.
 pub const HUGE_PAGE: usize = 2 << 20;
+
+/// The running kernel's page.
+#[inline]
+pub fn page_size() -> usize {
+    if LARGEST_PAGE == SMALLEST_PAGE {
+        return SMALLEST_PAGE;
+    }
+    // SAFETY: it reads what the kernel passed to the process.
+    unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
+}
+
+/// How memory goes back to the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Advice {
+    /// At once, by a system call of the allocator's own.
+    DropDirectly,
+    /// At once, through libc.
+    Drop,
+    /// Through libc, and only if the kernel needs the pages before they are next written.
+    DropLazily,
+}
 
 /// Whether the kernel should check that it could back a whole mapping.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,12 +47,25 @@ pub enum Commit {
     Checked,
 }
 
-/// What the layers above need of the kernel. Addresses and lengths are multiples of [`OS_PAGE`].
+/// What the layers above need of the kernel. A mapping starts on one of the kernel's pages, and its length is
+/// rounded up to whole ones. A release is rounded inward, so it may be given any range.
 ///
-/// Pages that the program has held leave by [`Os::return_pages`], [`Os::return_mapping`] and
-/// [`Os::lengthen`]. Those go through libc, where RDMA libraries listen for them. A listener may allocate,
-/// so their callers hold no lock. All other methods make the system call themselves.
+/// Pages that the program has held leave by [`Os::return_pages`], [`Os::return_lazily`],
+/// [`Os::return_mapping`] and [`Os::lengthen`]. Those go through libc, where RDMA libraries listen for them. A
+/// listener may allocate, so their callers hold no lock. All other methods make the system call themselves.
 pub trait Os: Sync {
+    /// The kernel's page: a power of two, from [`SMALLEST_PAGE`] to 64 KiB.
+    fn page_size(&self) -> usize;
+
+    /// The kernel's pages that lie wholly inside `range`; maybe none. Every release is rounded here, because the
+    /// kernel rounds outward and would clear a neighbour's bytes.
+    #[inline]
+    fn whole_pages(&self, range: Range<usize>) -> Range<usize> {
+        let mask = self.page_size() - 1;
+        let start = (range.start + mask) & !mask;
+        start..(range.end & !mask).max(start)
+    }
+
     /// Maps zeroed memory, at `hint` if that is free, else anywhere aligned to `align`.
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize>;
 
@@ -37,17 +75,43 @@ pub trait Os: Sync {
     /// The range came from [`Os::map`], and nothing uses it.
     unsafe fn unmap(&self, start: usize, bytes: usize) -> bool;
 
-    /// Gives back the memory behind a range. Only after true does it read as zero.
+    /// Gives back the memory behind some of the kernel's pages. False if the kernel refuses.
+    ///
+    /// # Safety
+    /// The range is [whole pages](Os::whole_pages) from [`Os::map`], and nothing needs their contents.
+    unsafe fn drop_pages(&self, pages: Range<usize>, advice: Advice) -> bool;
+
+    /// Gives back the whole pages of a range. Only after true do those read as zero.
     ///
     /// # Safety
     /// The range came from [`Os::map`], and nothing needs its contents.
-    unsafe fn release(&self, start: usize, bytes: usize) -> bool;
+    unsafe fn release(&self, start: usize, bytes: usize) -> bool {
+        let pages = self.whole_pages(start..start + bytes);
+        // SAFETY: as the caller promises.
+        pages.is_empty() || unsafe { self.drop_pages(pages, Advice::DropDirectly) }
+    }
 
     /// [`Os::release`], through libc.
     ///
     /// # Safety
     /// As for [`Os::release`].
-    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool;
+    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool {
+        let pages = self.whole_pages(start..start + bytes);
+        // SAFETY: as the caller promises.
+        pages.is_empty() || unsafe { self.drop_pages(pages, Advice::Drop) }
+    }
+
+    /// Lets the kernel take the whole pages of a range when it needs them. Until a page is written, it holds its
+    /// old data or turns to zeroes.
+    ///
+    /// # Safety
+    /// As for [`Os::release`].
+    #[allow(dead_code, reason = "not called yet")]
+    unsafe fn return_lazily(&self, range: Range<usize>) {
+        let pages = self.whole_pages(range);
+        // SAFETY: as the caller promises.
+        _ = pages.is_empty() || unsafe { self.drop_pages(pages, Advice::DropLazily) };
+    }
 
     /// [`Os::unmap`], through libc.
     ///
@@ -107,7 +171,7 @@ pub trait Os: Sync {
 
     /// Maps memory for the allocator's own records. They are sparse, so huge pages are forbidden.
     fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
-        let bytes = bytes.next_multiple_of(OS_PAGE);
+        let bytes = bytes.next_multiple_of(self.page_size());
         let start = self.map(0, bytes, align, Commit::Lazy)?;
         self.advise_huge(start, bytes, false);
         Some(start)
@@ -134,29 +198,25 @@ unsafe fn advise(start: usize, bytes: usize, advice: i32) -> Result<usize, Errno
 }
 
 /// A page that has been in the process from its start, and holds only marks that may vanish at any time.
-#[repr(align(4096))]
-struct Scratch([AtomicU8; OS_PAGE]);
-
-static SCRATCH: Scratch = Scratch([const { AtomicU8::new(0) }; OS_PAGE]);
-
-impl Scratch {
-    fn address(&self) -> usize {
-        core::ptr::from_ref(self).addr()
-    }
+fn scratch_page() -> &'static [AtomicU8] {
+    #[repr(align(4096))]
+    struct Room([AtomicU8; 2 * LARGEST_PAGE - SMALLEST_PAGE]);
+    static ROOM: Room = Room([const { AtomicU8::new(0) }; 2 * LARGEST_PAGE - SMALLEST_PAGE]);
+    &ROOM.0[ROOM.0.as_ptr().align_offset(page_size())..][..page_size()]
 }
 
 /// Whether the program has locked all the memory that it has, or all that it will get.
 fn locks_all_memory() -> bool {
-    let Some(page) = map_anywhere(0, OS_PAGE, Commit::Lazy) else { return true };
+    let Some(page) = map_anywhere(0, page_size(), Commit::Lazy) else { return true };
     // SAFETY: one page was mapped just now and never handed out, and the other holds nothing.
     unsafe {
-        let is_locked = advise(page, OS_PAGE, libc::MADV_DONTNEED).is_err();
-        Linux.unmap(page, OS_PAGE);
-        is_locked || advise(SCRATCH.address(), OS_PAGE, libc::MADV_DONTNEED).is_err()
+        let is_locked = advise(page, page_size(), libc::MADV_DONTNEED).is_err();
+        Linux.unmap(page, page_size());
+        is_locked || advise(scratch_page().as_ptr().addr(), page_size(), libc::MADV_DONTNEED).is_err()
     }
 }
 
-/// Replaces the mapping `to` with the pages of the mapping `from`, which is no longer, and unmaps `from`. False
+/// Replaces the mapping `to` with the pages of the mapping `from`, which must not exceed it, and unmaps `from`. False
 /// leaves `from` as it was, and `to` unmapped.
 ///
 /// # Safety
@@ -203,6 +263,7 @@ unsafe fn remap(mapping: &Range<usize>, bytes: usize, flags: i32) -> Option<usiz
 /// As for [`Os::lengthen`].
 unsafe fn lengthen_anywhere(mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
     // Recent kernels align a whole number of huge pages by themselves.
+    let bytes = bytes.checked_next_multiple_of(page_size())?;
     let padded = bytes.checked_add(align)?.checked_next_multiple_of(HUGE_PAGE)?;
     // SAFETY: the caller owns the mapping, any other that is used here is new, and the copy and the
     // trimming stay inside the new place.
@@ -247,6 +308,11 @@ unsafe fn trim(mapping: Range<usize>, kept: Range<usize>) {
 }
 
 impl Os for Linux {
+    #[inline]
+    fn page_size(&self) -> usize {
+        page_size()
+    }
+
     unsafe fn time_touch(&self, address: usize) -> Duration {
         let before = clock::now();
         // SAFETY: as the caller promises.
@@ -255,6 +321,7 @@ impl Os for Linux {
     }
 
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
+        let bytes = bytes.checked_next_multiple_of(page_size())?;
         let start = map_anywhere(hint, bytes, commit)?;
         if start.is_multiple_of(align) {
             return Some(start);
@@ -262,7 +329,7 @@ impl Os for Linux {
         // SAFETY: mapped just now and never handed out.
         unsafe { self.unmap(start, bytes) };
         // Keep the highest aligned part: the kernel maps downward, so the next one adjoins it.
-        let slack = align - OS_PAGE;
+        let slack = align - page_size();
         let padded = map_anywhere(0, bytes.checked_add(slack)?, commit)?;
         let start = (padded + slack) & !(align - 1);
         // SAFETY: the unused ends of the mapping made just now.
@@ -275,17 +342,16 @@ impl Os for Linux {
         unsafe { syscall(libc::SYS_munmap, [start, bytes]) }.is_ok()
     }
 
-    unsafe fn release(&self, start: usize, bytes: usize) -> bool {
-        // Not `MADV_FREE`: that leaves the resident size as it is, and the contents unknown.
+    unsafe fn drop_pages(&self, pages: Range<usize>, advice: Advice) -> bool {
+        let (start, bytes) = (pages.start, pages.len());
         // SAFETY: the caller gives the contents up, and with them any lock on this range alone.
-        unsafe { unlocking(start, bytes, || advise(start, bytes, libc::MADV_DONTNEED)) }
-    }
-
-    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool {
-        // SAFETY: as in `release`.
         unsafe {
-            let release = || libc::madvise(start as *mut _, bytes, libc::MADV_DONTNEED) as isize;
-            unlocking(start, bytes, || through_libc(release))
+            let by_libc = |advice| through_libc(|| libc::madvise(start as *mut _, bytes, advice) as isize);
+            unlocking(start, bytes, || match advice {
+                Advice::DropDirectly => advise(start, bytes, libc::MADV_DONTNEED),
+                Advice::Drop => by_libc(libc::MADV_DONTNEED),
+                Advice::DropLazily => by_libc(libc::MADV_FREE),
+            })
         }
     }
 
@@ -297,11 +363,12 @@ impl Os for Linux {
     fn heeds_releases(&self) -> bool {
         // Threads that ask at once have a mark each, and the page goes the same way as the heap's.
         static TURN: AtomicUsize = AtomicUsize::new(0);
-        let mark = &SCRATCH.0[TURN.fetch_add(1, Ordering::Relaxed) % OS_PAGE];
+        let page = scratch_page();
+        let mark = &page[TURN.fetch_add(1, Ordering::Relaxed) % page.len()];
         mark.store(1, Ordering::Relaxed);
         // SAFETY: the page holds only marks.
         let release =
-            || unsafe { libc::madvise(SCRATCH.address() as *mut _, OS_PAGE, libc::MADV_DONTNEED) } as isize;
+            || unsafe { libc::madvise(page.as_ptr() as *mut _, page.len(), libc::MADV_DONTNEED) } as isize;
         through_libc(release).is_err() || mark.load(Ordering::Relaxed) == 0
     }
 
@@ -359,21 +426,21 @@ mod tests {
     fn a_refused_relocation_keeps_the_source_and_unmaps_the_destination() {
         // Far from where the kernel puts other tests' mappings.
         let map =
-            |hint, bytes| Linux.map(hint, bytes, OS_PAGE, Commit::Lazy).map(|at| at..at + bytes).unwrap();
-        let (from, to) = (map(1 << 40, 4 * OS_PAGE), map(2 << 40, 8 * OS_PAGE));
+            |hint, bytes| Linux.map(hint, bytes, page_size(), Commit::Lazy).map(|at| at..at + bytes).unwrap();
+        let (from, to) = (map(1 << 40, 4 * page_size()), map(2 << 40, 8 * page_size()));
         // SAFETY: both mappings are this test's. The kernel does not grow one that is split in two.
         unsafe {
             (from.start as *mut u32).write(7);
-            assert_eq!(libc::madvise(from.start as *mut _, OS_PAGE, libc::MADV_DONTDUMP), 0);
+            assert_eq!(libc::madvise(from.start as *mut _, page_size(), libc::MADV_DONTDUMP), 0);
             assert!(!relocate(from.clone(), to.clone()));
         }
-        assert_eq!((word_holds(from.start, 7), word_holds(to.start + OS_PAGE, 0)), (Some(true), None));
+        assert_eq!((word_holds(from.start, 7), word_holds(to.start + page_size(), 0)), (Some(true), None));
     }
 
     #[test]
     fn a_mapping_that_the_kernel_places_keeps_its_contents_and_is_aligned() {
-        let (bytes, align) = (5 * OS_PAGE, 64 << 20);
-        let start = Linux.map(0, bytes, OS_PAGE, Commit::Lazy).unwrap();
+        let (bytes, align) = (5 * page_size(), 64 << 20);
+        let start = Linux.map(0, bytes, page_size(), Commit::Lazy).unwrap();
         // SAFETY: the mapping is this test's.
         unsafe {
             (start as *mut u8).write_bytes(7, bytes);

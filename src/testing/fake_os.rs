@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::back::address_space::Zone;
 use crate::back::page_heap::PageHeap;
 use crate::settings::{Backend, HugePages};
-use crate::system::memory::{Commit, HUGE_PAGE, Linux, OS_PAGE, Os};
+use crate::system::memory::{Advice, Commit, HUGE_PAGE, Linux, Os, page_size};
 
 pub const KEEP_TIME: Duration = Duration::from_secs(30);
 
@@ -102,10 +102,32 @@ impl State {
     }
 }
 
-#[derive(Default)]
-pub struct FakeOs(Mutex<State>);
+pub struct FakeOs(Mutex<State>, usize);
+
+impl Default for FakeOs {
+    fn default() -> Self {
+        Self::with_page_size(page_size())
+    }
+}
+
+/// The page sizes that a kernel may have, and that a fake one can have on this machine.
+#[allow(dead_code, reason = "not called yet")]
+pub fn page_sizes() -> Vec<usize> {
+    [4 << 10, 16 << 10, 64 << 10].into_iter().filter(|&size| size >= page_size()).collect()
+}
 
 impl FakeOs {
+    pub fn with_page_size(bytes: usize) -> Self {
+        Self(Mutex::default(), bytes)
+    }
+
+    /// The length that the kernel acts on. It refuses a range that does not start on a page, which is a fault
+    /// of the allocator's.
+    fn rounded(&self, start: usize, bytes: usize) -> usize {
+        assert!(start.is_multiple_of(self.page_size()), "{start:#x} does not start a page");
+        bytes.next_multiple_of(self.page_size())
+    }
+
     pub fn state(&self) -> std::sync::MutexGuard<'_, State> {
         self.0.lock().unwrap()
     }
@@ -124,7 +146,12 @@ impl FakeOs {
 }
 
 impl Os for FakeOs {
+    fn page_size(&self) -> usize {
+        self.1
+    }
+
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
+        let (bytes, align) = (self.rounded(0, bytes), align.max(self.page_size()));
         let mut state = self.state();
         if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes > most) {
             return None;
@@ -142,24 +169,24 @@ impl Os for FakeOs {
         if state.refusals.unmap {
             return false;
         }
-        state.remove(start, bytes.next_multiple_of(OS_PAGE));
+        let bytes = self.rounded(start, bytes);
+        state.remove(start, bytes);
         // SAFETY: as the caller promises.
         unsafe { Linux.unmap(start, bytes) }
     }
 
-    unsafe fn release(&self, start: usize, bytes: usize) -> bool {
+    unsafe fn drop_pages(&self, pages: Range<usize>, advice: Advice) -> bool {
+        let (start, bytes) = (pages.start, self.rounded(pages.start, pages.len()));
         let meanwhile = self.state().before_next_release.take();
-        meanwhile.into_iter().for_each(|work| work());
+        if let Some(work) = meanwhile {
+            work();
+        }
         let mut state = self.state();
         state.holding(start, bytes);
         state.releases += 1;
+        let Refusals { release, release_silently, .. } = state.refusals;
         // SAFETY: as the caller promises.
-        !state.refusals.release && (state.refusals.release_silently || unsafe { Linux.release(start, bytes) })
-    }
-
-    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool {
-        // SAFETY: as the caller promises.
-        unsafe { self.release(start, bytes) }
+        !release && (release_silently || unsafe { Linux.drop_pages(start..start + bytes, advice) })
     }
 
     unsafe fn return_mapping(&self, start: usize, bytes: usize) -> bool {
@@ -178,6 +205,8 @@ impl Os for FakeOs {
     }
 
     unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize> {
+        let mapping = mapping.start..mapping.start + self.rounded(mapping.start, mapping.len());
+        let (bytes, align) = (self.rounded(0, bytes), align.max(self.page_size()));
         let mut state = self.state();
         if state.refusals.map_beyond.is_some_and(|most| state.mapped_bytes() + bytes - mapping.len() > most) {
             return None;
@@ -229,13 +258,18 @@ impl Os for FakeOs {
     }
 
     fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
-        self.map(0, bytes.next_multiple_of(OS_PAGE), align, Commit::Lazy)
+        self.map(0, bytes, align, Commit::Lazy)
     }
 }
 
 /// A page heap of its own, over a kernel of its own.
 pub fn page_heap(backend: Backend) -> &'static PageHeap<FakeOs> {
-    let heap = super::leak(PageHeap::new(FakeOs::default(), super::page_map()));
+    page_heap_with(backend, page_size())
+}
+
+/// The same, over a kernel whose pages have this size.
+pub fn page_heap_with(backend: Backend, page_size: usize) -> &'static PageHeap<FakeOs> {
+    let heap = super::leak(PageHeap::new(FakeOs::with_page_size(page_size), super::page_map()));
     heap.configure(backend, HugePages::WhileQuick, KEEP_TIME);
     heap
 }
