@@ -146,9 +146,19 @@ impl Holes {
         self.span.class.set(self.highest_key());
     }
 
-    /// Takes an object back, or aborts. The page map led from it to this span.
+    /// Takes back the leading objects that lie in this span, and says how many: at least one. Aborts for one
+    /// that is not out.
     #[inline]
-    pub fn put(self, class: SizeClass, object: Object) {
+    pub fn put(self, class: SizeClass, objects: &[Object]) -> usize {
+        let addresses = self.span.range().addresses();
+        let count =
+            1 + objects[1..].iter().take_while(|object| addresses.contains(&object.addr().get())).count();
+        objects[..count].iter().for_each(|&object| self.put_one(class, object));
+        count
+    }
+
+    #[inline]
+    fn put_one(self, class: SizeClass, object: Object) {
         let start = object.addr().get().wrapping_sub(self.span.address());
         let end = start.wrapping_add(class.size());
         if let Err(mismatch) = self.bits.vacate(start..end) {

@@ -59,7 +59,7 @@ impl Process {
 
     /// Settles as a call of the program's does, and checks the bound.
     fn end_call(&mut self, bytes: usize) {
-        let heap = self.middle.pages;
+        let heap = self.middle.arenas.pages;
         if heap.has_surplus() {
             heap.settle(RELEASE_PER_CALL + Pages::holding(bytes), || self.middle.recall_supplies());
         }
@@ -86,7 +86,7 @@ impl Process {
         // What was in use until now was so within the keep time.
         self.peaks.back_mut().into_iter().for_each(|last| last.0 = self.now);
         self.middle.begin_round();
-        self.middle.pages.tick(Duration::MAX);
+        self.middle.arenas.pages.tick(Duration::MAX);
         self.end_call(Pages::MAX.bytes());
     }
 
@@ -129,7 +129,7 @@ fn free_memory_never_takes_the_heap_above_the_bound() {
             peaks: VecDeque::new(),
             now: Duration::ZERO,
         };
-        process.middle.pages.set_timed(is_timed);
+        process.middle.arenas.pages.set_timed(is_timed);
         for (step, (thread, operation)) in Program::new(seed as u64).length(0.01).operations().enumerate() {
             let arena = arena(&process.middle, ((thread.0 + step / 16) % cpus) as u32);
             process.apply(arena, operation);
@@ -139,7 +139,7 @@ fn free_memory_never_takes_the_heap_above_the_bound() {
         }
         process.middle.empty_all();
         (0..3).for_each(|_| process.tick(KEEP_TIME));
-        assert_eq!(process.middle.pages.backed(), Pages::ZERO, "seed {seed}");
+        assert_eq!(process.middle.arenas.pages.backed(), Pages::ZERO, "seed {seed}");
         // SAFETY: the heap is this case's alone.
         unsafe { process.middle.os().unmap_all() };
     }

@@ -1,26 +1,30 @@
 //! The middle layer: the arenas, and which CPU holds each.
 //!
-//! Batches pass between front-end caches through a transfer cache, and come from and go to spans
-//! through the class's central free list. Spans and large blocks come from a supply of pages. Each
-//! arena has its own of all three. Objects go back to the arena that cut their span, so that
-//! neighbours in memory stay with one CPU.
+//! [`Middle`] is the layer's face. Each arena has its own share of the parts, and each part uses only those
+//! below it:
 //!
-//! The free memory that survivors strand in their spans has three ways out: `lending`, `purge` and `relocation`.
+//! | part | job |
+//! |---|---|
+//! | `leases` | which CPU holds which arena |
+//! | `transfer` | passes batches of objects from one cache to another, without touching their spans |
+//! | `stranded` | lends, purges or helps to vacate the holes that live objects leave in spans |
+//! | `central` | the central free lists, which take objects out of spans and put them back |
+//! | `supplies` | caches runs of pages, for spans and large blocks |
+//! | `page_source` | the trait through which all of these reach the page heap |
+//!
+//! Objects go back to the arena that cut their span, so that neighbours in memory stay with one CPU.
 
-mod arena;
+mod arenas;
 mod central;
 mod hollows;
 pub mod leases;
-mod lending;
-mod mixed_spans;
-mod need;
-mod partial_spans;
+mod object_source;
+mod page_source;
 pub mod per_arena;
 mod prefetch;
-mod purge;
-mod relocation;
-mod stock;
-mod supply;
+mod span_set;
+mod stranded;
+mod supplies;
 mod transfer;
 mod tuning;
 pub mod usage;
@@ -28,22 +32,23 @@ pub mod usage;
 #[cfg(test)]
 mod bound_tests;
 #[cfg(test)]
-mod supply_tests;
-#[cfg(test)]
 mod tests;
 
 use core::cell::Cell;
-use core::sync::atomic::AtomicUsize;
+use core::time::Duration;
 
-use self::arena::Arena;
-use self::central::Offers;
+use self::arenas::Arenas;
+use self::central::{CentralLists, Offers};
 use self::leases::{Lease, Leases};
-use self::per_arena::PerArena;
-use self::stock::Setting;
-use self::supply::Supply;
-use self::tuning::{LENDERS_COMPARED, RECALLED_SHARE};
+pub use self::object_source::{Contents, ObjectSource};
+use self::span_set::{IfHeld, Pending, SetId, span_of};
+use self::stranded::{Lending, Purger, Relocation, Review};
+use self::supplies::{Supplies, Supply, Use};
+use self::usage::{ClassUsage, MixedUsage};
+use crate::back::keeper::Urgency;
 use crate::back::page_heap::PageHeap;
 use crate::back::request::{Request, Run};
+use crate::back::tuning::IN_USE_PER_SCATTERED_FREE;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::demand::Demand;
@@ -55,73 +60,15 @@ use crate::system::cpus::CpuId;
 use crate::system::local::LastLease;
 use crate::system::lock::RawLock;
 use crate::system::memory::Os;
+use crate::system::message::corrupt;
 use crate::system::relaxed::Relaxed;
-
-/// What some free objects hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Contents {
-    /// They have never been written, so clearing them would only make them resident.
-    Zero,
-    Unknown,
-}
-
-/// What a front end needs of the layers below.
-pub trait ObjectSource: Sync {
-    /// The kernel.
-    type Os: Os;
-
-    fn os(&self) -> &Self::Os;
-
-    /// Hands `receive` a batch of up to `most` objects and at least one, from an arena that a lease gave.
-    /// `None` means that memory has run out.
-    fn take<T>(
-        &self,
-        arena: ArenaId,
-        class: SizeClass,
-        most: usize,
-        receive: impl FnMut(&mut Batch, Contents) -> Option<T>,
-    ) -> Option<T>;
-
-    /// Takes back at most a batch of objects that another cache may soon want.
-    ///
-    /// # Safety
-    /// They came from [`Self::take`] with this class, and the caller gives them up.
-    unsafe fn put(&self, class: SizeClass, objects: &[Object]);
-
-    /// The same for a batch that an arena's slab has no room for.
-    ///
-    /// # Safety
-    /// As for [`Self::put`].
-    unsafe fn put_from_slab(&self, _arena: ArenaId, class: SizeClass, objects: &[Object]) {
-        // SAFETY: as the caller promises.
-        unsafe { self.put(class, objects) }
-    }
-
-    /// Takes back any number of objects, straight to their spans.
-    ///
-    /// # Safety
-    /// As for [`Self::put`].
-    unsafe fn retire(&self, class: SizeClass, objects: &[Object]);
-
-    /// The size of the heap, which bounds what caches may hold.
-    fn heap_bytes(&self) -> usize;
-
-    /// Says that an arena must stay with `cpu`, because the fence has been forbidden.
-    fn freeze_lease(&self, arena: ArenaId, cpu: CpuId);
-}
 
 /// The arenas, over a page heap.
 pub struct Middle<O: 'static> {
-    pages: &'static PageHeap<O>,
     pub leases: Leases,
-    /// It needs no mapping, so it serves even when memory has run out.
-    first: Arena,
-    first_id: ArenaId,
-    others: PerArena<Arena>,
+    arenas: Arenas<PageHeap<O>>,
     offers: Offers,
-    /// How many sets of spans have their bit among the surpluses.
-    surpluses: AtomicUsize,
-    /// What the last review of the empty pages inside spans found.
+    /// What the last review of the hollows found.
     keeps_hollows: Relaxed<bool>,
     has_due_hollows: Relaxed<bool>,
 }
@@ -130,219 +77,308 @@ impl<O: Os> Middle<O> {
     /// `first_id` is [`ArenaId::FIRST`], unless nothing will be leased.
     pub const fn new(pages: &'static PageHeap<O>, first_id: ArenaId) -> Self {
         Self {
-            pages,
             leases: Leases::new(),
-            first: Arena::new(),
-            first_id,
-            others: PerArena::new(),
-            offers: Offers::new(),
-            surpluses: AtomicUsize::new(0),
+            arenas: Arenas::new(pages, first_id),
+            // SAFETY: these are numbers.
+            offers: unsafe { core::mem::zeroed() },
             keeps_hollows: Relaxed::new(false),
             has_due_hollows: Relaxed::new(false),
         }
     }
 
     #[inline]
-    fn arena(&self, arena: ArenaId) -> Option<&Arena> {
-        if arena == self.first_id { Some(&self.first) } else { self.others.get(arena) }
+    fn supply(&self, arena: ArenaId) -> Supply<'_, PageHeap<O>> {
+        Supplies(&self.arenas).of(arena)
     }
 
-    fn arenas(&self) -> impl Iterator<Item = (ArenaId, &Arena)> {
-        core::iter::once((self.first_id, &self.first)).chain(self.others.iter())
+    #[inline]
+    fn central(&self) -> CentralLists<'_, PageHeap<O>> {
+        CentralLists { arenas: &self.arenas, offers: &self.offers }
+    }
+
+    #[inline]
+    fn lending(&self) -> Lending<'_, PageHeap<O>> {
+        Lending { central: self.central() }
     }
 
     /// The arenas that exist, leased or not.
     pub fn arena_ids(&self) -> impl Iterator<Item = ArenaId> {
-        self.arenas().map(|(arena, _)| arena)
+        self.arenas.iter().map(|(id, _)| id)
     }
 
     /// An arena for a thread on `cpu`, whose `last` lease this brings up to date.
     #[inline]
     pub fn lease(&self, cpu: CpuId, last: &Cell<LastLease>) -> Lease {
-        let create = |arena| arena == self.first_id || self.others.get_or_create(self.os(), arena).is_some();
-        self.leases.lease(self.os(), cpu, last, create)
+        self.leases.lease(self.os(), cpu, last, |arena| self.arenas.create(arena))
     }
 
-    #[inline]
-    fn supply(&self, arena: ArenaId) -> (&Supply, Setting<'_, O>) {
-        let (arena, Arena { supply, .. }) =
-            self.arena(arena).map_or((self.first_id, &self.first), |found| (arena, found));
-        (supply, Setting { heap: self.pages, arena, leased: self.leases.count() })
-    }
-
-    /// The other arenas' supplies. Each arena starts with its next neighbours, so that they do not all ask the same.
-    fn other_supplies(&self, home: ArenaId) -> impl Iterator<Item = (&Supply, Setting<'_, O>)> {
-        let count = self.others.bound();
-        (1..count).map(move |step| self.supply(ArenaId::wrapping((home.index() + step) % count)))
-    }
-
-    /// Has another arena's supply give the page heap `pages` that this arena is about to fetch, if it holds
-    /// enough of the heap to matter.
-    #[inline(never)]
-    fn recall_for(&self, home: ArenaId, pages: Pages) {
-        if pages == Pages::ZERO {
-            return;
-        }
-        let least = pages.max(self.pages.backed() / RECALLED_SHARE);
-        let lenders = self
-            .other_supplies(home)
-            .filter(|(supply, _)| supply.pages() >= least && !supply.raw_lock().is_held());
-        if let Some((supply, at)) = lenders.take(LENDERS_COMPARED).max_by_key(|(supply, _)| supply.pages()) {
-            supply.flush(&at, pages);
-        }
-    }
-
-    /// A run for one block from another arena's supply. It stays that arena's.
-    #[inline(never)]
-    fn borrow_run(&self, home: ArenaId, request: Request) -> Option<Run> {
-        let mut lenders = self
-            .other_supplies(home)
-            .map(|(supply, at)| (supply.longest_loan(), supply, at))
-            .filter(|lender| lender.0 >= request.pages);
-        // The tightest fit leaves long runs for long requests.
-        core::iter::from_fn(|| lenders.by_ref().take(LENDERS_COMPARED).min_by_key(|lender| lender.0))
-            .find_map(|(_, supply, at)| supply.lend(&at, request))
-    }
+    // Large blocks.
 
     /// Pages for a large block. The caller holds no lock.
     #[inline]
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
-        let (supply, setting) = self.supply(arena);
-        if Supply::suits(request.pages, request.align) {
-            return supply.allocate(&setting, request, 0, |_| self.borrow_run(arena, request));
+        let supply = self.supply(arena);
+        if supply.suits(request.pages, request.align) {
+            return Supplies(&self.arenas).allocate(arena, request, Use::OneBlock);
         }
-        if supply.pages() > Pages::ZERO {
-            // Its runs may be all that keeps longer ones apart.
-            supply.flush(&setting, Pages::MAX);
+        // The supply's runs may be all that keeps the page heap's from merging into one that fits.
+        if supply.state.pages() > Pages::ZERO {
+            supply.recall(Pages::MAX);
         }
-        setting.fetch(request)
+        let run = self.arenas.pages.allocate(request)?;
+        run.span.set_arena(arena);
+        Some(run)
     }
 
     /// As [`PageHeap::resize`], but a run also grows into its supply.
     ///
     /// # Safety
-    /// The span came from [`Self::allocate_run`], the caller alone uses it, gives up any tail, and holds no
-    /// lock.
+    /// The span came from [`Self::allocate_run`]. The caller alone uses it, gives up any tail, and holds no lock.
     pub unsafe fn resize_run(&self, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        let (supply, setting) = self.supply(span.arena());
-        let lengthened =
-            pages > span.pages() && span.origin() == Origin::Heap && supply.lengthen(&setting, span, pages);
+        let may_lengthen = pages > span.pages() && span.origin() == Origin::Heap;
+        let is_lengthened = may_lengthen && self.supply(span.arena()).lengthen(span, pages);
         // SAFETY: as the caller promises.
-        lengthened || unsafe { self.pages.resize(span, pages, align) }
+        is_lengthened || unsafe { self.arenas.pages.resize(span, pages, align) }
     }
 
     /// # Safety
-    /// The span is held, came from [`Self::allocate_run`], and nothing uses its pages. The caller holds no
-    /// lock.
+    /// The span is held and came from [`Self::allocate_run`]. Nothing uses its pages. The caller holds no lock.
     #[inline]
     pub unsafe fn deallocate_run(&self, span: SpanRef) {
+        let supply = self.supply(span.arena());
         // SAFETY: as the caller promises.
         unsafe {
-            if Supply::suits(span.pages(), Pages::ONE) && span.origin() == Origin::Heap {
-                self.deallocate_runs(span.arena(), SpanList::of(span));
+            if supply.suits(span.pages(), Pages::ONE) && span.origin() == Origin::Heap {
+                supply.deallocate(SpanList::of(span));
             } else {
-                self.pages.deallocate(span);
+                self.arenas.pages.deallocate(span);
             }
         }
     }
 
-    /// # Safety
-    /// As for [`Supply::deallocate`].
-    #[inline]
-    unsafe fn deallocate_runs(&self, arena: ArenaId, spans: SpanList) {
-        let (supply, setting) = self.supply(arena);
-        // SAFETY: as the caller promises.
-        unsafe { supply.deallocate(&setting, spans) }
-    }
+    // Small objects.
 
-    /// Gives the pages of an arena's supply back to the page heap.
-    pub fn recall_supply(&self, arena: ArenaId) {
-        let (supply, setting) = self.supply(arena);
-        supply.flush(&setting, Pages::MAX);
-    }
-
-    /// The same for as many supplies as the heap's bound needs. What they have declared may be far more than they
-    /// hold, which makes the bound too low, so that is corrected first.
-    pub fn recall_supplies(&self) {
-        self.pages.note_use(Pages::within(self.supplied_bytes()));
-        for arena in self.arena_ids().take_while(|_| self.pages.needs_supplies()) {
-            self.recall_supply(arena);
+    /// As [`ObjectSource::take`] when the lists have nothing, and the home list has so many `spans`. It tries
+    /// backed pages, other classes' holes, new pages, and then any arena's list.
+    #[inline(never)]
+    fn take_anew<T>(
+        &self,
+        (home, spans): (ArenaId, usize),
+        class: SizeClass,
+        most: usize,
+        receive: &mut impl FnMut(&mut Batch, Contents) -> Option<T>,
+    ) -> Option<T> {
+        let mut may_grow = !(class.is_lent() && self.arenas.has_surplus());
+        loop {
+            // The span comes first, so that the batch is not on the stack while the page heap runs.
+            let span = self.central().new_span(home, class, spans, may_grow);
+            let taken = Batch::scoped(|batch| {
+                let contents = match span {
+                    Some(span) => self.central().take_from_new(span, most, batch),
+                    None if may_grow => self.central().take_from_any(class, most, batch),
+                    None => self.lending().borrow(home, class, most, batch),
+                }?;
+                batch.reverse();
+                receive(batch, contents)
+            });
+            if taken.is_some() || may_grow {
+                return taken;
+            }
+            may_grow = true;
         }
     }
 
-    /// Takes back a batch, through the transfer cache of the arena that it came from if `may_wait` says so.
+    /// Takes back a batch, into the transfer cache of the arena that it came from if `may_wait` there.
     ///
     /// # Safety
     /// As for [`ObjectSource::put`].
     #[inline]
     unsafe fn put_batch(&self, class: SizeClass, objects: &[Object], may_wait: impl FnOnce(ArenaId) -> bool) {
-        // A batch mostly has one origin, and the central list sorts out one that does not.
-        let Some(origin) = objects.last().map(|&last| self.span_of(last).arena()) else { return };
-        if may_wait(origin)
-            && self.arena(origin).is_some_and(|arena| arena.transfer.put(self.os(), class, objects))
-        {
-            return;
+        let Some(&last) = objects.last() else { return };
+        // Most batches come from one arena. Strays find their own when they leave the transfer cache.
+        let (origin, arena) = self.arenas.get_or_first(span_of(self.arenas.pages.map(), last).arena());
+        if !(may_wait(origin) && arena.transfer.put(self.os(), class, objects)) {
+            prefetch::prefetch_ahead(class, objects);
+            // SAFETY: as the caller promises.
+            unsafe { self.put_in_spans(class, objects) };
         }
-        prefetch::prefetch_ahead(class, objects);
-        // SAFETY: as the caller promises.
-        unsafe { self.put_in_spans(class, objects) };
+    }
+
+    /// Puts at most a full [`Batch`] of objects back in their spans, and locks each set once.
+    ///
+    /// # Safety
+    /// As for [`ObjectSource::put`].
+    unsafe fn put_in_spans(&self, class: SizeClass, objects: &[Object]) {
+        let map = self.arenas.pages.map();
+        let mut pending = Pending::all_of(objects);
+        while let Some(first) = pending.first() {
+            // An object that is out keeps its span in its arena, and a mixed span mixed, so this needs no lock.
+            let span = span_of(map, first);
+            let (arena, is_mixed) = (span.arena(), span.is_mixed_in(span.arena()));
+            let mut emptied = SpanList::new();
+            // SAFETY: as the caller promises. All objects of the emptied spans are back.
+            unsafe {
+                if is_mixed {
+                    for object in objects {
+                        if let Some(bits) = map.granules_from(object.addr().get()) {
+                            bits.prefetch();
+                        }
+                        span_of(map, *object).prefetch();
+                    }
+                    self.lending().with(arena, IfHeld::Wait, |mixed| {
+                        pending.put_into(mixed, (arena, SetId::Mixed), map, class, &mut emptied);
+                    });
+                } else {
+                    self.central().with(arena, class, IfHeld::Wait, |list| {
+                        pending.put_into(list, (arena, SetId::List(class)), map, class, &mut emptied);
+                    });
+                }
+                self.central().free_spans(arena, emptied);
+            }
+            // The only good reason for the object to be left is that its span has just been mixed.
+            if pending.first() == Some(first) && (is_mixed || !span.is_mixed_in(arena)) {
+                corrupt("a block was freed twice or with the wrong size", first.addr().get());
+            }
+        }
+    }
+
+    /// Whether an object of `class` starts at `address`, and would be better placed elsewhere. Any address will do.
+    pub fn should_move(&self, address: usize, class: SizeClass) -> bool {
+        Relocation { lending: self.lending(), address, class }.is_advised()
+    }
+
+    /// Takes the object that should replace the one at `address`, if [that should move](Self::should_move).
+    pub fn take_successor(&self, address: usize, class: SizeClass) -> Option<Object> {
+        Relocation { lending: self.lending(), address, class }.take_successor()
+    }
+
+    // Upkeep. These methods say how many bytes they gave back, and their callers hold no lock of this layer.
+
+    /// Gives the pages of an arena's supply back to the page heap.
+    pub fn recall_supply(&self, arena: ArenaId) {
+        self.supply(arena).recall(Pages::MAX);
+    }
+
+    /// The same for as many supplies as the heap's bound needs.
+    pub fn recall_supplies(&self) {
+        // The supplies may hold far less than they have declared, which makes the bound too low.
+        self.arenas.pages.note_use(Pages::within(self.supplied_bytes()));
+        for arena in self.arena_ids().take_while(|_| self.arenas.pages.needs_supplies()) {
+            self.recall_supply(arena);
+        }
     }
 
     /// Lets `revise` change what an arena's transfer caches and supply keep, and gives the rest back.
-    /// Says how many bytes.
-    fn trim(&self, id: ArenaId, must: bool, revise: impl Fn(&mut Demand, usize)) -> usize {
-        let Some(arena) = self.arena(id) else { return 0 };
+    fn trim(&self, id: ArenaId, if_held: IfHeld, revise: impl Fn(&mut Demand, usize)) -> usize {
+        let Some(arena) = self.arenas.get(id) else { return 0 };
         // SAFETY: the cache held objects of that class, and no longer does.
-        let trim =
-            |class| arena.transfer.trim(class, &revise, |objects| unsafe { self.retire(class, objects) });
-        let (supply, setting) = self.supply(id);
-        SizeClass::all().map(trim).sum::<usize>() + supply.trim(&setting, must, &revise)
+        let trim = |class| arena.transfer.trim(class, &revise, |gone| unsafe { self.retire(class, gone) });
+        SizeClass::all().map(trim).sum::<usize>() + self.supply(id).trim(if_held, &revise)
     }
 
-    /// Ends a period of the rule in one arena, and gives back what went unused. Says how many bytes.
+    /// Ends a period in one arena, and gives back what went unused.
     pub fn age(&self, arena: ArenaId) -> usize {
-        self.trim(arena, false, Demand::age)
+        self.trim(arena, IfHeld::Skip, Demand::age)
     }
 
     /// Makes an arena keep nothing until demand comes back, and gives back what it has.
     pub fn keep_nothing(&self, arena: ArenaId) {
-        self.trim(arena, false, |demand, _| demand.keep_nothing());
+        self.trim(arena, IfHeld::Skip, |demand, _| demand.keep_nothing());
     }
 
-    /// Empties an arena's transfer caches and supply, and lets others take its free objects. Says how
-    /// many bytes.
+    /// Empties an arena's transfer caches and supply, and has its lists offer every free object.
     pub fn empty(&self, arena: ArenaId) -> usize {
-        self.offer_everything(arena);
-        self.trim(arena, true, |demand, _| *demand = Demand::NONE)
+        for class in SizeClass::all() {
+            self.central().with(arena, class, IfHeld::Skip, |list| list.is_idle = true);
+        }
+        self.trim(arena, IfHeld::Wait, |demand, _| *demand = Demand::NONE)
     }
 
-    /// The same for every arena.
+    /// The same for every arena, twice: one arena's objects may empty spans of an arena that came before.
     pub fn empty_all(&self) -> usize {
-        // Objects go back to the arena that cut them, and may leave spans in a supply that was emptied.
         (0..2).flat_map(|_| self.arena_ids()).map(|arena| self.empty(arena)).sum()
     }
 
-    /// Starts a round of upkeep. Says how many bytes it gave back.
     pub fn begin_round(&self) -> usize {
         self.leases.begin_round(self.os());
         self.arena_ids().map(|arena| self.age(arena)).sum()
     }
 
-    /// Ends the leases of the arenas that have not been used in this round, and empties them. Says how
-    /// many bytes.
+    /// Ends the leases of the arenas that have not been used in this round, and empties them.
     pub fn retire_idle(&self) -> usize {
         self.arena_ids().filter(|&arena| self.leases.end_if_idle(arena)).map(|arena| self.empty(arena)).sum()
     }
 
+    /// Ends a round, and decides which hollows are due. Purging breaks huge pages, so routinely it waits until
+    /// they exceed a sixteenth of the pages in use.
+    pub fn review_hollows(&self, urgency: Urgency) {
+        let (pages, is_pressed) = (self.arenas.pages, urgency == Urgency::Pressing);
+        let (period, spares) = pages.with_keeper(|keeper| (keeper.period, keeper.spares_huge_pages));
+        let enough = match urgency {
+            Urgency::Routine if pages.has_reserve() => usize::MAX,
+            Urgency::Routine => pages.in_use().bytes() / IN_USE_PER_SCATTERED_FREE,
+            Urgency::Pressing => 0,
+        };
+        let Review { backed, due } = Purger(self.lending()).review(period, is_pressed, spares && !is_pressed);
+        self.keeps_hollows.set_if_changed(backed > enough);
+        self.has_due_hollows.set_if_changed(due > enough);
+    }
+
+    /// Whether [`Self::purge_due`] had anything to do a moment ago.
+    #[inline]
+    pub fn has_due_hollows(&self) -> bool {
+        self.has_due_hollows.get()
+    }
+
+    /// Whether there are hollows that later rounds will release, unless demand comes back.
+    pub fn keeps_hollows(&self) -> bool {
+        self.keeps_hollows.get()
+    }
+
+    /// Releases the hollows that are due, for about `time`. The caller holds no lock at all.
+    pub fn purge_due(&self, time: Duration) -> usize {
+        // First, so that other threads do not join in.
+        self.has_due_hollows.set(false);
+        let mut released = 0;
+        if !Purger(self.lending()).purge_due(self.os().now().saturating_add(time), &mut released) {
+            self.has_due_hollows.set(true);
+        }
+        released
+    }
+
+    /// Releases every hollow. The caller holds no lock at all.
+    pub fn purge_all(&self) -> usize {
+        Purger(self.lending()).purge_all()
+    }
+
+    // Statistics and `fork`.
+
+    pub fn usage(&self, class: SizeClass) -> ClassUsage {
+        self.arenas.iter().fold(ClassUsage::default(), |sum, (_, arena)| sum + ClassUsage::of(arena, class))
+    }
+
+    pub fn mixed_usage(&self) -> MixedUsage {
+        self.arenas.iter().fold(MixedUsage::default(), |sum, (_, arena)| sum + MixedUsage::of(arena))
+    }
+
+    /// The free pages in all supplies.
+    pub fn supplied_bytes(&self) -> usize {
+        self.arenas.iter().map(|(_, arena)| arena.supply.pages().bytes()).sum()
+    }
+
+    pub fn metadata_bytes(&self) -> usize {
+        self.arenas.iter().map(|(_, arena)| size_of_val(arena) + arena.transfer.array_bytes()).sum()
+    }
+
     /// The lock that keeps the set of locks from changing.
     pub fn structure_lock(&self) -> &RawLock {
-        self.others.structure_lock()
+        self.arenas.others.structure_lock()
     }
 
     /// Visits the other locks. No thread waits for one of them while it holds another.
     pub fn for_each_lock(&self, visit: &mut impl FnMut(&RawLock)) {
         visit(self.leases.raw_lock());
-        self.arenas().for_each(|(_, arena)| arena.for_each_lock(visit));
+        self.arenas.for_each_lock(visit);
     }
 }
 
@@ -350,7 +386,7 @@ impl<O: Os> ObjectSource for Middle<O> {
     type Os = O;
 
     fn os(&self) -> &O {
-        self.pages.os()
+        self.arenas.pages.os()
     }
 
     #[inline]
@@ -363,15 +399,16 @@ impl<O: Os> ObjectSource for Middle<O> {
     ) -> Option<T> {
         let mut spans = 0;
         let taken = Batch::scoped(|batch| {
-            self.arena(arena).inspect(|arena| arena.transfer.take(class, most, batch));
-            let contents = if batch.is_empty() {
-                self.take_from_lists(arena, class, most, batch, &mut spans)
-            } else {
-                Contents::Unknown
-            };
-            if batch.is_empty() { None } else { receive(batch, contents) }
+            self.arenas.get(arena)?.transfer.take(class, most, batch);
+            let mut contents = Contents::Unknown;
+            if batch.is_empty() {
+                contents = self.central().take(arena, class, most, batch, &mut spans)?;
+                // A batch is used from its end, and ascending addresses suit the processor's prefetcher.
+                batch.reverse();
+            }
+            receive(batch, contents)
         });
-        taken.or_else(|| self.take_anew(arena, class, most, spans, &mut receive))
+        taken.or_else(|| self.take_anew((arena, spans), class, most, &mut receive))
     }
 
     #[inline]
@@ -382,7 +419,7 @@ impl<O: Os> ObjectSource for Middle<O> {
 
     #[inline]
     unsafe fn put_from_slab(&self, arena: ArenaId, class: SizeClass, objects: &[Object]) {
-        // The slab keeps what its own CPU comes back for. More than that is better sorted by the spans.
+        // The slab keeps what its own CPU comes back for. Its other short objects go to spans, which sort them.
         // SAFETY: as the caller promises.
         unsafe { self.put_batch(class, objects, |origin| origin != arena || !class.is_ordered()) }
     }
@@ -397,7 +434,7 @@ impl<O: Os> ObjectSource for Middle<O> {
 
     #[inline]
     fn heap_bytes(&self) -> usize {
-        self.pages.backed().bytes()
+        self.arenas.pages.backed().bytes()
     }
 
     fn freeze_lease(&self, arena: ArenaId, cpu: CpuId) {

@@ -156,7 +156,7 @@ impl Model {
     /// Gives back objects that have left `held`.
     fn put(&mut self, middle: &Middle<FakeOs>, class: SizeClass, objects: &[Object], retire: bool) {
         for start in objects.iter().map(|object| object.addr().get()) {
-            let map = middle.pages.map();
+            let map = middle.arenas.pages.map();
             assert_eq!(map.object_class_at(start), Some(class));
             self.strike(start);
         }
@@ -250,7 +250,7 @@ impl Model {
             lent_bytes += usage.lent_objects * class.size();
         }
         assert!(mixed.bytes == mixed.free_bytes + lent_bytes && mixed.returned_bytes <= mixed.free_bytes);
-        assert_eq!(in_spans + middle.supplied_bytes(), middle.pages.usage().in_use.bytes());
+        assert_eq!(in_spans + middle.supplied_bytes(), middle.arenas.pages.usage().in_use.bytes());
     }
 }
 
@@ -262,7 +262,7 @@ fn no_object_is_lost_doubled_or_written_while_it_is_out() {
         let (mut model, mut has_purged_mixed) = (Model::default(), false);
         for step in steps {
             model.apply(middle, step);
-            middle.pages.settle(Pages::MAX, || middle.recall_supplies());
+            middle.arenas.pages.settle(Pages::MAX, || middle.recall_supplies());
             model.check(middle);
             has_purged_mixed |= middle.mixed_usage().returned_bytes > 0;
         }
@@ -274,8 +274,8 @@ fn no_object_is_lost_doubled_or_written_while_it_is_out() {
         (0..model.runs.len()).for_each(|which| model.apply(middle, Step::PutRun { which }));
         middle.empty_all();
         model.check(middle);
-        let map = middle.pages.map();
-        prop_assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
+        let map = middle.arenas.pages.map();
+        prop_assert_eq!(middle.arenas.pages.usage().in_use, Pages::ZERO);
         prop_assert!(starts.iter().all(|&start| map.class_at(start) == Some(SizeClass::NONE)));
         prop_assert!(starts.iter().all(|&start| map.object_class_at(start).is_none()));
         // SAFETY: the heap is this case's alone.
@@ -291,13 +291,14 @@ fn a_span_whose_pages_are_being_released_gives_out_nothing_and_leaves_only_after
         let (middle, lender) = (&*Box::leak(middle(Backend::Legacy)), class(4));
         let (mut model, index) = (Model::default(), if is_mixed { 7 } else { 4 });
         let objects = take_spans(middle, 0, lender, 32);
-        let (kept, freed): (Vec<_>, Vec<_>) =
-            objects.iter().partition(|&&object| middle.span_of(object).address() == object.addr().get());
+        let (kept, freed): (Vec<_>, Vec<_>) = objects.iter().partition(|&&object| {
+            super::span_of(middle.arenas.pages.map(), object).address() == object.addr().get()
+        });
         kept.into_iter().for_each(|object| model.hold(4, object));
         // SAFETY: the objects are not used again.
         unsafe { middle.retire(lender, &freed) };
         middle.empty_all();
-        middle.pages.release(Urgency::Pressing);
+        middle.arenas.pages.release(Urgency::Pressing);
         model.take(middle, index, 0, 1);
         assert_eq!(middle.mixed_usage().bytes > 0, is_mixed);
         let pause = crate::testing::leak((Barrier::new(2), Barrier::new(2)));
@@ -317,7 +318,7 @@ fn a_span_whose_pages_are_being_released_gives_out_nothing_and_leaves_only_after
             model.put(middle, class(index), objects, true);
         }
         middle.empty_all();
-        assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
+        assert_eq!(middle.arenas.pages.usage().in_use, Pages::ZERO);
     }
 }
 
@@ -397,7 +398,7 @@ fn another_arenas_last_object_is_found_when_memory_runs_out() {
     let objects = take_spans(&middle, 8, class, 1);
     // SAFETY: the object is not used again.
     unsafe { middle.retire(class, &objects[..1]) };
-    middle.pages.with_keeper(|keeper| keeper.limits.hard = Pages::ZERO);
+    middle.arenas.pages.with_keeper(|keeper| keeper.limits.hard = Pages::ZERO);
     assert_eq!(take(&middle, 16, class, 2), objects[..1]);
 }
 

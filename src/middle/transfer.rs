@@ -6,7 +6,7 @@ use core::sync::atomic::{AtomicUsize, Ordering};
 use super::tuning::{LARGEST_TRANSFERRED, MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
 use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
 use crate::metadata::demand::Demand;
-use crate::metadata::size_class::{ArrayLayout, CLASS_COUNT, PerClass, SizeClass, clamp, count_per_class};
+use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass, clamp, count_per_class};
 use crate::system::lock::{Lock, LockCounts, RawLock};
 use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
@@ -26,7 +26,8 @@ struct Cache {
     demand: Lock<Demand>,
     length: Relaxed<u16>,
     longest: Relaxed<u16>,
-    /// Whether a take or a put could change anything. A stream in one direction so takes no lock here.
+    /// Whether a miss would raise what the cache keeps, and whether a put is sure to be refused. With these,
+    /// a stream of allocations or of frees takes no lock here.
     may_learn: Relaxed<bool>,
     refuses: Relaxed<bool>,
 }
@@ -55,15 +56,6 @@ pub struct TransferCaches {
 }
 
 impl TransferCaches {
-    pub const fn new() -> Self {
-        const fn empty() -> Cache {
-            let (length, longest) = (Relaxed::new(0), Relaxed::new(0));
-            let (may_learn, refuses) = (Relaxed::new(false), Relaxed::new(false));
-            Cache { demand: Lock::new(Demand::NONE), length, longest, may_learn, refuses }
-        }
-        Self { arrays: AtomicUsize::new(0), caches: PerClass([const { empty() }; CLASS_COUNT]) }
-    }
-
     #[inline]
     fn array(&self, class: SizeClass) -> *mut Object {
         (self.arrays.load(Ordering::Acquire) + ARRAYS.offset(class)) as *mut Object

@@ -47,16 +47,15 @@ pub const SPANS_SAMPLED: usize = 8;
 
 // Supplies of pages.
 
-/// The longest run that a supply serves, since touching so much costs far more than a shared lock. It keeps at
-/// most two such runs' worth: pages that lie here do not merge with the page heap's.
+/// The longest run that a supply serves, since touching so much costs far more than a shared lock.
 pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
 /// After a miss, a supply takes its arena's share of so many better fits from the page heap. The load on that
 /// lock so does not grow with the CPUs.
 pub const BETTER_FITS_PER_MISS: usize = 128;
 /// The most that one visit to the page heap fetches ahead, and the least that one gives back.
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
-/// A supply that borrows compares so many that could lend. Taking the first leaves too few long runs for the bound.
-pub const LENDERS_COMPARED: usize = 4;
+/// A miss compares so many other supplies that could serve it. Taking the first leaves too few long runs for the bound.
+pub const SUPPLIES_COMPARED: usize = 4;
 /// A miss recalls pages only from a supply with one part in so many of the heap. Among many small ones, each
 /// recall would cause another's miss.
 pub const RECALLED_SHARE: usize = 16;

@@ -2,13 +2,11 @@
 
 use core::ops::Add;
 
-use super::Middle;
-use super::arena::Arena;
-use super::per_arena::Mapped;
+use super::arenas::Arena;
+use super::span_set::{SetId, SpanSet};
 use crate::metadata::granules::{BYTES_PER_WORD, Word};
 use crate::metadata::size_class::SizeClass;
 use crate::system::lock::LockCounts;
-use crate::system::memory::Os;
 
 /// One class's share.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,6 +20,24 @@ pub struct ClassUsage {
     pub transfer_objects: usize,
     pub central_locks: LockCounts,
     pub transfer_locks: LockCounts,
+}
+
+impl ClassUsage {
+    pub(super) fn of(arena: &Arena, class: SizeClass) -> Self {
+        let (transfer_objects, transfer_locks) = arena.transfer.usage(class);
+        let has_mixed = arena.surpluses.iter().any(|set| set == SetId::Mixed);
+        let lent_objects = if has_mixed { arena.mixed.lock_uncounted().objects[class] } else { 0 };
+        let list = arena.central[class].0.lock_uncounted();
+        Self {
+            spans: list.count as usize,
+            central_objects: list.free_bytes() / class.size(),
+            returned_bytes: list.hollows.returned,
+            lent_objects,
+            transfer_objects,
+            central_locks: arena.central[class].0.raw().counts(),
+            transfer_locks,
+        }
+    }
 }
 
 impl Add for ClassUsage {
@@ -49,6 +65,16 @@ pub struct MixedUsage {
 }
 
 impl MixedUsage {
+    pub(super) fn of(arena: &Arena) -> Self {
+        let (mixed, locks) = (arena.mixed.lock_uncounted(), arena.mixed.raw().counts());
+        Self {
+            bytes: mixed.bytes,
+            free_bytes: mixed.free_bytes,
+            returned_bytes: mixed.hollows.returned,
+            locks,
+        }
+    }
+
     pub fn metadata_bytes(&self) -> usize {
         self.bytes / BYTES_PER_WORD * size_of::<Word>()
     }
@@ -63,47 +89,5 @@ impl Add for MixedUsage {
             returned_bytes: self.returned_bytes + other.returned_bytes,
             locks: self.locks + other.locks,
         }
-    }
-}
-
-impl<O: Os> Middle<O> {
-    pub fn usage(&self, class: SizeClass) -> ClassUsage {
-        self.arenas().fold(ClassUsage::default(), |sum, (_, arena)| {
-            let (list, (transfer_objects, transfer_locks)) =
-                (&arena.central[class].0, arena.transfer.usage(class));
-            let lent_objects =
-                if arena.surpluses.has_mixed() { arena.mixed.lock_uncounted().objects[class] } else { 0 };
-            let spans = list.lock_uncounted();
-            sum + ClassUsage {
-                spans: spans.count as usize,
-                central_objects: spans.free_objects,
-                returned_bytes: spans.hollows.returned(),
-                lent_objects,
-                transfer_objects,
-                central_locks: list.raw().counts(),
-                transfer_locks,
-            }
-        })
-    }
-
-    pub fn mixed_usage(&self) -> MixedUsage {
-        self.arenas().fold(MixedUsage::default(), |sum, (_, arena)| {
-            let (mixed, locks) = (arena.mixed.lock_uncounted(), arena.mixed.raw().counts());
-            sum + MixedUsage {
-                bytes: mixed.bytes,
-                free_bytes: mixed.free_bytes,
-                returned_bytes: mixed.hollows.returned(),
-                locks,
-            }
-        })
-    }
-
-    /// The free pages in all supplies.
-    pub fn supplied_bytes(&self) -> usize {
-        self.arenas().map(|(_, arena)| arena.supply.pages().bytes()).sum()
-    }
-
-    pub fn metadata_bytes(&self) -> usize {
-        self.arenas().map(|(_, arena)| Arena::BYTES + arena.transfer.array_bytes()).sum()
     }
 }

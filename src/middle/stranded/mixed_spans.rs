@@ -1,26 +1,28 @@
-//! One arena's mixed spans, whose holes serve any class that is lent.
+//! One arena's mixed spans, whose holes serve any class of up to 16 KiB.
 
 use core::ops::Range;
 
-use super::hollows::{Hollows, SpanSet};
-use super::tuning::MISSES_PER_LOAN;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::page_map::PageMap;
-use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
-use crate::metadata::span::{Purge, SpanRef, SpanState};
+use crate::metadata::size_class::{PerClass, SizeClass};
+use crate::metadata::span::{Purge, SpanRef};
 use crate::metadata::span_holes::Holes;
 use crate::metadata::span_list::SpanList;
+use crate::middle::hollows::Hollows;
+use crate::middle::page_source::PageSource;
+use crate::middle::span_set::SpanSet;
+use crate::middle::tuning::MISSES_PER_LOAN;
 use crate::system::memory::OS_PAGE;
 use crate::system::message::corrupt;
 
-/// Spans by their key. `filled` has a bit for each list that has any.
+/// Spans by their *key*: the largest class that may fit in one of their holes.
 struct Shelves {
+    /// A bit for each list that has spans.
     filled: u128,
     lists: [SpanList; SizeClass::LARGEST_LENT.index() + 1],
 }
 
-/// Where a span is filed: whether it is purged, and its key. One with no hole is nowhere, and so is one that
-/// is withheld.
+/// Where a span is filed: whether it is purged, and its key. One that is full or withheld is nowhere.
 type Place = Option<(bool, SizeClass)>;
 
 #[inline]
@@ -34,31 +36,17 @@ fn holes(map: &'static PageMap, span: SpanRef) -> Holes {
     Holes::of(map, span).unwrap_or_else(|| corrupt("a mixed span has no bits, at", span.address()))
 }
 
-/// `bytes` is the sum of the spans, and `free_bytes` what the `objects` that are out leave of it. A span
-/// leaves when it is empty. All zeroes is empty.
+/// `bytes` is the sum of the spans, and equals `free_bytes` plus the `objects` that are out. All zeroes is empty.
 pub struct MixedSpans {
     pub bytes: usize,
     pub free_bytes: usize,
     pub hollows: Hollows,
-    /// Spans that have changed since they were purged, and those that have not.
+    /// The spans that have changed since they were purged, and then the others.
     shelves: [Shelves; 2],
     pub objects: PerClass<usize>,
 }
 
 impl MixedSpans {
-    pub const fn new() -> Self {
-        Self {
-            bytes: 0,
-            free_bytes: 0,
-            hollows: Hollows::new(),
-            shelves: [const {
-                Shelves { filled: 0, lists: [const { SpanList::new() }; SizeClass::LARGEST_LENT.index() + 1] }
-            }; 2],
-            objects: PerClass([0; CLASS_COUNT]),
-        }
-    }
-
-    /// Moves a span from its old place to the one that fits it now.
     #[inline]
     fn refile(&mut self, span: SpanRef, from: Place, to: Place) {
         if from == to {
@@ -76,7 +64,7 @@ impl MixedSpans {
         }
     }
 
-    /// Files a span that has had objects back. An empty one leaves for `emptied`.
+    /// Files a span that has had objects back. An empty one moves to `emptied`.
     #[inline]
     fn settle(&mut self, map: &PageMap, span: SpanRef, from: Place, emptied: &mut SpanList) {
         if span.live() > 0 || span.purge() == Purge::Withheld {
@@ -85,10 +73,7 @@ impl MixedSpans {
         self.refile(span, from, None);
         self.bytes -= span.pages().bytes();
         self.free_bytes -= span.pages().bytes();
-        self.hollows.note_emptied(map, span);
-        span.set_arena(span.arena());
-        span.set_state(SpanState::Held);
-        emptied.push(span);
+        self.hollows.let_go(map, span, emptied);
     }
 
     /// Adds a span of `class` that has just been mixed.
@@ -99,7 +84,7 @@ impl MixedSpans {
         self.refile(span, None, place_of(span));
     }
 
-    /// The span with the lowest key that promises room for `class`, so that long holes stay for long objects.
+    /// The span with the lowest key that may fit `class`, so that long holes are left for long objects.
     #[inline]
     fn choose(&self, class: SizeClass) -> Option<SpanRef> {
         let filled = (self.shelves[0].filled | self.shelves[1].filled) >> class.index();
@@ -108,42 +93,20 @@ impl MixedSpans {
     }
 
     /// Fills a batch up to `most` objects, as far as there are holes for them.
-    pub fn take(&mut self, map: &'static PageMap, class: SizeClass, most: usize, batch: &mut Batch) {
+    pub fn take(&mut self, pages: &impl PageSource, class: SizeClass, most: usize, batch: &mut Batch) {
         let (before, mut misses) = (batch.len(), 0);
         while batch.len() < most
             && misses < MISSES_PER_LOAN
             && let Some(span) = self.choose(class)
         {
-            let (from, first) = (place_of(span), batch.len());
-            holes(map, span).take(class, most, batch);
+            let (from, taken) = (place_of(span), batch.len());
+            self.hollows.unpurge(pages.map(), span);
+            holes(pages.map(), span).take(class, most, batch);
             self.refile(span, from, place_of(span));
-            self.hollows.note_taken(map, span, class, &batch[first..]);
-            misses += usize::from(batch.len() == first);
+            misses += usize::from(batch.len() == taken);
         }
         self.objects[class] += batch.len() - before;
         self.free_bytes -= (batch.len() - before) * class.size();
-    }
-
-    /// Takes back an object that the page map puts in one of these spans. If that empties the span, it moves
-    /// to `emptied`.
-    ///
-    /// # Safety
-    /// The caller gives the object up.
-    #[inline]
-    pub unsafe fn put(
-        &mut self,
-        map: &'static PageMap,
-        class: SizeClass,
-        span: SpanRef,
-        object: Object,
-        emptied: &mut SpanList,
-    ) {
-        let from = place_of(span);
-        holes(map, span).put(class, object);
-        span.note_changed();
-        self.objects[class] -= 1;
-        self.free_bytes += class.size();
-        self.settle(map, span, from, emptied);
     }
 }
 
@@ -152,22 +115,48 @@ impl SpanSet for MixedSpans {
         &mut self.hollows
     }
 
-    fn unpurged(&self) -> Option<&SpanList> {
-        let key = SizeClass::numbered(self.shelves[0].filled.checked_ilog2()? as usize);
-        (key.size() >= OS_PAGE).then(|| &self.shelves[0].lists[key.index()])
+    fn free_bytes(&self) -> usize {
+        self.free_bytes
     }
 
     fn free_bytes_in(&self, map: &'static PageMap, span: SpanRef) -> usize {
         span.pages().bytes() - holes(map, span).bits().used_bytes()
     }
 
+    fn unpurged(&self) -> Option<&SpanList> {
+        let key = SizeClass::numbered(self.shelves[0].filled.checked_ilog2()? as usize);
+        (key.size() >= OS_PAGE).then(|| &self.shelves[0].lists[key.index()])
+    }
+
     fn is_empty(&self, map: &'static PageMap, span: SpanRef, bytes: Range<usize>) -> bool {
         holes(map, span).bits().is_free(bytes)
     }
 
-    fn restate(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge, emptied: &mut SpanList) {
+    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge, emptied: &mut SpanList) {
         let from = place_of(span);
         span.set_purge(purge);
         self.settle(map, span, from, emptied);
+    }
+
+    fn confirm_surplus(&mut self) -> bool {
+        self.bytes > 0
+    }
+
+    #[inline]
+    unsafe fn put(
+        &mut self,
+        map: &'static PageMap,
+        class: SizeClass,
+        span: SpanRef,
+        objects: &[Object],
+        emptied: &mut SpanList,
+    ) -> usize {
+        let from = place_of(span);
+        let count = holes(map, span).put(class, objects);
+        span.note_changed();
+        self.objects[class] -= count;
+        self.free_bytes += count * class.size();
+        self.settle(map, span, from, emptied);
+        count
     }
 }

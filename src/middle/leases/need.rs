@@ -2,12 +2,12 @@
 
 use core::time::Duration;
 
-use super::tuning::{
+use crate::middle::tuning::{
     ARENAS_PER_FOUR_CPUS, EVICTION_BURST, FENCES_IN_A_QUEUE, LOAD_INTERVAL, TIME_PER_EVICTION,
 };
 use crate::system::memory::Os;
 
-/// An eviction takes two threads on two CPUs, so this many arenas are never far wrong after one.
+/// An eviction shows two threads on two CPUs, so after one a process may have this many arenas.
 const AFTER_ANY_EVICTION: usize = 2;
 
 pub struct Need {
@@ -47,7 +47,8 @@ impl Need {
             let used = cpu_time.saturating_sub(self.cpu_time).as_micros();
             self.allowed =
                 [((ARENAS_PER_FOUR_CPUS * used + passed) / (4 * passed)) as usize, self.allowed[0]];
-            (self.read_at, self.cpu_time) = (now, cpu_time);
+            self.read_at = now;
+            self.cpu_time = cpu_time;
         }
         let cost = TIME_PER_EVICTION / leased as u32;
         self.paid_at = self.paid_at.max(now) + cost;
@@ -64,8 +65,8 @@ impl Need {
         wanted
     }
 
-    /// Ends a round, and says how many of the `leased` arenas would not have been made for it. None
-    /// would while each CPU keeps its own, since taking them away would only start the fences.
+    /// Ends a round, and says how many of the `leased` arenas it did not need. The answer is zero if
+    /// evictions were rare: each CPU then has its own arena, and ending a lease would only cause fences.
     pub fn surplus(&mut self, os: &impl Os, leased: usize) -> usize {
         let evictions = core::mem::take(&mut self.evictions);
         if evictions <= EVICTION_BURST {

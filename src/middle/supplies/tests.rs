@@ -2,14 +2,15 @@
 
 use std::hash::{DefaultHasher, Hasher};
 
-use super::tests::{arena, class, middle, take_spans};
-use super::{Middle, ObjectSource};
+use super::Supplies;
 use crate::back::request::Request;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
 use crate::metadata::pages::Pages;
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span::SpanRef;
+use crate::middle::tests::{arena, class, middle, take_spans};
+use crate::middle::{Middle, ObjectSource};
 use crate::settings::Backend;
 use crate::testing::fake_os::FakeOs;
 
@@ -23,15 +24,15 @@ fn each_arena_reuses_its_own_pages_for_any_size_without_the_page_heaps_lock() {
         objects
     };
     let others = [1, 0, 1, 0, 1, 0, 0, 1].map(|cpu| swing(cpu, class(3)))[7].clone();
-    let locks = middle.pages.busiest_lock().counts().acquired;
+    let locks = middle.arenas.pages.busiest_lock().counts().acquired;
     assert!(!swing(0, class(3)).contains(&others[0]));
     let run = middle.allocate_run(ArenaId::FIRST, Request::of(Pages::holding(300 << 10))).unwrap();
     // SAFETY: the run is not used.
     unsafe { middle.deallocate_run(run.span) };
-    assert_eq!(middle.pages.busiest_lock().counts().acquired, locks);
-    assert_eq!(middle.supplied_bytes(), middle.pages.usage().in_use.bytes());
+    assert_eq!(middle.arenas.pages.busiest_lock().counts().acquired, locks);
+    assert_eq!(middle.supplied_bytes(), middle.arenas.pages.usage().in_use.bytes());
     (0..3).for_each(|_| _ = middle.begin_round());
-    assert_eq!(middle.pages.usage().in_use, Pages::ZERO);
+    assert_eq!(middle.arenas.pages.usage().in_use, Pages::ZERO);
 }
 
 #[test]
@@ -46,18 +47,18 @@ fn many_supplies_that_serve_their_arenas_stay_off_the_lock_although_the_page_hea
     let held: Vec<_> = (0..800).map(|_| allocate(0, 512 << 10).span).collect();
     (0..4).for_each(|_| (0..64).for_each(|cpu| swing(cpu, 1 << 20)));
     // SAFETY: as above.
-    held.iter().step_by(20).for_each(|&span| unsafe { middle.pages.deallocate(span) });
+    held.iter().step_by(20).for_each(|&span| unsafe { middle.arenas.pages.deallocate(span) });
     let locks_in_a_pass = || {
-        let before = middle.pages.busiest_lock().counts().acquired;
+        let before = middle.arenas.pages.busiest_lock().counts().acquired;
         (0..64).for_each(|cpu| swing(cpu, 300 << 10));
-        middle.pages.busiest_lock().counts().acquired - before
+        middle.arenas.pages.busiest_lock().counts().acquired - before
     };
     let passes: Vec<_> = (0..10).map(|_| locks_in_a_pass()).collect();
     assert!(passes[0] > 0 && passes[9] == 0, "{passes:?}");
 }
 
 #[test]
-fn many_arenas_whose_use_swings_borrow_from_each_other_and_stay_off_the_page_heaps_lock() {
+fn many_arenas_whose_use_swings_take_from_each_other_and_stay_off_the_page_heaps_lock() {
     enum Block {
         Small(SizeClass, Object),
         Large(SpanRef),
@@ -67,10 +68,10 @@ fn many_arenas_whose_use_swings_borrow_from_each_other_and_stay_off_the_page_hea
         let mut below = |bound| (hasher.write_u8(0), hasher.finish() as usize % bound).1;
         let mut blocks: Vec<Option<Block>> = (0..64 * live).map(|_| None).collect();
         let mut locks_in = |replacements| {
-            let before = middle.pages.busiest_lock().counts().acquired;
+            let before = middle.arenas.pages.busiest_lock().counts().acquired;
             for _ in 0..replacements {
                 let (slot, size) = (below(blocks.len()), sizes.start + below(sizes.len()));
-                // With pages this large most medium sizes share spans, and those are never borrowed.
+                // With pages this large most medium sizes share spans, and those are never taken from another supply.
                 let size =
                     if Pages::ONE.bytes() >= sizes.start { Pages::holding(size).bytes() } else { size };
                 let home = arena(&middle, (slot / live) as u32);
@@ -89,13 +90,13 @@ fn many_arenas_whose_use_swings_borrow_from_each_other_and_stay_off_the_page_hea
                         Block::Large(span) => middle.deallocate_run(span),
                     }
                 });
-                if middle.pages.has_surplus() {
-                    middle.pages.settle(Pages::MAX, || middle.recall_supplies());
+                if middle.arenas.pages.has_surplus() {
+                    middle.arenas.pages.settle(Pages::MAX, || middle.recall_supplies());
                 }
             }
-            middle.pages.busiest_lock().counts().acquired - before
+            middle.arenas.pages.busiest_lock().counts().acquired - before
         };
-        // With no borrowing, about a third of the replacements take the lock.
+        // With no pooling, about a third of the replacements take the lock.
         let [_, settled @ ..] = [(); 4].map(|()| locks_in(200_000));
         assert!(settled.iter().all(|&locks| locks < 2000), "{settled:?} for {sizes:?}");
         // SAFETY: the heap is this case's alone.
@@ -108,7 +109,7 @@ fn arenas_that_take_turns_with_small_objects_do_not_grow_the_heap_beside_full_su
     let (middle, class) = (middle(Backend::Legacy), class(8));
     for turn in 0..40 {
         let objects = take_spans(&middle, turn % 4, class, (8 << 20) / class.span_pages().bytes());
-        let (held, supplied) = (middle.pages.usage().in_use.bytes(), middle.supplied_bytes());
+        let (held, supplied) = (middle.arenas.pages.usage().in_use.bytes(), middle.supplied_bytes());
         assert!(held < 20 << 20, "{held} bytes in turn {turn}, of which {supplied} in supplies");
         // SAFETY: the objects are not used.
         unsafe { middle.retire(class, &objects) };
@@ -128,9 +129,9 @@ fn a_miss_leaves_supplies_alone_that_are_each_a_small_share_of_the_heap() {
         // SAFETY: the runs are not used.
         runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(span) });
     }
-    let held = || homes.iter().map(|&home| middle.supply(home).0.pages()).collect::<Vec<_>>();
+    let held = || homes.iter().map(|&home| middle.supply(home).state.pages()).collect::<Vec<_>>();
     let before = held();
-    assert!(middle.pages.has_much_in_supplies());
+    assert!(middle.arenas.pages.has_much_in_supplies());
     take_spans(&middle, 40, class, 4);
     assert_eq!(held(), before);
 }
@@ -146,49 +147,49 @@ fn a_supply_that_joins_more_runs_than_it_cuts_hoards_no_records() {
             assert!(middle.resize_run(shrunk, half, Pages::ONE));
             [shrunk, allocate(half)].into_iter().for_each(|span| middle.deallocate_run(span));
         }
-        middle.pages.usage().metadata_bytes
+        middle.arenas.pages.usage().metadata_bytes
     };
     assert_eq!(metadata_after(1000), metadata_after(20_000));
 }
 
 const MIB: Pages = Pages::within(1 << 20);
 
-/// Eight arenas whose supplies hold so much that they borrow.
-fn borrowing_arenas() -> (Box<Middle<FakeOs>>, [ArenaId; 8]) {
+/// Eight arenas whose supplies hold so much that they are pooled.
+fn pooled_arenas() -> (Box<Middle<FakeOs>>, [ArenaId; 8]) {
     let middle = middle(Backend::Legacy);
     let arenas = std::array::from_fn(|cpu| arena(&middle, cpu as u32));
     for arena in arenas.repeat(3) {
         // SAFETY: the run is not used.
         unsafe { middle.deallocate_run(middle.allocate_run(arena, Request::of(MIB * 3)).unwrap().span) };
     }
-    assert!(middle.pages.has_much_in_supplies());
+    assert!(middle.arenas.pages.has_much_in_supplies());
     (middle, arenas)
 }
 
 #[test]
 fn a_supply_that_is_in_use_is_passed_over_and_gets_its_runs_back_later() {
-    let (middle, [home, ..]) = borrowing_arenas();
+    let (middle, [home, ..]) = pooled_arenas();
     let allocate = |pages| middle.allocate_run(home, Request::of(pages)).unwrap().span;
-    let (own, lock) = ([MIB; 3].map(allocate), middle.supply(home).0.raw_lock());
+    let (own, lock) = ([MIB; 3].map(allocate), middle.supply(home).state.raw_lock());
     let address = own[0].address();
     assert!(lock.acquire());
-    let borrowed = allocate(MIB * 3);
+    let foreign = allocate(MIB * 3);
     // SAFETY: the runs are not used, and the lock was taken above.
     unsafe {
         own.into_iter().for_each(|span| middle.deallocate_run(span));
         lock.release();
     }
-    assert_ne!(borrowed.arena(), home);
+    assert_ne!(foreign.arena(), home);
     assert_eq!(allocate(MIB * 3).address(), address);
 }
 
 #[test]
 fn a_recall_passes_over_a_supply_that_is_in_use_whichever_it_is() {
     for busy in 1..8 {
-        let (middle, arenas) = borrowing_arenas();
-        let (before, lock) = (middle.supplied_bytes(), middle.supply(arenas[busy]).0.raw_lock());
+        let (middle, arenas) = pooled_arenas();
+        let (before, lock) = (middle.supplied_bytes(), middle.supply(arenas[busy]).state.raw_lock());
         assert!(lock.acquire());
-        middle.recall_for(arenas[0], MIB);
+        Supplies(&middle.arenas).recall_for(arenas[0], MIB);
         // SAFETY: the lock was taken above.
         unsafe { lock.release() };
         assert!(middle.supplied_bytes() <= before - MIB.bytes(), "{busy}");
@@ -197,24 +198,24 @@ fn a_recall_passes_over_a_supply_that_is_in_use_whichever_it_is() {
 
 #[test]
 fn runs_do_not_pile_up_behind_a_supplys_starved_holder() {
-    let (middle, [home, others @ ..]) = borrowing_arenas();
+    let (middle, [home, others @ ..]) = pooled_arenas();
     let runs = [(); 20].map(|()| middle.allocate_run(home, Request::of(MIB * 4)).unwrap().span);
-    // A larger heap needs more in its supplies before they borrow.
+    // A larger heap needs more in its supplies before they are pooled.
     for arena in others.repeat(3) {
         // SAFETY: the run is not used.
         unsafe { middle.deallocate_run(middle.allocate_run(arena, Request::of(MIB * 4)).unwrap().span) };
     }
-    let (supply, in_use) = (middle.supply(home).0, middle.pages.usage().in_use);
+    let (supply, in_use) = (middle.supply(home).state, middle.arenas.pages.usage().in_use);
     let stock = supply.pages();
-    assert!(middle.pages.has_much_in_supplies() && supply.raw_lock().acquire());
+    assert!(middle.arenas.pages.has_much_in_supplies() && supply.raw_lock().acquire());
     // SAFETY: the runs are not used.
     runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(span) });
-    assert_eq!((supply.pages() - stock, in_use - middle.pages.usage().in_use), (MIB * 8, MIB * 72));
+    assert_eq!((supply.pages() - stock, in_use - middle.arenas.pages.usage().in_use), (MIB * 8, MIB * 72));
 }
 
 #[test]
-fn threads_that_borrow_and_defer_lose_no_run_and_share_none() {
-    let (middle, arenas) = borrowing_arenas();
+fn threads_that_pool_and_defer_lose_no_run_and_share_none() {
+    let (middle, arenas) = pooled_arenas();
     let work = |home: ArenaId| {
         let stamp_at =
             |span: SpanRef| [span.address(), span.range().addresses().end - 8].map(|at| at as *mut usize);
@@ -238,7 +239,10 @@ fn threads_that_borrow_and_defer_lose_no_run_and_share_none() {
     };
     std::thread::scope(|scope| arenas.map(|home| _ = scope.spawn(move || work(home))));
     middle.empty_all();
-    assert_eq!((middle.pages.usage().in_use, middle.pages.has_much_in_supplies()), (Pages::ZERO, false));
+    assert_eq!(
+        (middle.arenas.pages.usage().in_use, middle.arenas.pages.has_much_in_supplies()),
+        (Pages::ZERO, false)
+    );
     // SAFETY: the heap is this test's alone.
     unsafe { middle.os().unmap_all() };
 }
