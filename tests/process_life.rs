@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, alarm, fork};
-use support::artifacts::{assert_scenario_passes, plugin, scenario};
+use support::artifacts::{assert_scenario_passes, assert_scenario_passes_with, plugin, scenario};
 use support::stress::{self, Stamped};
 use support::{VARIANTS, child, in_every_variant, run, seccomp};
 
@@ -52,10 +52,18 @@ fn a_child_of_clone_allocates_on_its_parents_storage() {
 }
 
 #[test]
-fn the_child_of_vfork_leaves_the_upkeep_thread_to_its_parent() {
-    for outcome in scenario("vfork with a large heap", &[("RSEQ_ALLOC_UPKEEP", "on")]) {
-        assert!(outcome.status.success() && outcome.stdout == "passed\n", "{outcome:?}");
+fn a_child_with_its_parents_pid_in_another_namespace_reaps_no_live_cache() {
+    if cfg!(target_env = "gnu") {
+        assert_scenario_passes("pid namespace");
+        // Each thread then has a record in per-CPU mode too.
+        assert_scenario_passes_with("pid namespace", &[("GLIBC_TUNABLES", "glibc.pthread.rseq=0")]);
     }
+    assert_scenario_passes_with("pid namespace unseen", &[support::PER_THREAD]);
+}
+
+#[test]
+fn the_child_of_vfork_leaves_the_upkeep_thread_to_its_parent() {
+    assert_scenario_passes_with("vfork with a large heap", &[("RSEQ_ALLOC_UPKEEP", "on")]);
 }
 
 /// Goes through every tier.

@@ -40,10 +40,22 @@ impl ThreadId {
         self.thread == self.process
     }
 
-    /// True only if the thread has surely ended. An id from before a fork proves nothing: its
-    /// thread may live on here under a new one.
+    /// Whether the caller finds no thread with this id. That proves nothing by itself: see [`Self::has_ended`].
+    pub fn is_unknown(self) -> bool {
+        affinity_mask_bytes(self.thread) == Err(Errno(libc::ESRCH))
+    }
+
+    /// True only if the thread has surely ended. A main thread always gets false.
+    ///
+    /// Only a thread of the same process can tell, and an equal pid does not prove that: a child that shares
+    /// this memory may have the same pid in another namespace, where it finds none of our threads. However
+    /// such a child was started, it is the main thread of its own process. After a fork the pid differs,
+    /// and the thread may live on under a new id.
     pub fn has_ended(self) -> bool {
-        affinity_mask_bytes(self.thread) == Err(Errno(libc::ESRCH)) && self.process == process_id()
+        self.is_unknown() && {
+            let caller = Self::current();
+            caller.process == self.process && !caller.is_main()
+        }
     }
 }
 

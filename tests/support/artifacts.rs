@@ -117,7 +117,13 @@ pub fn scenario(name: &str, settings: Settings) -> [Outcome; 4] {
 /// Requires a scenario to reach its end and exit with success.
 #[track_caller]
 pub fn assert_scenario_passes(name: &str) {
-    for (outcome, variant) in scenario(name, &[]).iter().zip(VARIANTS) {
+    assert_scenario_passes_with(name, &[]);
+}
+
+/// The same, with `settings` added.
+#[track_caller]
+pub fn assert_scenario_passes_with(name: &str, settings: Settings) {
+    for (outcome, variant) in scenario(name, settings).iter().zip(VARIANTS) {
         let Outcome { status, stdout, stderr } = outcome;
         assert!(status.success() && stdout == "passed\n", "{variant:?}: {status}\n{stdout}\n{stderr}");
     }

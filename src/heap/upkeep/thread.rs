@@ -88,7 +88,7 @@ pub(crate) fn stop_at_exit() {
     futex_wake(&EXITING);
     rouse();
     let (never, deadline) = (AtomicU32::new(0), now() + LONGEST_WAIT_AT_EXIT);
-    let has_ended = || ID.try_lock().and_then(|id| *id).is_some_and(ThreadId::has_ended);
+    let has_ended = || ID.try_lock().and_then(|id| *id).is_some_and(ThreadId::is_unknown);
     while (is_running() || !has_ended()) && now() < deadline {
         futex_wait(&never, 0, Some(Duration::from_micros(50)));
     }
