@@ -36,6 +36,7 @@ mod c {
         ($($name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
             /// # Safety
             /// As for the C function.
+            #[allow(non_snake_case, reason = "C++ names its operators so")]
             pub unsafe fn $name($($argument: $type),*) -> $result {
                 type Function = unsafe extern "C" fn($($type),*) -> $result;
                 #[cfg(feature = "malloc")]
@@ -85,6 +86,11 @@ mod c {
         dallocx(block: Block, flags: c_int) -> ();
         sdallocx(block: Block, size: usize, flags: c_int) -> ();
         nallocx(size: usize, flags: c_int) -> usize;
+        _Znwm(size: usize) -> Block;
+        _ZdlPvm(block: Block, size: usize) -> ();
+        _ZdaPvm(block: Block, size: usize) -> ();
+        _ZdlPvmSt11align_val_t(block: Block, size: usize, align: usize) -> ();
+        _ZdaPvmSt11align_val_t(block: Block, size: usize, align: usize) -> ();
     }
 }
 
@@ -221,6 +227,94 @@ fn rallocx_keeps_the_contents_and_aligns_and_zeroes_the_rest() {
             }
         }
     });
+}
+
+#[test]
+fn rallocx_grows_an_aligned_or_zeroed_block_with_as_few_moves_as_realloc() {
+    const STEP: usize = 4096;
+    // SAFETY: each block is used within its usable size, and freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        for flags in [6, 12, 16, ZERO, 6 | ZERO] {
+            let (mut block, mut moves) = (c::mallocx(STEP, flags), 0);
+            for end in (STEP..8 * MIB).step_by(STEP) {
+                block.byte_add(end - STEP).write_bytes(7, STEP);
+                let grown = c::rallocx(block, end + STEP, flags);
+                assert_aligned(grown, 1 << (flags & !ZERO));
+                assert!(flags & ZERO == 0 || is_filled(grown.byte_add(end), STEP, 0), "at {end}");
+                moves += usize::from(std::mem::replace(&mut block, grown) != grown);
+            }
+            assert!(moves < 60 && is_filled(block, 8 * MIB - STEP, 7), "{moves} moves with {flags:#x}");
+            c::dallocx(block, flags);
+        }
+        let before = resident_bytes();
+        c::rallocx(c::mallocx(MIB, ZERO), 1024 * MIB, ZERO);
+        assert!(resident_bytes() < before + 8 * MIB, "the zeroes were written");
+    });
+}
+
+#[test]
+#[cfg_attr(feature = "checked", ignore = "that feature aborts at a wrong size")]
+fn a_sized_free_with_the_wrong_size_frees_the_whole_block() {
+    // SAFETY: each block is freed once, by a function that goes by its address.
+    assert_passes_on_the_c_heap(|| unsafe {
+        let frees: [unsafe fn(*mut c_void, usize); 5] = [
+            c::_ZdlPvm,
+            c::_ZdaPvm,
+            |block, size| c::_ZdlPvmSt11align_val_t(block, size, 16),
+            |block, size| c::_ZdaPvmSt11align_val_t(block, size, 16),
+            |block, size| c::sdallocx(block, size, 0),
+        ];
+        let before = c::mallinfo2().uordblks;
+        for (size, claimed) in SIZES.into_iter().flat_map(|size| SIZES.map(|claimed| (size, claimed))) {
+            for free in frees {
+                free(c::_Znwm(size), claimed);
+                let next = c::_Znwm(claimed);
+                assert!((claimed..2 * claimed + 16).contains(&c::malloc_usable_size(next)));
+                c::free(next);
+            }
+        }
+        assert!(c::mallinfo2().uordblks < before + 8192);
+    });
+}
+
+/// The names of the functions that a shared library defines.
+#[cfg(not(target_feature = "crt-static"))]
+fn exports_of(library: &std::path::Path) -> Vec<String> {
+    const SHT_DYNSYM: u32 = 11;
+    const STT_FUNC: u8 = 2;
+    fn record<T>(file: &[u8], table: u64, index: usize) -> T {
+        let bytes = &file[table as usize + index * size_of::<T>()..][..size_of::<T>()];
+        // SAFETY: the bytes are there, and ELF's records are plain integers.
+        unsafe { bytes.as_ptr().cast::<T>().read_unaligned() }
+    }
+    let file = std::fs::read(library).unwrap();
+    let header: libc::Elf64_Ehdr = record(&file, 0, 0);
+    let section = |index| record::<libc::Elf64_Shdr>(&file, header.e_shoff, index);
+    let table = (0..header.e_shnum.into()).map(section).find(|table| table.sh_type == SHT_DYNSYM).unwrap();
+    let names = &file[section(table.sh_link as usize).sh_offset as usize..];
+    (0..(table.sh_size / table.sh_entsize) as usize)
+        .map(|index| record::<libc::Elf64_Sym>(&file, table.sh_offset, index))
+        .filter(|symbol| symbol.st_shndx != 0 && symbol.st_info & 0xf == STT_FUNC)
+        .map(|symbol| std::ffi::CStr::from_bytes_until_nul(&names[symbol.st_name as usize..]).unwrap())
+        .map(|name| name.to_str().unwrap().to_owned())
+        .collect()
+}
+
+#[test]
+#[cfg(not(target_feature = "crt-static"))]
+fn every_export_is_safe_in_a_program_that_has_its_own_malloc() {
+    let (program, library) = (support::artifacts::own_heap_program(), support::artifacts::c_library());
+    let exports = exports_of(&library);
+    assert!(exports.len() > 60, "{exports:?}");
+    for (heap, ahead) in [("pool", ""), ("wrapper", ""), ("glibc", "libc.so.6 ")] {
+        for (name, mode) in [support::PER_CPU, support::PER_THREAD] {
+            let mut command = std::process::Command::new(&program);
+            command.env(name, mode).env("LD_PRELOAD", format!("{ahead}{}", library.display()));
+            let support::Outcome { status, stdout, stderr } =
+                support::run(command.arg(&library).arg(heap).args(&exports));
+            assert!(status.success() && stdout == "passed\n", "{heap}, {mode}: {status}\n{stderr}");
+        }
+    }
 }
 
 #[test]

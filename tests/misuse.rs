@@ -230,6 +230,7 @@ fn a_checked_build_covers_the_c_heap_too() {
     unsafe extern "C" {
         #[link_name = "_ZdlPvm"]
         fn sized_delete(block: *mut c_void, size: usize);
+        fn sdallocx(block: *mut c_void, size: usize, flags: i32);
     }
     fn make() -> *mut c_void {
         // SAFETY: any size is allowed.
@@ -243,6 +244,8 @@ fn a_checked_build_covers_the_c_heap_too() {
             }),
             (&["rseq-alloc: free of a pointer into the middle"], || libc::free(make().add(16))),
             (&["rseq-alloc: free with the wrong size"], || sized_delete(make(), 480)),
+            (&["rseq-alloc: free with the wrong size"], || sized_delete(make(), 16)),
+            (&["rseq-alloc: free with the wrong size"], || sdallocx(make(), 16, 0)),
             (&["rseq-alloc: free with a layout of a block that came from malloc"], || {
                 deeds::discard(make().cast(), 48)
             }),

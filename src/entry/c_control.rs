@@ -87,8 +87,9 @@ extern "C" fn rseq_alloc_release_cpu_memory(cpu: c_int) -> usize {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rseq_alloc_relocate(block: *mut c_void) -> *mut c_void {
     #[cfg(not(forwarding))]
-    if let Some(old) = Some(block.cast::<u8>()).filter(|old| !old.is_null()) {
+    if !block.is_null() && super::c_process_heap::is_ours() {
         use super::blocks::{self, by_address};
+        let old = block.cast::<u8>();
         #[cfg(feature = "checked")]
         crate::heap::blocks::checked::expect_live(old);
         let size = by_address::usable_size(old);

@@ -1,13 +1,14 @@
 //! C's allocation functions.
 //!
-//! None calls another by its exported name: that would go through the dynamic linker, and the
-//! compiler may rewrite a call of a function that it knows, such as `malloc`, into one of `calloc`.
+//! Those that a program may replace serve this heap, and never call one another by name: the compiler may
+//! rewrite a call of `malloc` into one of `calloc`. The others go through [the process's heap](process_heap).
 
 use core::ffi::{c_int, c_void};
 use core::ptr::null_mut;
 
-use super::blocks;
 use super::blocks::by_address::{self, MIN_ALIGN};
+use super::{blocks, c_process_heap as process_heap};
+use crate::heap::blocks::by_address::is_in_heap;
 use crate::heap::blocks::exhaustion::out_of_memory;
 use crate::system::memory::OS_PAGE;
 use crate::system::syscall::{Errno, set_errno};
@@ -17,9 +18,13 @@ use crate::system::syscall::{Errno, set_errno};
 ///
 /// musl calls the second names for its own needs. In a static program they keep its allocator out
 /// of the link, which lets this one take its place in `fork`.
+///
+/// Rust's standard library calls the first name from inside this library, and must reach the process's
+/// heap at every call. So the function is never inlined.
 macro_rules! also_as {
     ($alias:literal, $function:item) => {
         #[unsafe(no_mangle)]
+        #[inline(never)]
         $function
 
         const _: () = {
@@ -53,29 +58,27 @@ also_as! { "__libc_free",
 /// Programs that were linked before glibc 2.26 may call this.
 ///
 /// # Safety
-/// As for [`free`].
+/// The caller gives up `block`, which is null or came from the process's heap.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn cfree(block: *mut c_void) {
+unsafe extern "C" fn cfree(block: *mut u8) {
     // SAFETY: as the caller promises.
-    unsafe { by_address::free(block.cast()) }
-}
-
-/// The size cannot give the class, because `realloc` may have left the block in a larger one.
-///
-/// # Safety
-/// As for [`free`].
-#[unsafe(no_mangle)]
-unsafe extern "C" fn free_sized(block: *mut c_void, _size: usize) {
-    // SAFETY: as the caller promises.
-    unsafe { by_address::free(block.cast()) }
+    unsafe { process_heap::free(block) }
 }
 
 /// # Safety
-/// As for [`free`].
+/// As for [`cfree`].
 #[unsafe(no_mangle)]
-unsafe extern "C" fn free_aligned_sized(block: *mut c_void, _align: usize, _size: usize) {
+unsafe extern "C" fn free_sized(block: *mut u8, _size: usize) {
     // SAFETY: as the caller promises.
-    unsafe { by_address::free(block.cast()) }
+    unsafe { process_heap::free(block) }
+}
+
+/// # Safety
+/// The caller gives up `block`, which is null or came from the process's `aligned_alloc`.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn free_aligned_sized(block: *mut u8, _align: usize, _size: usize) {
+    // SAFETY: as the caller promises.
+    unsafe { process_heap::free_aligned(block) }
 }
 
 also_as! { "__libc_realloc",
@@ -88,11 +91,11 @@ also_as! { "__libc_realloc",
 }
 
 /// # Safety
-/// As for [`resize`].
+/// As for the process's `realloc`.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn reallocarray(block: *mut c_void, count: usize, size: usize) -> *mut c_void {
+unsafe extern "C" fn reallocarray(block: *mut u8, count: usize, size: usize) -> *mut u8 {
     // SAFETY: as the caller promises.
-    count.checked_mul(size).map_or_else(out_of_memory, |size| unsafe { resize(block.cast(), size) }).cast()
+    count.checked_mul(size).map_or_else(out_of_memory, |size| unsafe { process_heap::realloc(block, size) })
 }
 
 /// A size of zero frees the block, as in glibc.
@@ -114,9 +117,11 @@ unsafe fn resize(block: *mut u8, size: usize) -> *mut u8 {
     }
 }
 
+/// Zero for a block of another heap, if the process has one: only that heap knows the size.
 #[unsafe(no_mangle)]
-extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    if block.is_null() { 0 } else { by_address::usable_size(block.cast()) }
+extern "C" fn malloc_usable_size(block: *mut u8) -> usize {
+    let is_known = !block.is_null() && (process_heap::is_bound_here() || is_in_heap(block));
+    if is_known { by_address::usable_size(block) } else { 0 }
 }
 
 /// `None` is an alignment that the caller's rules reject.
@@ -138,6 +143,7 @@ extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
 /// # Safety
 /// `result` can be written.
 #[unsafe(no_mangle)]
+#[inline(never)]
 unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size: usize) -> c_int {
     if !align.is_power_of_two() || align < size_of::<*mut c_void>() {
         return libc::EINVAL;

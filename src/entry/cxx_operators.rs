@@ -3,36 +3,38 @@
 //! The standard defines most forms by a call of a simpler one, and a program may replace only that:
 //! its `delete(void*)` must then get what is passed to the sized `delete[]`. So a derived form goes
 //! straight to the heap only once it is known that nothing is replaced, and otherwise makes the call.
+//! The simplest forms then call [the process's heap](process_heap), as the C++ runtime's own do.
 
 use core::ffi::c_void;
 use core::ptr::null_mut;
 
-use super::blocks;
 use super::blocks::by_address::{self, MIN_ALIGN};
 use super::blocks::small;
 use super::cxx_runtime::{self, RuntimeForm};
+use super::{blocks, c_process_heap as process_heap};
 use crate::metadata::size_class::SizeClass;
-use crate::system::process::{address_of, is_own_code};
+use crate::system::hint::cold_path;
+use crate::system::process::{address_of, is_own_function};
 use crate::system::relaxed::Relaxed;
 
 /// Every form that another is defined by is ours. False is always safe, only slower.
 static NONE_REPLACED: Relaxed<bool> = Relaxed::new(false);
+/// So is `malloc`.
+static IS_DIRECT: Relaxed<bool> = Relaxed::new(false);
 
 #[used]
 #[unsafe(link_section = ".init_array.00100")]
 static AT_LOAD: extern "C" fn() = {
     extern "C" fn look_for_replacements() {
-        let bases = [
-            address_of!("_Znwm"),
-            address_of!("_Znam"),
-            address_of!("_ZnwmSt11align_val_t"),
-            address_of!("_ZnamSt11align_val_t"),
-            address_of!("_ZdlPv"),
-            address_of!("_ZdaPv"),
-            address_of!("_ZdlPvSt11align_val_t"),
-            address_of!("_ZdaPvSt11align_val_t"),
-        ];
-        NONE_REPLACED.set(bases.into_iter().all(is_own_code));
+        macro_rules! are_ours {
+            ($($symbol:literal),*) => { $(is_own_function($symbol, address_of!($symbol)))&&* };
+        }
+        process_heap::look_up();
+        NONE_REPLACED.set(
+            are_ours!("_Znwm", "_Znam", "_ZnwmSt11align_val_t", "_ZnamSt11align_val_t")
+                && are_ours!("_ZdlPv", "_ZdaPv", "_ZdlPvSt11align_val_t", "_ZdaPvSt11align_val_t"),
+        );
+        IS_DIRECT.set(NONE_REPLACED.get() && process_heap::is_bound_here());
         if !NONE_REPLACED.get() {
             NOTHROW_FORMS.into_iter().for_each(RuntimeForm::look_up_for_good);
         }
@@ -66,50 +68,80 @@ extern "C-unwind" fn allocate_or_throw(size: usize, align: usize) -> *mut u8 {
     allocate_with_handler(size, align).unwrap_or_else(|| cxx_runtime::throw_bad_alloc(size))
 }
 
+/// Null when memory has run out.
+#[inline(always)]
+fn try_allocate(size: usize, align: usize) -> *mut u8 {
+    if IS_DIRECT.get() {
+        blocks::allocate(size, align.max(MIN_ALIGN))
+    } else {
+        process_heap::allocate(size, align)
+    }
+}
+
 /// Tries for as long as there is a new-handler, which may throw.
 #[inline(always)]
 fn allocate_with_handler(size: usize, align: usize) -> Option<*mut u8> {
     loop {
-        match blocks::allocate(size, align.max(MIN_ALIGN)) {
-            block if block.is_null() => cxx_runtime::new_handler()?(),
-            block => return Some(block),
+        let block = try_allocate(size, align);
+        if !block.is_null() {
+            return Some(block);
         }
+        cxx_runtime::new_handler()?();
     }
 }
 
 #[unsafe(export_name = "_Znwm")]
 extern "C-unwind" fn new(size: usize) -> *mut u8 {
-    allocate(size, MIN_ALIGN)
+    if IS_DIRECT.get() { allocate(size, MIN_ALIGN) } else { allocate_or_throw(size, MIN_ALIGN) }
 }
 
 #[unsafe(export_name = "_ZnwmSt11align_val_t")]
 extern "C-unwind" fn new_aligned(size: usize, align: usize) -> *mut u8 {
-    allocate(size, align)
+    if IS_DIRECT.get() { allocate(size, align) } else { allocate_or_throw(size, align) }
 }
 
 /// # Safety
-/// The caller gives up `block`, which is null or came from this heap.
+/// The caller gives up `block`, which is null or came from the process's heap.
 #[unsafe(export_name = "_ZdlPv")]
 unsafe extern "C" fn delete(block: *mut u8) {
     // SAFETY: as the caller promises.
-    unsafe { by_address::free(block) }
+    unsafe {
+        if IS_DIRECT.get() {
+            return by_address::free(block);
+        }
+        cold_path();
+        process_heap::free(block);
+    }
 }
 
 /// # Safety
-/// As for [`delete`].
+/// As for [`delete`], and the block was allocated with this alignment.
 #[unsafe(export_name = "_ZdlPvSt11align_val_t")]
-unsafe extern "C" fn delete_aligned(block: *mut u8, _align: usize) {
+unsafe extern "C" fn delete_aligned(block: *mut u8, align: usize) {
     // SAFETY: as the caller promises.
-    unsafe { by_address::free(block) }
+    unsafe {
+        if IS_DIRECT.get() {
+            return by_address::free(block);
+        }
+        cold_path();
+        process_heap::deallocate(block, align);
+    }
 }
 
+/// Goes by the address, since programs pass wrong sizes and libstdc++ ignores them: that of a record's header
+/// without its tail, or of a base class. The `checked` feature aborts at a wrong size.
+///
 /// # Safety
-/// As for [`delete`], and the block was allocated with this size and alignment.
+/// The caller gives up `block`, which is null or came from this heap.
 #[inline(always)]
 unsafe fn free_sized(block: *mut u8, size: usize, align: usize) {
-    if !block.is_null() {
-        // SAFETY: as the caller promises.
-        unsafe { blocks::free(block, size, align.max(MIN_ALIGN)) }
+    // SAFETY: as the caller promises.
+    unsafe {
+        if cfg!(feature = "checked") && !block.is_null() {
+            blocks::free(block, size, align.max(MIN_ALIGN));
+        } else {
+            by_address::free(block);
+        }
     }
 }
 
@@ -125,10 +157,10 @@ macro_rules! derived_forms {
                 // SAFETY: as the caller promises. The base is defined, here or by the program, with
                 // this signature.
                 unsafe {
-                    if NONE_REPLACED.get() {
+                    if IS_DIRECT.get() {
                         return $direct;
                     }
-                    crate::system::hint::cold_path();
+                    cold_path();
                     call!(address_of!($base), $passed -> $result)
                 }
             }
@@ -171,7 +203,7 @@ macro_rules! nothrow_forms {
             extern "C" fn form($size: usize, $($align: usize,)? tag: NoThrow) -> *mut u8 {
                 let align = MIN_ALIGN$(.max($align))?;
                 if NONE_REPLACED.get() {
-                    let block = blocks::allocate($size, align);
+                    let block = try_allocate($size, align);
                     if !block.is_null() || cxx_runtime::new_handler().is_none() {
                         return block;
                     }

@@ -65,6 +65,16 @@ impl Object<'_> {
     /// The address of the function or variable that it exports under this name.
     #[cfg_attr(target_feature = "crt-static", allow(dead_code, reason = "its linker finds them"))]
     pub fn address_of(&self, name: &str) -> Option<usize> {
+        self.find(name, |kind| matches!(kind, STT_OBJECT | STT_FUNC))
+    }
+
+    /// Whether it exports anything under this name, such as a function that is chosen at load.
+    #[cfg(feature = "malloc")]
+    pub fn defines(&self, name: &str) -> bool {
+        self.find(name, |_| true).is_some()
+    }
+
+    fn find(&self, name: &str, is_wanted: fn(u8) -> bool) -> Option<usize> {
         let symbols = self.table(DT_SYMTAB)? as *const libc::Elf64_Sym;
         let names = self.table(DT_STRTAB)? as *const c_char;
         let address_if_named = |index: usize| {
@@ -72,7 +82,7 @@ impl Object<'_> {
             unsafe {
                 let symbol = &*symbols.add(index);
                 let is_it = symbol.st_shndx != 0
-                    && matches!(symbol.st_info & 0xf, STT_OBJECT | STT_FUNC)
+                    && is_wanted(symbol.st_info & 0xf)
                     && CStr::from_ptr(names.add(symbol.st_name as usize)).to_bytes() == name.as_bytes();
                 is_it.then(|| self.base.wrapping_add(symbol.st_value as usize))
             }

@@ -130,6 +130,14 @@ pub fn is_own_code(address: usize) -> bool {
         || find_in_objects(|object| object.holds(address).then(|| object.is_own())) == Some(true)
 }
 
+/// Whether calls of `name`, which the loader has bound to `address`, end in this program or library. A
+/// program that is not position-independent gives a function the address of a stub of its own.
+#[cfg(feature = "malloc")]
+pub fn is_own_function(name: &str, address: usize) -> bool {
+    is_own_code(address)
+        || find_in_objects(|object| object.defines(name).then(|| object.is_own())) == Some(true)
+}
+
 /// If this code is in a shared library, keeps `dlclose` from unmapping it: the kernel may still
 /// read a section's descriptor there, and threads still run its exit hooks. libc allocates here.
 pub fn pin_library() {

@@ -91,6 +91,11 @@ pub fn release_hooks_program() -> &'static Path {
     &PROGRAM
 }
 
+/// A program that has a `malloc` of its own, to run on [`c_library`].
+pub fn own_heap_program() -> PathBuf {
+    compile("own_heap", &[], &[], &C_LIBRARY)
+}
+
 /// The shared library for `LD_PRELOAD`.
 pub fn c_library() -> PathBuf {
     find(&C_LIBRARY, "rseq_alloc", "so")

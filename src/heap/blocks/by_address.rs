@@ -8,7 +8,9 @@ use crate::heap::blocks;
 use crate::heap::blocks::{large, small};
 use crate::heap::instance::PAGE_MAP;
 use crate::metadata::batch::Object;
+use crate::metadata::pages::PageId;
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
+use crate::metadata::span::{SpanRef, SpanState};
 use crate::system::local::local;
 use crate::system::syscall::keeping_errno;
 
@@ -18,6 +20,12 @@ pub const MIN_ALIGN: usize = 16;
 #[inline(always)]
 fn small_class(block: *mut u8) -> Option<SizeClass> {
     PAGE_MAP.object_class_at(block.addr())
+}
+
+/// Whether a live block of some heap is one of this heap's.
+pub fn is_in_heap(block: *mut u8) -> bool {
+    let is_large = |span: SpanRef| span.address() == block.addr() && span.state() == SpanState::Large;
+    small_class(block).is_some() || PAGE_MAP.span_at(PageId::containing(block.addr())).is_some_and(is_large)
 }
 
 /// Frees a block, or does nothing for null. A pointer from outside the heap aborts.
@@ -86,6 +94,16 @@ extern "C" fn large_size(block: *mut u8) -> usize {
 /// The caller alone uses `block`, and gives it up unless this fails.
 #[inline(always)]
 pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
+    // SAFETY: as the caller promises.
+    unsafe { reallocate_aligned(block, new_size, MIN_ALIGN) }
+}
+
+/// The same, and it keeps an alignment.
+///
+/// # Safety
+/// As for [`reallocate`], and `block` has that alignment.
+#[inline(always)]
+pub unsafe fn reallocate_aligned(block: *mut u8, new_size: usize, align: usize) -> *mut u8 {
     #[cfg(feature = "checked")]
     crate::heap::blocks::checked::expect_live(block);
     let class = small_class(block);
@@ -93,8 +111,8 @@ pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
     // SAFETY: as the caller promises.
     unsafe {
         if new_size > size {
-            relocate(block, size, new_size)
-        } else if class.is_some() && SizeClass::of(new_size, MIN_ALIGN) == class {
+            relocate(block, size, new_size, align)
+        } else if class.is_some() && SizeClass::of(new_size, align) == class {
             block
         } else if class.is_none()
             && (blocks::GROWS_IN_PLACE_ABOVE + 1..=MAX_SMALL_SIZE).contains(&new_size)
@@ -102,7 +120,7 @@ pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
         {
             large::keep(block, new_size)
         } else {
-            shrink(block, size, new_size)
+            shrink(block, size, new_size, align)
         }
     }
 }
@@ -116,21 +134,21 @@ pub fn as_resize(_block: *mut u8, resize: impl FnOnce() -> *mut u8) -> *mut u8 {
 /// # Safety
 /// As for [`relocate`].
 #[inline(never)]
-unsafe extern "C" fn shrink(block: *mut u8, size: usize, new_size: usize) -> *mut u8 {
+unsafe extern "C" fn shrink(block: *mut u8, size: usize, new_size: usize, align: usize) -> *mut u8 {
     // SAFETY: as the caller promises.
-    let new = keeping_errno(|| unsafe { relocate(block, size, new_size) });
+    let new = keeping_errno(|| unsafe { relocate(block, size, new_size, align) });
     if new.is_null() { block } else { new }
 }
 
 /// # Safety
-/// As for [`reallocate`], and `size` is the block's usable size.
+/// As for [`reallocate_aligned`], and `size` is the block's usable size.
 #[inline(always)]
-unsafe fn relocate(block: *mut u8, size: usize, new_size: usize) -> *mut u8 {
+unsafe fn relocate(block: *mut u8, size: usize, new_size: usize, align: usize) -> *mut u8 {
     if size.max(new_size) > blocks::GROWS_IN_PLACE_ABOVE {
         // SAFETY: as the caller promises.
-        return unsafe { blocks::reallocate_known(block, small_class(block), size, MIN_ALIGN, new_size) };
+        return unsafe { blocks::reallocate_known(block, small_class(block), size, align, new_size) };
     }
-    let new = blocks::allocate(new_size, MIN_ALIGN);
+    let new = blocks::allocate(new_size, align);
     if !new.is_null() {
         // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
         unsafe {
