@@ -98,13 +98,26 @@ typedef struct rseq_alloc_account rseq_alloc_account_t;
 /* The first 200 bytes of the name are kept. NULL if it is not UTF-8, or the kernel has no memory. */
 rseq_alloc_account_t *rseq_alloc_account_new(const char *name);
 
-/* Its blocks stay valid, and stay in the statistics. Threads that are still in it are charged no more. */
+/* The same, for an account whose bytes also count for `parent` and its ancestors. It is over its limit when any
+ * of them is. Statistics and profiles show it under the name of its top-level ancestor. */
+rseq_alloc_account_t *rseq_alloc_account_child(const rseq_alloc_account_t *parent, const char *name);
+
+/* Another handle to the calling thread's account, which must be freed too; NULL if it is in none. */
+rseq_alloc_account_t *rseq_alloc_account_current(void);
+
+/* Frees a handle. The account's blocks stay valid, and stay in the statistics. Once its last handle has gone,
+ * threads that are still in it are charged no more. */
 void rseq_alloc_account_free(rseq_alloc_account_t *account);
 
 /* Charges what the calling thread allocates to the account, or with NULL to none. Entering nests: pass the
  * result to rseq_alloc_account_leave(), which puts back the account that the thread was in. */
 uintptr_t rseq_alloc_account_enter(const rseq_alloc_account_t *account);
 void rseq_alloc_account_leave(uintptr_t entered);
+
+/* With 1, a thread that pthread_create() starts inside the account, or inside a descendant, runs in the account
+ * for its whole life. The default is 0, since a shared pool would be charged to whoever started it. This needs
+ * librseq_alloc.so and glibc, and otherwise prints one warning. */
+void rseq_alloc_account_set_passes_to_threads(rseq_alloc_account_t *account, int passes);
 
 /* Blocks over 8 KiB count exactly, and smaller ones by samples: the standard error is 2.8% at 20 MiB. */
 size_t rseq_alloc_account_live_bytes(const rseq_alloc_account_t *account);
@@ -113,6 +126,16 @@ size_t rseq_alloc_account_peak_bytes(const rseq_alloc_account_t *account);
 /* No allocation fails for an account's limit: the program asks. SIZE_MAX, the default, is none. */
 void rseq_alloc_account_set_limit(rseq_alloc_account_t *account, size_t bytes);
 int rseq_alloc_account_is_over_limit(const rseq_alloc_account_t *account);
+
+/* Calls callback(argument) within milliseconds each time that the account or an ancestor passes its limit, if
+ * one is over already, and for each further eighth of the limit. All callbacks run in turn on one thread of the
+ * allocator's, never inside an allocation, and not in a forked child. NULL if that thread cannot be started. */
+typedef struct rseq_alloc_over_limit_guard rseq_alloc_over_limit_guard_t;
+rseq_alloc_over_limit_guard_t *rseq_alloc_account_on_over_limit(const rseq_alloc_account_t *account,
+                                                                void (*callback)(void *), void *argument);
+
+/* Waits for a call that is under way, unless that is the caller. No call starts afterwards. */
+void rseq_alloc_over_limit_guard_free(rseq_alloc_over_limit_guard_t *guard);
 
 /* All that the calling thread has allocated and freed, exactly, in usable sizes. */
 uint64_t rseq_alloc_thread_allocated_bytes(void);

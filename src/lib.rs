@@ -55,6 +55,7 @@
 //! | `malloc` | the C and C++ heap functions, so that C code in the program uses this heap too |
 //! | `profiling` | the `profiling` module, `RSEQ_ALLOC_PROFILE` and `RSEQ_ALLOC_GUARD` |
 //! | `accounts` | `Account`, which says who holds the memory, and each thread's counts of bytes |
+//! | `tracing` | `accounts`, and `AccountLayer`, by which a span carries an account |
 //! | `checked` | a check of every free, for test builds |
 //! | `serde` | `Serialize` for the statistics |
 //! | `system` | forwarding to the system allocator, on any target |
@@ -92,7 +93,7 @@ mod testing;
 
 #[cfg(feature = "accounts")]
 #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
-pub use entry::accounts::{Account, Entered, OverLimit, thread_allocated_bytes, thread_freed_bytes};
+pub use entry::accounts::*;
 pub use entry::compact::{Compact, should_move};
 pub use entry::control::*;
 pub use entry::global::RseqAlloc;

@@ -9,6 +9,8 @@ use rseq_alloc::Mode;
 use support::stress::{self, Stamped, allowed_cpus, move_to};
 use support::{Outcome, PER_CPU, PER_THREAD, Settings, child, in_child, in_every_variant, run, seccomp};
 
+const NOT_GLOBAL: &str = "is not its #[global_allocator]";
+
 /// Works the heap from several threads, and prints the mode that the caches bear out.
 fn work_and_print_mode() {
     stress::run(3, |operations| {
@@ -166,9 +168,41 @@ fn the_hard_limits_first_refusal_gives_one_line_with_the_totals() {
             }
         });
         outcome.assert_passed(&[mode]);
-        let line = outcome.stderr;
+        let lines: Vec<_> = outcome.stderr.lines().filter(|line| !line.contains(NOT_GLOBAL)).collect();
         let parts = ["64.0 MiB", "RSEQ_ALLOC_HARD_LIMIT", "31457280 bytes", "in use 40."];
-        assert!(line.lines().count() == 1 && parts.iter().all(|part| line.contains(part)), "{line}");
+        assert!(lines.len() == 1 && parts.iter().all(|part| lines[0].contains(part)), "{lines:?}");
+    }
+}
+
+/// This program's global allocator is the system's, which with the C heap is ours after all.
+#[test]
+fn limits_and_accounts_give_one_line_unless_this_is_the_global_allocator() {
+    let body = || {
+        for _ in 0..2 {
+            match std::env::var("CALL").as_deref() {
+                Ok("soft") => rseq_alloc::set_soft_limit_bytes(1 << 30),
+                Ok("hard") => rseq_alloc::set_hard_limit_bytes(1 << 30),
+                Ok("pressure") => _ = rseq_alloc::pressure(),
+                #[cfg(feature = "accounts")]
+                Ok("account") => _ = rseq_alloc::Account::new("tenant"),
+                _ => {}
+            }
+        }
+    };
+    for (setting, uses_them) in [
+        (("RSEQ_ALLOC_SOFT_LIMIT", "none"), false),
+        (("RSEQ_ALLOC_SOFT_LIMIT", "1G"), true),
+        (("RSEQ_ALLOC_HARD_LIMIT", "1G"), true),
+        (("RSEQ_ALLOC_HARD_LIMIT", "90%"), true),
+        (("CALL", "soft"), true),
+        (("CALL", "hard"), true),
+        (("CALL", "pressure"), true),
+        (("CALL", "account"), cfg!(feature = "accounts")),
+    ] {
+        let outcome = in_child(&[setting], body);
+        outcome.assert_passed(&[setting]);
+        let lines = outcome.stderr.matches(NOT_GLOBAL).count();
+        assert_eq!(lines, usize::from(uses_them && !cfg!(feature = "malloc")), "{setting:?}");
     }
 }
 

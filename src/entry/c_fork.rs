@@ -25,7 +25,7 @@ static AT_LOAD: extern "C" fn() = {
 
 /// The definition that the loader would take after ours. If this library was loaded after libc,
 /// there is none, and the first one serves.
-fn next_definition(name: &str) -> usize {
+pub(super) fn next_definition(name: &str) -> usize {
     let (mut passed_own, mut first) = (false, None);
     let next = find_in_objects(|object| {
         passed_own |= object.is_own();

@@ -2,6 +2,7 @@
 //! any time, but not from a signal handler.
 
 use crate::heap::control;
+use crate::heap::installed::warn_unless_global;
 use crate::heap::instance::Mode;
 use crate::heap::start::started;
 use crate::heap::stats::{self, DetailedStats, Stats};
@@ -76,6 +77,7 @@ pub fn good_size(layout: core::alloc::Layout) -> usize {
 /// The limits are the hard one and the soft one, which by default is four fifths of the control group's.
 /// Above the soft limit this is over 1. Free pages do not count, and free objects in caches and spans do.
 pub fn pressure() -> f64 {
+    warn_unless_global();
     control::pressure()
 }
 
@@ -128,6 +130,7 @@ pub fn set_max_total_thread_cache_bytes(bytes: usize) {
 /// Allocation goes on above it. The default is four fifths of the control group's memory limit.
 /// Here 0 means no bytes, so that nothing free is kept; in `RSEQ_ALLOC_SOFT_LIMIT` it means no limit.
 pub fn set_soft_limit_bytes(bytes: usize) {
+    warn_unless_global();
     control::set_limits(Some(bytes), None);
 }
 
@@ -137,5 +140,6 @@ pub fn set_soft_limit_bytes(bytes: usize) {
 /// with any live object counts whole.
 /// Here 0 means no bytes, so that the heap cannot grow; in `RSEQ_ALLOC_HARD_LIMIT` it means no limit.
 pub fn set_hard_limit_bytes(bytes: usize) {
+    warn_unless_global();
     control::set_limits(None, Some(bytes));
 }

@@ -29,6 +29,9 @@ mod c_malloc;
 mod c_process_heap;
 #[cfg(all(feature = "malloc", feature = "profiling", any(target_os = "linux", target_vendor = "apple")))]
 mod c_profiling;
+#[cfg(all(feature = "malloc", not(forwarding), target_env = "gnu", not(target_feature = "crt-static")))]
+#[cfg(feature = "accounts")]
+mod c_threads;
 #[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_vfork;
 #[cfg(all(feature = "malloc", not(forwarding)))]

@@ -34,6 +34,10 @@ pub mod exempt {
     }
 }
 
+pub mod installed {
+    pub fn warn_unless_global() {}
+}
+
 pub mod relocation {
     pub fn should_move(_address: usize) -> bool {
         false

@@ -1,6 +1,6 @@
 //! The process's one heap: the layers joined together, and what spans them.
 //!
-//! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `accounts`, `blocks`
+//! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `installed`, `accounts`, `blocks`
 //! (allocating and freeing), `refusal`, `stats`, `start`, `profiling`, `upkeep`, `threads`,
 //! `exempt`, `instance`.
 
@@ -9,6 +9,7 @@ pub mod accounts;
 pub mod blocks;
 pub mod control;
 pub mod exempt;
+pub mod installed;
 pub mod instance;
 pub mod process;
 #[cfg(feature = "profiling")]

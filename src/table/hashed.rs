@@ -43,10 +43,6 @@ impl<V: Zeroable + Copy> Table<V> {
         (self.length > 0).then(|| self.probe(key)).filter(|&index| self.slots[index].key != 0)
     }
 
-    #[cfg_attr(
-        not(any(feature = "checked", feature = "profiling")),
-        allow(dead_code, reason = "accounts need less")
-    )]
     pub fn get_mut(&mut self, key: usize) -> Option<&mut V> {
         self.find(key).map(|index| &mut self.slots[index].value)
     }
@@ -84,7 +80,10 @@ impl<V: Zeroable + Copy> Table<V> {
         Some(value)
     }
 
-    #[cfg_attr(not(any(feature = "checked", feature = "profiling")), allow(dead_code, reason = "as above"))]
+    #[cfg_attr(
+        not(any(feature = "checked", feature = "profiling")),
+        allow(dead_code, reason = "accounts need less")
+    )]
     pub fn iter(&self) -> impl Iterator<Item = (usize, &V)> {
         self.slots.iter().filter(|slot| slot.key != 0).map(|slot| (slot.key, &slot.value))
     }

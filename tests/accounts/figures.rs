@@ -94,40 +94,58 @@ fn threads_that_each_allocate_little_are_counted_in_full() {
 }
 
 #[test]
-fn a_block_over_eight_kib_keeps_its_owner_through_any_resize() {
+fn a_block_goes_to_the_account_that_grows_it() {
+    in_both_modes(|| {
+        let tenants = [Account::new("maker"), Account::new("grower")];
+        let mut pooled = within(&tenants[1], || block(100));
+        for (turn, size) in
+            [10_000, 20_000, 300_000, MIB, 2 * MIB, 40 * MIB, 80 * MIB].into_iter().enumerate()
+        {
+            let (grower, last) = (&tenants[turn % 2], &tenants[1 - turn % 2]);
+            within(grower, || pooled.reserve_exact(size));
+            assert_eq!((grower.live_bytes(), last.live_bytes()), (usable(&pooled), 0), "{size}");
+            assert!(last.peak_bytes() < size);
+        }
+        assert!(within(&tenants[1], || pooled.try_reserve_exact(1 << 60)).is_err());
+        assert_eq!(tenants.each_ref().map(Account::live_bytes), [usable(&pooled), 0]);
+        drop(pooled);
+        assert_eq!(tenants.each_ref().map(Account::live_bytes), [0, 0]);
+    });
+}
+
+#[test]
+fn a_block_over_eight_kib_keeps_its_owner_if_it_shrinks_or_is_grown_in_no_account() {
     in_both_modes(|| {
         let (owner, other) = (Account::new("owner"), Account::new("other"));
         let mut block = within(&owner, || block(10_000));
         for size in [10_001, 20_000, MIB, 40 * MIB, 80 * MIB, 300_000, 100, 5000, 2 * MIB] {
-            let resize = || {
-                block.reserve_exact(size);
-                block.shrink_to(size);
-            };
-            thread::scope(|scope| _ = scope.spawn(|| within(&other, resize)));
+            block.reserve_exact(size);
+            within(&other, || block.shrink_to(size));
             assert_eq!((owner.live_bytes(), other.peak_bytes()), (usable(&block), 0), "{size}");
         }
-        assert!(block.try_reserve_exact(1 << 60).is_err());
-        assert_eq!(owner.live_bytes(), usable(&block));
         drop(block);
         assert_eq!(owner.live_bytes(), 0);
     });
 }
 
 #[test]
-fn a_large_block_with_no_owner_gets_none_by_a_resize() {
+fn a_large_block_with_no_owner_gets_one_by_growing_and_none_by_shrinking() {
     in_both_modes(|| {
-        let query = Account::new("query");
-        for mut shared in [10_000, MIB, 40 * MIB].map(block) {
+        for mut shared in [40_000, MIB, 40 * MIB].map(block) {
+            let query = Account::new("query");
+            within(&query, || shared.shrink_to(shared.capacity() / 2));
+            assert_eq!(query.peak_bytes(), 0);
             let before = thread_allocated_bytes();
-            within(&query, || shared.reserve_exact(2 * shared.capacity()));
-            assert_eq!((query.peak_bytes(), thread_allocated_bytes() - before), (0, usable(&shared) as u64));
+            within(&query, || shared.reserve_exact(4 * shared.capacity()));
+            let allocated = (thread_allocated_bytes() - before) as usize;
+            assert_eq!([query.peak_bytes(), allocated], [usable(&shared); 2]);
         }
     });
 }
 
 #[test]
 #[cfg(feature = "malloc")]
-fn rallocx_keeps_the_owner_with_any_flags() {
+fn rallocx_gives_a_block_to_the_account_that_grows_it_with_any_flags() {
     unsafe extern "C" {
         safe fn mallocx(size: usize, flags: i32) -> *mut u8;
         fn rallocx(block: *mut u8, size: usize, flags: i32) -> *mut u8;
@@ -140,10 +158,13 @@ fn rallocx_keeps_the_owner_with_any_flags() {
             let block = within(&owner, || mallocx(MIB, flags));
             // SAFETY: the block is live, and is this test's.
             let block = within(&other, || unsafe { rallocx(block, 2 * MIB, flags) });
-            assert_eq!((owner.live_bytes(), other.peak_bytes()), (2 * MIB, 0), "{flags}");
+            assert_eq!((owner.live_bytes(), other.live_bytes()), (0, 2 * MIB), "{flags}");
+            // SAFETY: as above.
+            let block = within(&owner, || unsafe { rallocx(block, MIB / 2, flags) });
+            assert_eq!((owner.live_bytes(), other.live_bytes()), (0, MIB / 2), "{flags}");
             // SAFETY: as above.
             unsafe { dallocx(block, flags) };
-            assert_eq!(owner.live_bytes(), 0);
+            assert_eq!(other.live_bytes(), 0);
         }
     });
 }
@@ -221,4 +242,16 @@ fn each_threads_counts_are_exact() {
         }
     };
     in_both_modes(|| thread::scope(|scope| (0..2).for_each(|seed| _ = scope.spawn(move || work(seed)))));
+}
+
+#[test]
+fn room_that_is_reserved_and_barely_used_passes_limits_without_ending_the_process() {
+    in_both_modes(|| {
+        rseq_alloc::set_soft_limit_bytes(256 * MIB);
+        let search = Account::new("search");
+        search.set_limit(64 * MIB);
+        let mut hits = within(&search, || block(50_000_000 * 16));
+        hits.push(1);
+        assert!(search.is_over_limit() && crate::support::resident_bytes() < 64 * MIB);
+    });
 }

@@ -169,3 +169,57 @@ fn no_wake_is_lost_when_the_limit_is_passed_just_as_a_task_goes_to_sleep() {
         assert_eq!(lost, 0);
     });
 }
+
+#[test]
+fn a_sleeping_query_is_woken_when_a_sibling_takes_their_tenant_over() {
+    in_both_modes(|| {
+        let (tenant, wakes) = (Account::new("tenant"), Arc::new(Wakes::default()));
+        let waker = Waker::from(wakes.clone());
+        let mut context = Context::from_waker(&waker);
+        tenant.set_limit(2 * MIB);
+        let mut task = pin!(tenant.child("sleeper").scope_within_limit(pending::<()>()));
+        assert!(task.as_mut().poll(&mut context).is_pending());
+        let sibling = tenant.child("sibling");
+        sibling.set_limit(0);
+        let _over_its_own = within(&sibling, || block(MIB));
+        assert_eq!(wakes.take(), 0);
+        let _over_the_tenants = within(&sibling, || block(2 * MIB));
+        let Poll::Ready(Err(error)) = task.poll(&mut context) else { panic!("it goes on") };
+        assert_eq!((wakes.take(), error.live_bytes, error.limit_bytes), (1, 3 * MIB, 2 * MIB));
+    });
+}
+
+#[test]
+fn a_forked_child_runs_its_own_wakers_and_none_of_its_parents() {
+    in_both_modes(|| {
+        let (account, wakes) = (Account::new("query"), [(); 2].map(|()| Arc::new(Wakes::default())));
+        let [parents, childs] = wakes.clone().map(Waker::from);
+        account.set_limit(MIB);
+        let [mut left, mut resumed] = [(); 2].map(|()| Box::pin(account.scope_within_limit(pending::<()>())));
+        assert!(left.as_mut().poll(&mut Context::from_waker(&parents)).is_pending());
+        assert!(resumed.as_mut().poll(&mut Context::from_waker(&childs)).is_pending());
+        probes::in_forked_child(|| {
+            assert!(resumed.as_mut().poll(&mut Context::from_waker(&childs)).is_pending());
+            let _excess = within(&account, || block(2 * MIB));
+            account.set_limit(0);
+            drop(left);
+            assert_eq!(wakes.each_ref().map(|wakes| wakes.take()), [0, 1]);
+        });
+    });
+}
+
+#[test]
+fn the_futures_can_be_named_as_a_services_future_must() {
+    trait Service {
+        type Future: Future + Send + Unpin + std::fmt::Debug;
+        fn call(&self) -> Self::Future;
+    }
+    impl Service for Account {
+        type Future = rseq_alloc::Scope<rseq_alloc::ScopeWithinLimit<std::future::Ready<u8>>>;
+        fn call(&self) -> Self::Future {
+            self.scope(self.child("request").scope_within_limit(std::future::ready(7)))
+        }
+    }
+    let reply = pin!(Account::new("service").call()).poll(&mut Context::from_waker(Waker::noop()));
+    assert_eq!(reply, Poll::Ready(Ok(7)));
+}

@@ -11,8 +11,14 @@ use crate::support::resident_bytes;
 use crate::support::stress::Random;
 use crate::*;
 
-fn listed() -> Vec<(String, usize)> {
-    rseq_alloc::detailed_stats().accounts.into_iter().map(|row| (row.name, row.live_bytes)).collect()
+#[test]
+fn the_global_allocator_gives_no_warning_even_if_it_guards_every_block() {
+    let dense = [("RSEQ_ALLOC_GUARD", "on"), ("RSEQ_ALLOC_GUARD_BYTES", "1")];
+    for settings in [&[][..], &[("RSEQ_ALLOC_HARD_LIMIT", "1G")], &dense] {
+        let outcome = in_child(settings, || _ = Account::new("tenant"));
+        outcome.assert_passed(settings);
+        assert!(!outcome.stderr.contains("global_allocator"), "{}", outcome.stderr);
+    }
 }
 
 #[test]
@@ -29,12 +35,15 @@ fn blocks_stay_with_their_account_after_its_last_handle_is_dropped() {
 }
 
 #[test]
-fn a_forgotten_guard_never_charges_the_account_that_gets_the_record_next() {
+fn a_thread_that_is_left_in_a_closed_account_is_never_charged_to_a_later_one() {
     in_both_modes(|| {
         std::mem::forget(Account::new("forgotten").enter());
-        let heir = Account::new("heir");
-        let _block = block(MIB);
-        assert_eq!((listed(), heir.peak_bytes()), (vec![("heir".into(), 0)], 0));
+        // Each of these gets the same record.
+        for _ in 0..70_000 {
+            let heir = Account::new("heir");
+            let _block = block(9 * KIB);
+            assert_eq!((heir.peak_bytes(), Account::current()), (0, None));
+        }
     });
 }
 
@@ -44,7 +53,7 @@ fn a_hundred_thousand_short_lived_accounts_leak_nothing() {
         let (sender, results) = mpsc::sync_channel(16);
         let consumer = thread::spawn(|| results.into_iter().for_each(drop));
         for query in 0..count {
-            let account = Account::new(format!("query {query}"));
+            let account = Account::new(format!("tenant {query}")).child("query");
             sender.send(within(&account, || [block(10_000), block(500)])).unwrap();
         }
         drop(sender);
@@ -65,7 +74,9 @@ fn trade(seed: u64, lasting: &Account, market: &[Mutex<Vec<u8>>], goes_on: impl 
     let mut random = Random::new(seed);
     for _ in (0..).take_while(|&round| goes_on(round)) {
         let brief = Account::new("brief");
-        let _entered = [&brief, lasting].get(random.below(3)).map(|account| account.enter());
+        let children = [brief.child("child"), lasting.child("child").child("grandchild")];
+        let accounts = [&brief, lasting, &children[0], &children[1]];
+        let _entered = accounts.get(random.below(5)).map(|account| account.enter());
         let mut block = block([16, 3000, 9 * KIB][random.below(3)]);
         std::mem::swap(&mut block, &mut market[random.below(market.len())].lock().unwrap());
         if random.below(2) == 0 {
@@ -81,9 +92,12 @@ fn every_charge_is_credited_once_while_threads_trade_blocks_and_a_reader_lists_t
         thread::scope(|scope| {
             let (lasting, market) = (&lasting, &market);
             let traders = [1, 2, 3, 4]
-                .map(|seed| scope.spawn(move || trade(seed, lasting, market, |round| round < 150_000)));
+                .map(|seed| scope.spawn(move || trade(seed, lasting, market, |round| round < 60_000)));
             while !traders.iter().all(|trader| trader.is_finished()) {
-                assert!(listed().iter().all(|(_, bytes)| *bytes < 64 * MIB));
+                let rows = rseq_alloc::detailed_stats().accounts;
+                assert!(
+                    rows.len() <= 2 && rows.iter().all(|row| row.live_bytes <= row.peak_bytes.min(64 * MIB))
+                );
             }
         });
         drop(market);
@@ -122,5 +136,33 @@ fn a_forked_child_has_its_parents_accounts_and_no_lock_that_is_held() {
             all_passed
         });
         assert!(all_passed);
+    });
+}
+
+#[test]
+fn a_handle_from_current_is_to_the_threads_own_account_while_others_close_and_reuse_it() {
+    in_both_modes(|| {
+        let (sender, accounts) = mpsc::sync_channel::<Account>(0);
+        let closer = thread::spawn(|| {
+            for account in accounts {
+                drop(account);
+                (0..4).for_each(|_| Account::new("heir").set_limit(0));
+            }
+        });
+        for _ in 0..5000 {
+            let account = Account::new("closing");
+            std::mem::forget(account.enter());
+            let _block = block(9 * KIB);
+            sender.send(account).unwrap();
+            while let Some(current) = Account::current() {
+                assert!(current.live_bytes() > 0 && !current.is_over_limit(), "{current:?}");
+                drop(current);
+                thread::yield_now();
+            }
+        }
+        std::mem::forget(Account::none().enter());
+        drop(sender);
+        closer.join().unwrap();
+        assert_eq!(listed(), []);
     });
 }

@@ -7,10 +7,15 @@ mod probes;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod callbacks;
+mod carried;
+mod children;
 mod figures;
 mod futures;
 mod lives;
 mod reports;
+#[cfg(feature = "tracing")]
+mod spans;
 
 use std::hint::black_box;
 
@@ -38,6 +43,10 @@ fn block(size: usize) -> Vec<u8> {
 fn within<T>(account: &Account, work: impl FnOnce() -> T) -> T {
     let _entered = account.enter();
     work()
+}
+
+fn listed() -> Vec<(String, usize)> {
+    rseq_alloc::detailed_stats().accounts.into_iter().map(|row| (row.name, row.live_bytes)).collect()
 }
 
 /// The list itself is outside the account.

@@ -22,12 +22,67 @@ fn the_largest_names_are_listed_and_the_rest_are_one_sum() {
             .iter()
             .map(|row| (&*row.name, row.live_bytes / MIB, row.peak_bytes / MIB))
             .collect();
-        assert_eq!(rows[..2], [("query", 50, 30), ("tenant 40", 40, 40)]);
+        assert_eq!(rows[..2], [("query", 50, 50), ("tenant 40", 40, 40)]);
         assert_eq!((rows.len(), rows[31].0, stats.other_accounts_bytes), (32, "tenant 10", 45 * MIB));
         let metrics = stats.prometheus().to_string();
         assert_eq!(metrics.matches("{account=").count(), 2 * 32);
         assert!(metrics.contains("\nrseq_alloc_account_live_bytes{account=\"query\"} 52428800\n"));
         assert!(metrics.contains("\nrseq_alloc_other_accounts_bytes 47185920\n"));
+    });
+}
+
+#[test]
+fn the_peak_of_a_name_is_that_of_all_its_accounts_together_and_outlasts_them() {
+    let figures = || {
+        let rows = detailed_stats().accounts;
+        rows.iter().map(|row| (row.live_bytes / MIB, row.peak_bytes / MIB)).collect::<Vec<_>>()
+    };
+    let query = |mebibytes| blocks_in(&Account::new("acme"), mebibytes, MIB);
+    in_both_modes(|| {
+        let (first, lasting) = (query(5), Account::new("acme"));
+        // No reading sees these.
+        drop([query(50), query(50)]);
+        assert_eq!(figures(), [(5, 105)]);
+        drop(first);
+        let queries = [(); 8].map(|()| query(50));
+        assert_eq!(figures(), [(400, 400)]);
+        drop(queries);
+        assert_eq!((figures(), lasting.peak_bytes()), (vec![(0, 400)], 0));
+        drop(lasting);
+        assert_eq!(figures(), []);
+
+        let first = Account::new("acme");
+        drop([query(2), blocks_in(&first, 1, MIB)]);
+        assert_eq!(figures(), [(0, 3)]);
+    });
+}
+
+#[test]
+fn children_show_under_their_top_level_name_however_many_there_are() {
+    in_both_modes(|| {
+        #[cfg(feature = "profiling")]
+        {
+            rseq_alloc::profiling::set_sample_bytes(KIB);
+            rseq_alloc::profiling::start();
+        }
+        let tenant = Account::new("acme");
+        let query = |number| {
+            let query = tenant.child(format!("query {number}"));
+            (within(&query, || block(64 * KIB)), query)
+        };
+        let _queries: Vec<_> = (0..1000).map(query).collect();
+        assert_eq!(
+            (listed(), detailed_stats().other_accounts_bytes),
+            (vec![("acme".into(), 64_000 * KIB)], 0)
+        );
+        #[cfg(feature = "profiling")]
+        {
+            let split = rseq_alloc::profiling::heap().split_by_account().live_flame_graph();
+            assert!(
+                split.contains("acme&apos; (65,536,000 bytes") && !split.contains("&apos;query"),
+                "{split}"
+            );
+        }
     });
 }
 
@@ -87,15 +142,16 @@ fn a_profile_names_the_owner_of_each_sample() {
 
 #[cfg(feature = "profiling")]
 #[test]
-fn a_profile_names_the_owner_of_a_block_that_another_has_resized() {
+fn a_profile_names_the_account_that_grew_a_block_and_not_one_that_shrank_it() {
     in_both_modes(|| {
         rseq_alloc::profiling::set_sample_bytes(64 * KIB);
         rseq_alloc::profiling::start();
         let (owner, other) = (Account::new("owner"), Account::new("other"));
         let mut block = within(&owner, || block(4 * MIB));
         within(&other, || block.reserve_exact(16 * MIB));
+        within(&owner, || block.shrink_to(8 * MIB));
         let split = rseq_alloc::profiling::heap().split_by_account().live_flame_graph();
-        assert!(split.contains("owner&apos; (16,777,216 bytes") && !split.contains("other&apos;"), "{split}");
+        assert!(split.contains("other&apos; (8,388,608 bytes") && !split.contains("owner&apos;"), "{split}");
     });
 }
 

@@ -3,7 +3,9 @@
 #include <malloc.h>
 #include <pthread.h>
 #include <rseq_alloc.h>
+#include <semaphore.h>
 #include <string.h>
+#include <sys/auxv.h>
 
 #include "../programs/check.h"
 
@@ -26,8 +28,8 @@ static void entering_nests_and_any_thread_frees(rseq_alloc_account_t *outer, rse
     rseq_alloc_account_leave(suspended);
     rseq_alloc_account_leave(nested);
     void *second = aligned_alloc(MIB, 2 * MIB);
-    first = realloc(first, 4 * MIB);
     rseq_alloc_account_leave(entered);
+    first = realloc(first, 4 * MIB);
     CHECK(rseq_alloc_account_live_bytes(inner) == 4 * MIB && rseq_alloc_account_live_bytes(outer) == 2 * MIB);
 
     rseq_alloc_account_set_limit(inner, 3 * MIB);
@@ -50,11 +52,52 @@ static void small_blocks_are_counted(rseq_alloc_account_t *account) {
     CHECK(rseq_alloc_account_live_bytes(account) == 0);
 }
 
+static void post(void *semaphore) { sem_post(semaphore); }
+
+static void a_query_counts_for_its_tenant_and_hears_of_its_limit(void) {
+    rseq_alloc_account_t *tenant = rseq_alloc_account_new("acme"), *query = rseq_alloc_account_child(tenant, "q");
+    sem_t passed;
+    sem_init(&passed, 0, 0);
+    rseq_alloc_account_set_limit(tenant, MIB);
+    rseq_alloc_over_limit_guard_t *guard = rseq_alloc_account_on_over_limit(query, post, &passed);
+    void *pooled = malloc(MIB);
+    CHECK(guard != NULL && rseq_alloc_account_current() == NULL);
+    uintptr_t entered = rseq_alloc_account_enter(query);
+    rseq_alloc_account_t *current = rseq_alloc_account_current();
+    pooled = realloc(pooled, 2 * MIB);
+    CHECK(sem_wait(&passed) == 0 && rseq_alloc_account_is_over_limit(query));
+    rseq_alloc_account_leave(entered);
+    rseq_alloc_over_limit_guard_free(guard);
+    rseq_alloc_account_free(query);
+    CHECK(rseq_alloc_account_live_bytes(tenant) == 2 * MIB && rseq_alloc_account_live_bytes(current) == 2 * MIB);
+    free(pooled);
+    rseq_alloc_account_free(current);
+    rseq_alloc_account_free(tenant);
+}
+
+static void *allocate_and_exit(void *unused) { pthread_exit(malloc(8 * MIB)); }
+
+static void an_account_passes_to_a_new_thread(void) {
+    rseq_alloc_account_t *library = rseq_alloc_account_new("library");
+    rseq_alloc_account_set_passes_to_threads(library, 1);
+    uintptr_t entered = rseq_alloc_account_enter(library);
+    pthread_t thread;
+    void *block;
+    CHECK(pthread_create(&thread, NULL, allocate_and_exit, NULL) == 0 && pthread_join(thread, &block) == 0);
+    rseq_alloc_account_leave(entered);
+    CHECK(rseq_alloc_account_live_bytes(library) / MIB == 8);
+    free(block);
+    rseq_alloc_account_free(library);
+}
+
 int main(void) {
     CHECK(rseq_alloc_account_new("\xff") == NULL);
     rseq_alloc_account_t *outer = rseq_alloc_account_new("outer"), *inner = rseq_alloc_account_new("inner");
     entering_nests_and_any_thread_frees(outer, inner);
     small_blocks_are_counted(outer);
+    a_query_counts_for_its_tenant_and_hears_of_its_limit();
+    int has_loader = getauxval(AT_BASE) != 0;
+    if (has_loader) an_account_passes_to_a_new_thread();
 
     rseq_alloc_profiling_start();
     uintptr_t entered = rseq_alloc_account_enter(inner);

@@ -77,7 +77,11 @@ fn check_profiles(is_ours: bool) {
 fn check_accounts(is_ours: bool) {
     use std::task::{Context, Poll, Waker};
     let account = rseq_alloc::Account::new("user");
-    let entered = account.enter();
+    let query = account.child("query");
+    let _guard = query.on_over_limit(|| {});
+    assert_eq!(query.bind(rseq_alloc::Account::current)().as_ref(), Some(&query));
+    assert_eq!(rseq_alloc::Account::none().bind(rseq_alloc::Account::current)(), None);
+    let entered = query.enter();
     let _block = black_box(Vec::<u8>::with_capacity(SIZE));
     drop(entered);
     account.set_limit(SIZE / 2);

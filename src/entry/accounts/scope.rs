@@ -4,14 +4,14 @@ use core::fmt;
 use core::pin::Pin;
 use core::task::{Context, Poll};
 
-use super::Account;
-use super::waiters::Place;
+use super::{Account, Entered, describe};
+use crate::heap::accounts::{Handle, Sleeper};
 
-/// An [`Account`] held more than its limit, so the future that ran in it was dropped.
+/// An [`Account`] or one of its ancestors held more than its limit, so the future that ran in it was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct OverLimit {
-    /// What the account held then.
+    /// What that account held then.
     pub live_bytes: usize,
     /// Its limit then.
     pub limit_bytes: usize,
@@ -28,14 +28,14 @@ impl core::error::Error for OverLimit {}
 impl Account {
     /// Runs `future` in this account, on whichever thread polls it. It works on any runtime. Tasks that
     /// the future spawns need a scope of their own.
-    pub fn scope<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+    pub fn scope<F: Future>(&self, future: F) -> Scope<F> {
         Scope { future, account: self.clone() }
     }
 
     /// As [`Self::scope`], but once the account is over its limit it drops `future` and gives an error.
     ///
     /// That is checked before each poll, and whenever a thread or another task leaves the account. So a
-    /// future that allocates in a loop must yield now and then.
+    /// future that allocates in a loop must yield now and then, or use [`Self::on_over_limit`].
     ///
     /// ```
     /// #[global_allocator]
@@ -52,16 +52,15 @@ impl Account {
     /// });
     /// assert!(tokio::runtime::Runtime::new().unwrap().block_on(runaway).is_err());
     /// ```
-    pub fn scope_within_limit<F: Future>(
-        &self,
-        future: F,
-    ) -> impl Future<Output = Result<F::Output, OverLimit>> + use<F> {
-        ScopeWithinLimit { future: Some(future), waiter: Waiter { account: self.clone(), place: None } }
+    pub fn scope_within_limit<F: Future>(&self, future: F) -> ScopeWithinLimit<F> {
+        ScopeWithinLimit { future: Some(future), sleeper: Sleeper::new(self.0.clone()) }
     }
 }
 
-/// An `async` block would hold the future twice. The future is pinned with the scope, and dropped first.
-struct Scope<F> {
+/// The future of [`Account::scope`].
+#[must_use = "futures do nothing unless they are polled"]
+pub struct Scope<F> {
+    /// Pinned with the scope, and dropped first.
     future: F,
     account: Account,
 }
@@ -80,21 +79,23 @@ impl<F: Future> Future for Scope<F> {
     }
 }
 
-struct ScopeWithinLimit<F> {
+impl<F> fmt::Debug for Scope<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        describe(&self.account.0, "Scope", f)
+    }
+}
+
+/// The future of [`Account::scope_within_limit`].
+#[must_use = "futures do nothing unless they are polled"]
+pub struct ScopeWithinLimit<F> {
     /// `None` once the scope has ended.
     future: Option<F>,
-    waiter: Waiter,
+    sleeper: Sleeper,
 }
 
-struct Waiter {
-    account: Account,
-    place: Option<Place>,
-}
-
-impl Drop for Waiter {
-    fn drop(&mut self) {
-        self.account.0.waiters.leave(&mut self.place);
-    }
+#[inline]
+fn check_limit(account: &Handle) -> Result<(), OverLimit> {
+    account.excess().map_or(Ok(()), |(live_bytes, limit_bytes)| Err(OverLimit { live_bytes, limit_bytes }))
 }
 
 impl<F: Future> Future for ScopeWithinLimit<F> {
@@ -102,19 +103,19 @@ impl<F: Future> Future for ScopeWithinLimit<F> {
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         // SAFETY: as for `Scope`. `Pin::set` drops the future where it is.
-        let (mut future, Waiter { account, place }) = unsafe {
-            let Self { future, waiter } = self.get_unchecked_mut();
-            (Pin::new_unchecked(future), waiter)
+        let (mut future, sleeper) = unsafe {
+            let Self { future, sleeper } = self.get_unchecked_mut();
+            (Pin::new_unchecked(future), sleeper)
         };
-        let polled = account.check_limit().and_then(|()| {
+        let polled = check_limit(sleeper.account()).and_then(|()| {
             let inner = future.as_mut().as_pin_mut().expect("the scope was polled after its end");
-            let entered = account.enter();
+            let entered = Entered::new(sleeper.account());
             let polled = inner.poll(context);
             drop(entered);
             if polled.is_pending() {
                 // First, so that whoever takes the account over its limit after the check finds the waker.
-                account.0.waiters.join(place, context.waker());
-                account.check_limit()?;
+                sleeper.join(context.waker());
+                check_limit(sleeper.account())?;
             }
             Ok(polled)
         });
@@ -123,8 +124,14 @@ impl<F: Future> Future for ScopeWithinLimit<F> {
             Ok(Poll::Ready(output)) => Ok(output),
             Err(error) => Err(error),
         };
-        account.0.waiters.leave(place);
+        sleeper.leave();
         future.set(None);
         Poll::Ready(result)
+    }
+}
+
+impl<F> fmt::Debug for ScopeWithinLimit<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        describe(self.sleeper.account(), "ScopeWithinLimit", f)
     }
 }

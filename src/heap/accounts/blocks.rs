@@ -89,7 +89,7 @@ fn note_free(block: *mut u8, bytes: usize) {
 /// As for [`blocks::reallocate`].
 #[inline]
 pub unsafe fn reallocate(block: *mut u8, size: usize, align: usize, new_size: usize) -> *mut u8 {
-    note_resize(block, bytes_of(block, size, align), || {
+    note_resize(block, bytes_of(block, size, align), new_size, || {
         // SAFETY: as the caller promises.
         let new = unsafe { blocks::reallocate(block, size, align, new_size) };
         (!new.is_null()).then(|| (new, bytes_of(new, new_size, align)))
@@ -139,13 +139,18 @@ pub mod by_address {
     #[inline(always)]
     pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
         // SAFETY: as the caller promises.
-        as_resize(block, || unsafe { by_address::reallocate(block, new_size) })
+        resize_to(block, new_size, || unsafe { by_address::reallocate(block, new_size) })
     }
 
     /// Runs `resize`, which gives a live block's successor or null, and counts that as a `realloc`.
     #[inline(always)]
     pub fn as_resize(block: *mut u8, resize: impl FnOnce() -> *mut u8) -> *mut u8 {
-        note_resize(block, bytes_of(block), || {
+        resize_to(block, usize::MAX, resize)
+    }
+
+    #[inline(always)]
+    fn resize_to(block: *mut u8, new_size: usize, resize: impl FnOnce() -> *mut u8) -> *mut u8 {
+        note_resize(block, bytes_of(block), new_size, || {
             Some(resize()).filter(|new| !new.is_null()).map(|new| (new, usable_size(new)))
         })
     }

@@ -10,19 +10,30 @@
 //! | `blocks` | allocating and freeing, counted |
 //! | `samples` | the live samples, by address |
 //! | `listing` | the largest accounts, for the statistics |
-//! | `records` | each account's figures, which outlive its handles |
+//! | `threads` | passing an account to new threads |
+//! | `figures` | adding bytes to an account and its ancestors, and comparing them with limits |
+//! | `callbacks`, `sleepers` | the callbacks to run and the tasks to wake when a limit is passed |
+//! | `records` | each account's record, which outlives its handles |
 //!
 //! `entry::accounts` has the calls. All sizes here are usable sizes.
 
 pub mod blocks;
+mod callbacks;
+mod figures;
 pub mod listing;
 mod name;
+mod per_process;
 mod records;
 mod samples;
+mod sleepers;
+pub mod threads;
 
+pub use self::callbacks::Watch;
 pub use self::name::Name;
-pub use self::records::AccountId;
+pub use self::records::{AccountId, Handle};
 use self::samples::Sample;
+pub use self::sleepers::Sleeper;
+use crate::heap::exempt::exempt_from_hard_limit;
 use crate::system::clock::now;
 use crate::system::hint::cold_path;
 use crate::system::local::{Accounting, local};
@@ -43,14 +54,15 @@ pub fn enter(account: AccountId) -> AccountId {
     AccountId::from_word(local().accounting.account.replace(account.to_word()))
 }
 
-fn current() -> AccountId {
+#[inline]
+pub fn current() -> AccountId {
     AccountId::from_word(local().accounting.account.get())
 }
 
-/// The name of the calling thread's account. No lock may be held.
+/// The name of the top-level account that the calling thread's blocks count for. No lock may be held.
 #[cfg(feature = "profiling")]
 pub fn current_name() -> Option<Name> {
-    current().name()
+    current().top_name()
 }
 
 #[inline]
@@ -68,6 +80,21 @@ pub fn thread_freed_bytes() -> u64 {
 pub fn for_each_lock(visit: &mut impl FnMut(&RawLock)) {
     visit(records::lock());
     samples::for_each_lock(visit);
+}
+
+/// In a forked child, which must run none of its parent's callbacks and wakers.
+pub fn forget_after_fork() {
+    callbacks::forget_after_fork();
+    sleepers::forget_after_fork();
+}
+
+/// Runs `work`, which allocates for the accounts' own lists: in no account, and past the hard limit. It must
+/// not unwind.
+pub fn bookkeeping<T>(work: impl FnOnce() -> T) -> T {
+    let account = enter(AccountId::NONE);
+    let result = exempt_from_hard_limit(work);
+    enter(account);
+    result
 }
 
 impl Accounting {
@@ -176,21 +203,25 @@ fn end_sample(block: *mut u8) {
     }
 }
 
-/// Runs `resize` on a block of `old_bytes`, and counts the result as a free and an allocation. It gives the
-/// new block and its bytes, or `None` if the old one stays as it was.
+/// Runs `resize` on a block of `old_bytes` that is to hold at most `new_size`, and counts the result as a free and an
+/// allocation. It gives the new block and its bytes, or `None` if the old one stays as it was.
 #[inline(always)]
 fn note_resize(
     block: *mut u8,
     old_bytes: usize,
+    new_size: usize,
     resize: impl FnOnce() -> Option<(*mut u8, usize)>,
 ) -> *mut u8 {
     if old_bytes > EXACT_ABOVE || samples::may_hold(block.addr()) {
         cold_path();
-        return resize_owned(block, old_bytes, resize);
+        return resize_owned(block, old_bytes, new_size > old_bytes, resize);
     }
     match resize() {
         Some(resized) if resized == (block, old_bytes) => block,
-        Some((new, new_bytes)) => (count_freed(old_bytes), note_allocation(new, new_bytes)).1,
+        Some((new, new_bytes)) => {
+            count_freed(old_bytes);
+            note_allocation(new, new_bytes)
+        }
         None => core::ptr::null_mut(),
     }
 }
@@ -200,32 +231,41 @@ fn note_resize(
 fn resize_owned(
     block: *mut u8,
     old_bytes: usize,
+    may_grow: bool,
     resize: impl FnOnce() -> Option<(*mut u8, usize)>,
 ) -> *mut u8 {
     let (sample, caller) = (samples::take(block.addr()), current());
+    let owner = sample.map_or(AccountId::NONE, |sample| sample.owner);
+    let is_exact = sample.map_or(old_bytes > EXACT_ABOVE, |sample| sample.weight == old_bytes);
     // The owner of most small blocks is unknown, so inside an account those are sampled afresh. Their few
     // samples must then end too, or they would count twice.
-    let keeps_owner = match sample {
-        Some(sample) => sample.weight == old_bytes || caller == AccountId::NONE,
-        None => old_bytes > EXACT_ABOVE,
+    let keeps_owner = |grows: bool| match caller {
+        AccountId::NONE => is_exact || sample.is_some(),
+        _ => is_exact && (!grows || owner == caller),
     };
-    if keeps_owner {
+    if keeps_owner(may_grow) {
         // The profiler labels the new block with this.
-        enter(sample.map_or(AccountId::NONE, |sample| sample.owner));
+        enter(owner);
     }
     let resized = resize();
     enter(caller);
     let Some((new, new_bytes)) = resized.filter(|&resized| resized != (block, old_bytes)) else {
-        sample.inspect(|&sample| keep(block, sample));
+        if let Some(sample) = sample {
+            keep(block, sample);
+        }
         return resized.map_or(core::ptr::null_mut(), |_| block);
     };
     count_freed(old_bytes);
-    if !keeps_owner {
-        sample.inspect(|sample| sample.owner.credit(sample.weight));
+    if !keeps_owner(new_bytes > old_bytes) {
+        if let Some(sample) = sample {
+            owner.credit(sample.weight);
+        }
         return note_allocation(new, new_bytes);
     }
     local().accounting.count_unmarked(new_bytes);
-    sample.inspect(|&sample| pass_on(sample, old_bytes, new, new_bytes));
+    if let Some(sample) = sample {
+        pass_on(sample, old_bytes, new, new_bytes);
+    }
     new
 }
 
@@ -234,7 +274,9 @@ pub fn moving(address: usize, replace: impl FnOnce() -> Option<*mut u8>) -> Opti
     let (sample, account) = (samples::take(address), enter(AccountId::NONE));
     let new = replace();
     enter(account);
-    sample.inspect(|&sample| keep(new.unwrap_or(address as *mut u8), sample));
+    if let Some(sample) = sample {
+        keep(new.unwrap_or(address as *mut u8), sample);
+    }
     new
 }
 

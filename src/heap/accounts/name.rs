@@ -23,9 +23,9 @@ impl Name {
         core::str::from_utf8(&self.bytes[..self.length.into()]).unwrap_or_default()
     }
 
-    /// 64 bits that are taken to tell names apart.
-    pub fn digest(&self) -> u64 {
+    /// A number other than zero that is taken to tell names apart.
+    pub fn digest(&self) -> usize {
         use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-        BuildHasherDefault::<DefaultHasher>::new().hash_one(self.as_str())
+        BuildHasherDefault::<DefaultHasher>::new().hash_one(self.as_str()) as usize | 1
     }
 }

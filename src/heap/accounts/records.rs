@@ -1,31 +1,63 @@
-//! Each account's figures.
+//! Each account's figures, and the life of the record that holds them.
 //!
-//! An account is *open* while it has a handle, and only then takes new samples. Its record is retired
-//! once it is closed and its last sample has gone. Records are used again but never unmapped, and each
-//! use has a *generation*. So a thread can keep an account's id without a reference count.
+//! An account is *open* while it has a handle, and only then takes new samples. Its record is *pinned* by
+//! each sample, child and namesake, and is retired once it is closed and has no pin. Records are used again
+//! but never unmapped, and each use has a *generation*. So a thread can keep an account's id without a
+//! reference count.
+//!
+//! A top-level account whose name is new is that name's *founder*. Later ones are its *namesakes*, and add
+//! their bytes to the founder's record, which so has the figures of the whole name.
 
 use core::cell::UnsafeCell;
+use core::iter::successors;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed as Unordered, Release, SeqCst};
-use core::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
 use super::Name;
 use crate::metadata::pool::{Block, Pool, Pooled};
 use crate::system::lock::{Lock, RawLock};
 use crate::system::memory::Linux;
+use crate::table::{Table, Zeroable};
 
-/// The layout of [`Record::state`]. An id has the generation in the same bits, above an address.
-const LIVE_BYTES: usize = OPEN - 1;
-const OPEN: usize = 1 << 48;
+/// [`Record::state`] is a generation, this bit, and the count of pins.
+const OPEN: usize = 1 << 38;
 const NEXT_GENERATION: usize = OPEN << 1;
+/// An id has the generation in the same bits, above a 48-bit address in units of records.
 const GENERATION: usize = !(NEXT_GENERATION - 1);
+const _: () = assert!(size_of::<Record>() * NEXT_GENERATION == 1 << 48);
 
-/// The live bytes are the sum of the weights of the account's samples, each of which is above zero.
-#[repr(align(256))]
-pub(super) struct Record {
-    /// One word, so that exactly one thread sees it become both closed and empty.
+/// Keeps words that different threads write at different times off each other's cache lines.
+#[derive(Default)]
+#[repr(align(64))]
+struct OwnLine<T>(T);
+
+/// What each sample changes.
+#[derive(Default)]
+#[repr(align(64))]
+pub(super) struct Figures {
+    /// The weights of the samples of the account and of its descendants.
+    pub live_bytes: AtomicUsize,
+    pub peak_bytes: AtomicUsize,
+    /// In a founder: the live bytes of its namesakes, and the most that those and its own have come to.
+    pub namesakes_bytes: AtomicUsize,
+    pub name_peak_bytes: AtomicUsize,
+    /// How often the callbacks on this account's limit have come due.
+    pub alarms: AtomicUsize,
+    /// One word, so that exactly one thread sees it become both closed and unpinned.
     state: AtomicUsize,
-    peak_bytes: AtomicUsize,
-    name_digest: AtomicU64,
+}
+
+#[repr(C, align(512))]
+pub(super) struct Record {
+    pub figures: Figures,
+    handles: OwnLine<AtomicUsize>,
+    /// One thread may lower this while another adds to the live bytes, and each then reads the other's word.
+    /// All four steps are `SeqCst`, so one of the two sees the account over its limit.
+    pub limit_bytes: AtomicUsize,
+    pub passes_to_threads: AtomicBool,
+    /// At most one of these two is set. This record pins it.
+    parent: Link,
+    founder: Link,
     /// The record that was made before this one.
     older: Option<&'static Record>,
     guarded: UnsafeCell<Guarded>,
@@ -35,30 +67,56 @@ pub(super) struct Record {
 struct Guarded {
     name: Name,
     next_retired: Option<&'static Record>,
+    /// In a founder, its key in [`Registry::founders`].
+    digest: Option<usize>,
 }
 
 // SAFETY: the lock guards the cell, and the rest is atomic or constant.
 unsafe impl Sync for Record {}
 impl Pooled for Record {}
-const _: () = assert!(size_of::<Record>() == 256);
+
+/// A record or none.
+struct Link(AtomicPtr<Record>);
+
+impl Link {
+    const fn new() -> Self {
+        Self(AtomicPtr::new(core::ptr::null_mut()))
+    }
+
+    #[inline]
+    fn get(&self) -> Option<&'static Record> {
+        // SAFETY: a record is whole before it is stored here, and is never unmapped.
+        unsafe { self.0.load(Acquire).as_ref() }
+    }
+
+    fn set(&self, record: Option<&'static Record>) {
+        self.0.store(record.map_or(core::ptr::null(), core::ptr::from_ref).cast_mut(), Release);
+    }
+}
 
 struct Registry {
     pool: Pool<Record>,
     retired: Option<&'static Record>,
+    /// By the digest of the name.
+    founders: Table<AccountId>,
 }
 
-static REGISTRY: Lock<Registry> = Lock::new(Registry { pool: Pool::new(), retired: None });
+static REGISTRY: Lock<Registry> =
+    Lock::new(Registry { pool: Pool::new(), retired: None, founders: Table::new() });
 /// The head of the list of all records, which only grows. Written under the lock.
-static NEWEST: AtomicPtr<Record> = AtomicPtr::new(core::ptr::null_mut());
+static NEWEST: Link = Link::new();
 
 pub(super) fn lock() -> &'static RawLock {
     REGISTRY.raw()
 }
 
-/// Every record, retired or not. This takes no lock.
-pub(super) fn all() -> impl Iterator<Item = &'static Record> {
-    // SAFETY: a record is whole before it is stored there, and is never unmapped.
-    core::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |record| record.older)
+/// The accounts that founded a name. Each may have ended by the time that it is used. This takes no lock.
+pub(super) fn founders() -> impl Iterator<Item = AccountId> {
+    successors(NEWEST.get(), |record| record.older).filter_map(|record| {
+        let state = record.figures.state.load(Acquire);
+        let is_founder = state & !GENERATION != 0 && record.parent.get().or(record.founder.get()).is_none();
+        is_founder.then(|| AccountId::of(record, state))
+    })
 }
 
 impl Registry {
@@ -77,63 +135,99 @@ impl Registry {
             self.pool.add(Block::map(&Linux)?);
         }
         let record = self.pool.insert(Record {
-            state: AtomicUsize::new(0),
-            peak_bytes: AtomicUsize::new(0),
-            name_digest: AtomicU64::new(0),
-            older: all().next(),
-            guarded: UnsafeCell::new(Guarded { name: Name::new(""), next_retired: None }),
+            figures: Figures::default(),
+            handles: OwnLine::default(),
+            limit_bytes: AtomicUsize::new(usize::MAX),
+            passes_to_threads: false.into(),
+            parent: Link::new(),
+            founder: Link::new(),
+            older: NEWEST.get(),
+            guarded: UnsafeCell::new(Guarded { name: Name::new(""), next_retired: None, digest: None }),
         })?;
-        NEWEST.store(core::ptr::from_ref(record).cast_mut(), Release);
+        NEWEST.set(Some(record));
         Some(record)
     }
-}
 
-/// What a record held a moment ago.
-#[derive(Clone, Copy)]
-pub(super) struct Reading {
-    pub name_digest: u64,
-    pub live_bytes: usize,
-    pub peak_bytes: usize,
+    /// Ends a record's use, and gives the record that it pinned.
+    fn retire(&mut self, record: &'static Record) -> Option<&'static Record> {
+        let id = record.id();
+        if let Some(digest) = self.guarded(record).digest.take()
+            && self.founders.get_mut(digest).is_some_and(|founder| *founder == id)
+        {
+            self.founders.remove(digest);
+        }
+        // No id may ever match a later use, so a record is given up after its 33 million generations.
+        if id.0 & GENERATION != GENERATION {
+            record.figures.state.fetch_add(NEXT_GENERATION, AcqRel);
+            self.guarded(record).next_retired = self.retired.replace(record);
+        }
+        record.parent.get().or(record.founder.get())
+    }
+
+    /// Pins the founder of a name and gives it, or else makes `record` the founder.
+    fn join_name(&mut self, digest: usize, record: &'static Record) -> Option<Option<&'static Record>> {
+        let founder = self.founders.get_mut(digest).and_then(|founder| founder.pin_if(|holds| holds != 0));
+        if founder.is_none() {
+            self.founders.insert(digest, record.id())?;
+            self.guarded(record).digest = Some(digest);
+        }
+        Some(founder)
+    }
 }
 
 impl Record {
-    /// `None` if it is retired.
-    pub(super) fn read(&self) -> Option<Reading> {
-        let state = self.state.load(Acquire);
-        let (name_digest, live_bytes) = (self.name_digest.load(Acquire), state & LIVE_BYTES);
-        let peak_bytes = self.peak_bytes.load(Acquire).max(live_bytes);
-        let is_same_use = (self.state.load(Acquire) ^ state) & GENERATION == 0;
-        (state & !GENERATION != 0 && is_same_use).then_some(Reading { name_digest, live_bytes, peak_bytes })
+    /// Of its present use, or of its next if it is retired.
+    pub fn id(&self) -> AccountId {
+        AccountId::of(self, self.figures.state.load(Acquire))
     }
 
-    /// The name with this digest, unless the record has been given another since.
-    pub(super) fn name_with(&self, digest: u64) -> Option<Name> {
-        let mut registry = REGISTRY.lock();
-        (self.name_digest.load(Unordered) == digest).then(|| registry.guarded(self).name)
+    #[inline]
+    pub fn parent(&self) -> Option<&'static Record> {
+        self.parent.get()
     }
 
-    fn note_live(&self, state: usize) {
-        if state & LIVE_BYTES > self.peak_bytes.load(Unordered) {
-            self.peak_bytes.fetch_max(state & LIVE_BYTES, Unordered);
+    #[inline]
+    pub fn founder(&self) -> Option<&'static Record> {
+        self.founder.get()
+    }
+
+    /// Gives up a pin. No lock may be held.
+    pub fn unpin(&'static self) {
+        self.take_from_state(1);
+    }
+
+    /// Takes a pin or the open bit.
+    fn take_from_state(&'static self, part: usize) {
+        let mut next = Some((self, part));
+        while let Some((record, part)) = next
+            && record.figures.state.fetch_sub(part, AcqRel) & !GENERATION == part
+        {
+            next = REGISTRY.lock().retire(record).map(|pinned| (pinned, 1));
         }
     }
 
-    /// Takes live bytes, or the open bit, from the state.
-    fn take_from_state(&'static self, part: usize) {
-        if self.state.fetch_sub(part, AcqRel) & !GENERATION == part {
-            let mut registry = REGISTRY.lock();
-            registry.guarded(self).next_retired = registry.retired.replace(self);
+    #[inline]
+    fn drop_handle(&'static self) {
+        if self.handles.0.fetch_sub(1, AcqRel) == 1 {
+            self.take_from_state(OPEN);
         }
     }
 }
 
 /// One use of a record, or none. It may be kept after that use has ended, and then takes no charge.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
 pub struct AccountId(usize);
 
+// SAFETY: zero is the id of no account.
+unsafe impl Zeroable for AccountId {}
+
 impl AccountId {
     pub const NONE: Self = Self(0);
+
+    fn of(record: &Record, state: usize) -> Self {
+        Self((core::ptr::from_ref(record).expose_provenance() / size_of::<Record>()) | (state & GENERATION))
+    }
 
     /// `word` is zero, or came from [`Self::to_word`].
     #[inline]
@@ -147,68 +241,128 @@ impl AccountId {
     }
 
     #[inline]
-    fn record(self) -> Option<&'static Record> {
+    pub(super) fn record(self) -> Option<&'static Record> {
         // SAFETY: an id holds null or the address of a record, and those are never unmapped.
-        unsafe { ((self.0 & !GENERATION) as *const Record).as_ref() }
+        unsafe { (((self.0 & !GENERATION) * size_of::<Record>()) as *const Record).as_ref() }
     }
 
-    /// `None` if the kernel refuses the memory.
-    pub fn open(name: &str) -> Option<Self> {
-        let name = Name::new(name);
-        let (digest, mut registry) = (name.digest(), REGISTRY.lock());
-        let record = registry.take()?;
-        // The generation moves first, so that a reader never takes the new name for the old use's.
-        let generation = record.state.fetch_add(NEXT_GENERATION, AcqRel).wrapping_add(NEXT_GENERATION);
-        registry.guarded(record).name = name;
-        record.name_digest.store(digest, Release);
-        record.peak_bytes.store(0, Release);
-        record.state.store(generation | OPEN, Release);
-        Some(Self(core::ptr::from_ref(record).expose_provenance() | generation))
-    }
-
-    /// Called once for each [`Self::open`].
-    pub fn close(self) {
-        self.record().inspect(|record| record.take_from_state(OPEN));
-    }
-
-    /// This and the peak are asked only of an open account.
+    /// The account's record and its ancestors'. The caller has a handle or a pin.
     #[inline]
-    pub fn live_bytes(self) -> usize {
-        self.record().map_or(0, |record| record.state.load(SeqCst) & LIVE_BYTES)
+    pub(super) fn lineage(self) -> impl Iterator<Item = &'static Record> {
+        successors(self.record(), |record| record.parent())
     }
 
-    pub fn peak_bytes(self) -> usize {
-        self.record().and_then(Record::read).map_or(0, |reading| reading.peak_bytes)
+    /// Pins the record if this use goes on, and `allows` its open bit and count of pins.
+    fn pin_if(self, allows: impl Fn(usize) -> bool) -> Option<&'static Record> {
+        let pin = |state: usize| {
+            ((state ^ self.0) & GENERATION == 0 && allows(state & !GENERATION)).then_some(state + 1)
+        };
+        self.record().filter(|record| record.figures.state.fetch_update(SeqCst, Acquire, pin).is_ok())
     }
 
-    fn is_open_in(self, state: usize) -> bool {
-        state & !LIVE_BYTES == (self.0 & GENERATION) | OPEN
+    pub(super) fn pin_if_open(self) -> Option<&'static Record> {
+        self.pin_if(|holds| holds & OPEN != 0)
+    }
+
+    /// Whether the record is still in this use.
+    pub(super) fn lasts(self) -> bool {
+        self.record().is_some_and(|record| record.id() == self)
+    }
+
+    /// `None` once the use has ended. No lock may be held.
+    pub fn name(self) -> Option<Name> {
+        let (record, mut registry) = (self.record()?, REGISTRY.lock());
+        self.lasts().then(|| registry.guarded(record).name)
+    }
+
+    /// The name of the top-level account that this one counts for. `None` unless this one is open.
+    #[cfg(feature = "profiling")]
+    pub(super) fn top_name(self) -> Option<Name> {
+        let (record, mut registry) = (self.record()?, REGISTRY.lock());
+        let is_open = self.lasts() && record.figures.state.load(Acquire) & OPEN != 0;
+        is_open.then(|| registry.guarded(self.lineage().last().unwrap_or(record)).name)
+    }
+}
+
+/// Keeps an account open. It may also be a handle to no account.
+#[derive(PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Handle(AccountId);
+
+impl Handle {
+    pub const NONE: Self = Self(AccountId::NONE);
+
+    /// A new account below this one. `None` if the kernel refuses the memory.
+    pub fn open_child(&self, name: &str) -> Option<Self> {
+        let (name, parent) = (Name::new(name), self.0.record());
+        let digest = parent.is_none().then(|| name.digest());
+        let mut registry = REGISTRY.lock();
+        let record = registry.take()?;
+        let Some(founder) = digest.map_or(Some(None), |digest| registry.join_name(digest, record)) else {
+            registry.guarded(record).next_retired = registry.retired.replace(record);
+            return None;
+        };
+        if let Some(parent) = parent {
+            parent.figures.state.fetch_add(1, AcqRel);
+        }
+        registry.guarded(record).name = name;
+        record.parent.set(parent);
+        record.founder.set(founder);
+        record.figures.peak_bytes.store(0, Release);
+        record.figures.name_peak_bytes.store(0, Release);
+        record.limit_bytes.store(usize::MAX, Release);
+        record.passes_to_threads.store(false, Release);
+        let state = record.figures.state.load(Unordered) | OPEN;
+        record.figures.state.store(state, Release);
+        record.handles.0.store(1, Release);
+        Some(Self(AccountId::of(record, state)))
     }
 
     /// `None` unless the account is open.
-    pub fn name(self) -> Option<Name> {
-        let (record, mut registry) = (self.record()?, REGISTRY.lock());
-        self.is_open_in(record.state.load(Acquire)).then(|| registry.guarded(record).name)
+    pub fn to(id: AccountId) -> Option<Self> {
+        let record = id.record().filter(|_| id.lasts())?;
+        record.handles.0.fetch_update(AcqRel, Acquire, |count| (count != 0).then_some(count + 1)).ok()?;
+        // The record may have passed to another account meanwhile, whose handle this then is.
+        Some(Self(record.id())).filter(|handle| handle.0 == id)
     }
 
-    /// Adds a new sample's weight. False, and nothing changes, unless the account is open.
-    pub(super) fn charge(self, weight: usize) -> bool {
-        let Some(record) = self.record() else { return false };
-        let charged = record
-            .state
-            .fetch_update(SeqCst, Acquire, |state| self.is_open_in(state).then(|| state + weight));
-        charged.inspect(|before| record.note_live(before + weight)).is_ok()
+    #[inline]
+    pub fn id(&self) -> AccountId {
+        self.0
     }
+}
 
-    /// Ends a sample that was charged with this weight. No lock may be held.
-    pub(super) fn credit(self, weight: usize) {
-        self.record().inspect(|record| record.take_from_state(weight));
+impl Clone for Handle {
+    #[inline]
+    fn clone(&self) -> Self {
+        if let Some(record) = self.0.record() {
+            record.handles.0.fetch_add(1, Unordered);
+        }
+        Self(self.0)
     }
+}
 
-    /// Changes the weight of a sample, which keeps the record in use whether it is open or not.
-    pub(super) fn reweigh(self, from: usize, to: usize) {
-        let change = to.wrapping_sub(from);
-        self.record()
-            .inspect(|record| record.note_live(record.state.fetch_add(change, SeqCst).wrapping_add(change)));
+impl Drop for Handle {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(record) = self.0.record() {
+            record.drop_handle();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_is_given_up_rather_than_repeat_a_generation() {
+        let registry = &mut Registry { pool: Pool::new(), retired: None, founders: Table::new() };
+        let record = registry.take().unwrap();
+        record.figures.state.store(GENERATION - NEXT_GENERATION, Release);
+        registry.retire(record);
+        assert!(core::ptr::eq(registry.take().unwrap(), record));
+        registry.retire(record);
+        assert!(!core::ptr::eq(registry.take().unwrap(), record));
     }
 }

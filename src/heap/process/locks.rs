@@ -75,6 +75,8 @@ pub unsafe fn unlock_all() {
 /// Tells the layers of a forked child that only the calling thread came along. Unless `locked` by
 /// [`lock_all`], there was no other thread, and this one may be in the middle of an allocation.
 pub fn reset_in_child(locked: bool) {
+    #[cfg(feature = "accounts")]
+    crate::heap::accounts::forget_after_fork();
     if locked {
         threads::adopt_after_fork();
         upkeep::thread::forget_after_fork();

@@ -136,7 +136,7 @@ pub struct DetailedStats {
     pub size_classes: Vec<SizeClassStats>,
     /// Every CPU that holds a cache, by rising id. Empty in per-thread mode.
     pub cpus: Vec<CpuStats>,
-    /// The 32 names whose accounts hold most, largest first.
+    /// The 32 names whose top-level accounts hold most, largest first.
     #[cfg(feature = "accounts")]
     #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
     pub accounts: Vec<AccountStats>,
@@ -146,7 +146,7 @@ pub struct DetailedStats {
     pub other_accounts_bytes: usize,
 }
 
-/// The accounts of one name that have a handle or still hold memory.
+/// The top-level accounts of one name, with their descendants. It is listed while any has a handle or memory.
 #[cfg(feature = "accounts")]
 #[cfg_attr(docsrs, doc(cfg(feature = "accounts")))]
 #[derive(Clone, Debug)]
@@ -157,7 +157,7 @@ pub struct AccountStats {
     pub name: String,
     /// The sum of their live bytes.
     pub live_bytes: usize,
-    /// The highest peak that any one of them has had.
+    /// The most that this sum has been.
     pub peak_bytes: usize,
 }
 

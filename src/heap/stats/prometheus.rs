@@ -97,7 +97,7 @@ fn write_accounts(f: &mut Formatter<'_>, stats: &DetailedStats) -> fmt::Result {
     }
     let columns: [Column<super::AccountStats>; 2] = [
         ("account_live_bytes", "Memory that the accounts of a name hold.", |row| row.live_bytes as u64),
-        ("account_peak_bytes", "The most that one account of a name has held.", |row| row.peak_bytes as u64),
+        ("account_peak_bytes", "The most that they have held together.", |row| row.peak_bytes as u64),
     ];
     for (name, help, value) in columns {
         family(
