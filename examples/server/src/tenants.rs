@@ -1,8 +1,8 @@
 //! Tenants that store rows and run queries. Each has an account, so the metrics and the profiles say who
-//! holds what, and no request can take the process to its hard limit.
+//! holds what, a runaway query is stopped, and work is turned away when memory is short.
 //!
 //! ```sh
-//! RSEQ_ALLOC_HARD_LIMIT=512M cargo run --release --manifest-path examples/server/Cargo.toml
+//! RSEQ_ALLOC_SOFT_LIMIT=512M cargo run --release --manifest-path examples/server/Cargo.toml
 //! curl -X POST 127.0.0.1:3000/tenant/acme/store/200000
 //! curl 127.0.0.1:3000/tenant/acme/query/1000000000    # a runaway
 //! curl -s 127.0.0.1:3000/metrics | grep account
@@ -44,9 +44,7 @@ pub fn routes() -> Router {
 /// Answers with the bytes that it stored.
 async fn store(State(tenants): State<Tenants>, Path((name, rows)): Path<(String, usize)>) -> Reply {
     shed_load()?;
-    let new = || Tenant { account: Account::new(&name), table: Vec::new() };
-    let account = tenants.lock().unwrap().entry(name.clone()).or_insert_with(new).account.clone();
-    let batches = account.scope(make_rows(rows)).await?;
+    let batches = account_of(&tenants, &name).scope(make_rows(rows)).await?;
     let bytes = bytes_of(&batches);
     if let Some(tenant) = tenants.lock().unwrap().get_mut(&name) {
         tenant.table.extend(batches);
@@ -54,9 +52,14 @@ async fn store(State(tenants): State<Tenants>, Path((name, rows)): Path<(String,
     Ok(format!("{bytes}\n"))
 }
 
-/// Each query has a limit of its own. Its account has the tenant's name, so the metrics add the two up.
-async fn query(Path((name, rows)): Path<(String, usize)>) -> Reply {
-    let account = Account::new(name);
+fn account_of(tenants: &Tenants, name: &str) -> Account {
+    let new = || Tenant { account: Account::new(name), table: Vec::new() };
+    tenants.lock().unwrap().entry(name.into()).or_insert_with(new).account.clone()
+}
+
+/// Each query has a limit of its own, and counts for its tenant too.
+async fn query(State(tenants): State<Tenants>, Path((name, rows)): Path<(String, usize)>) -> Reply {
+    let account = account_of(&tenants, &name).child("query");
     account.set_limit(QUERY_LIMIT_BYTES);
     match account.scope_within_limit(make_rows(rows)).await {
         Ok(batches) => Ok(format!("{}\n", bytes_of(&batches?))),
