@@ -2,7 +2,6 @@
 
 use super::free_space::FreeSpace;
 use super::keeper::Keeper;
-use super::kept_mappings::KeptMappings;
 use super::records::{RECORDS_PER_OPERATION, RESERVED_RECORDS};
 use super::request::Run;
 use crate::metadata::page_map::PageMap;
@@ -17,7 +16,8 @@ pub(super) struct Accounting {
     pub in_use: Pages,
     /// The new pages that dense runs have had since a run last reached a new huge page.
     pub dense_growth: Pages,
-    pub kept_mappings: KeptMappings,
+    /// The blocks that have a mapping of their own.
+    pub own_mappings: usize,
     pub keeper: Keeper,
     pub space: FreeSpace,
 }
@@ -28,7 +28,7 @@ impl Accounting {
             mapped: Pages::ZERO,
             in_use: Pages::ZERO,
             dense_growth: Pages::ZERO,
-            kept_mappings: KeptMappings::new(),
+            own_mappings: 0,
             keeper: Keeper::new(),
             space: FreeSpace::new(map),
         }
@@ -37,7 +37,7 @@ impl Accounting {
     /// The free pages that may be backed.
     #[inline]
     pub fn free(&self) -> Pages {
-        self.space.backed() + self.kept_mappings.pages()
+        self.space.backed()
     }
 
     /// Whether a huge page more would not matter to either limit.
@@ -67,24 +67,36 @@ impl Accounting {
     pub unsafe fn receive(&mut self, span: SpanRef, arrival: Arrival) {
         debug_assert_eq!(span.state(), SpanState::Held);
         let (range, bits) = (span.range(), self.space.bits());
-        let backed = match arrival {
-            Arrival::Freed | Arrival::Fetched => (bits.set(range.addresses()), range.pages).1,
-            Arrival::Returned => (bits.clear(range.addresses()), Pages::ZERO).1,
-            Arrival::Refused => bits.pages(range),
+        match arrival {
+            Arrival::Freed => {
+                bits.set(range.addresses());
+                self.in_use -= range.pages;
+                self.space.put(span, range.pages);
+            }
+            Arrival::Fetched => {
+                bits.set(range.addresses());
+                self.keeper.note_fetched(range.pages);
+                self.space.put(span, range.pages);
+            }
+            Arrival::Returned => {
+                bits.clear(range.addresses());
+                self.space.put(span, Pages::ZERO);
+            }
+            Arrival::Refused => {
+                let backed = bits.pages(range);
+                self.keeper.note_refused(backed);
+                self.space.put(span, backed);
+            }
+            Arrival::Lazy => self.space.put_lazy(span),
             Arrival::Unmapped | Arrival::Spare => {
                 if arrival == Arrival::Unmapped {
                     self.in_use -= range.pages;
                     self.mapped -= range.pages;
+                    self.own_mappings -= 1;
                 }
                 // SAFETY: as the caller promises.
-                return unsafe { self.space.records.destroy(span) };
+                unsafe { self.space.records.destroy(span) };
             }
-        };
-        match arrival {
-            Arrival::Freed => self.in_use -= backed,
-            Arrival::Fetched => self.keeper.note_fetched(backed),
-            _ => self.keeper.note_refused(backed),
         }
-        self.space.put(span, backed);
     }
 }

@@ -5,7 +5,7 @@ use core::sync::atomic::{AtomicUsize, Ordering};
 use super::free_space::Cursor;
 use super::request::{Obstacle, Request};
 use super::shared::Shared;
-use super::tuning::{LARGEST_GROWTH, STARVED_AFTER};
+use super::tuning::{LARGEST_GROWTH, OWN_MAPPING_FROM, STARVED_AFTER};
 use crate::metadata::page_map::PAGES_PER_MAP_PAGE;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span_notes::Arrival;
@@ -42,8 +42,10 @@ impl Zone {
             Self::Low => 3 << (Self::HIGH_BIT - 2),
         };
         let probe = os.map(0, os.page_size(), os.page_size(), Commit::Lazy);
-        // SAFETY: mapped just now and never handed out.
-        probe.inspect(|&probe| _ = unsafe { os.unmap(probe, os.page_size()) });
+        if let Some(probe) = probe {
+            // SAFETY: mapped just now and never handed out.
+            unsafe { os.unmap(probe, os.page_size()) };
+        }
         // The count sets the places that one process picks far apart.
         static PICKED: AtomicUsize = AtomicUsize::new(0);
         let page = probe.unwrap_or(0) / os.page_size() + (PICKED.fetch_add(1, Ordering::Relaxed) << 7);
@@ -106,10 +108,12 @@ impl AddressSpace {
         let hint = if end == PageId(0) { self.zone.pick_address(os) } else { end.address() };
         loop {
             let pages = step.max(needed).round_up(Pages::HUGE);
-            if let Some(start) = os.map(hint, pages.bytes(), HUGE_PAGE, *commit) {
+            // The kernel must be able to refuse an absurd block here too.
+            let wanted = if needed >= OWN_MAPPING_FROM { Commit::Checked } else { *commit };
+            if let Some(start) = os.map(hint, pages.bytes(), HUGE_PAGE, wanted) {
                 let range = PageRange { start: PageId::containing(start), pages };
                 if shared.map.cover(os, range) && adopt(shared, range) {
-                    *commit = if *commit == Commit::Lazy { Commit::Checked } else { Commit::Lazy };
+                    *commit = if wanted == Commit::Lazy { Commit::Checked } else { Commit::Lazy };
                     return true;
                 }
                 // SAFETY: mapped just now and never handed out.
@@ -152,10 +156,9 @@ impl AddressSpace {
 }
 
 fn mark_as_guest(shared: &Shared<impl Os>, range: PageRange, is_guest: bool) {
-    let huge_pages = (range.start.0..range.end().0).step_by(Pages::HUGE.0);
-    huge_pages
-        .filter_map(|page| shared.map.huge_page(PageId(page)))
-        .for_each(|notes| notes.is_guest.set(is_guest));
+    for notes in range.huge_pages().filter_map(|page| shared.map.huge_page(page.start)) {
+        notes.is_guest.set(is_guest);
+    }
 }
 
 /// Makes a new mapping the end of the heap.
@@ -179,11 +182,10 @@ fn adopt(shared: &Shared<impl Os>, range: PageRange) -> bool {
     true
 }
 
-/// Gives up the address space of all free huge pages, so that it can be had again in one piece. The
-/// caller holds no lock.
+/// Gives up the address space of the free huge pages from `cursor` on, so that it can be had again in one piece.
+/// The caller holds no lock.
 #[cold]
-pub(super) fn unmap_free(shared: &Shared<impl Os>) {
-    let mut cursor = Cursor::START;
+pub(super) fn unmap_free(shared: &Shared<impl Os>, mut cursor: Cursor) {
     while let Some(mut locked) = shared.lock_with_reserve()
         && let Some(run) = locked.space.take_from_long_runs(&mut cursor, |run| Some(run.huge_interior()))
     {

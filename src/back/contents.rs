@@ -5,7 +5,6 @@ use core::ops::Range;
 use super::request::Run;
 use super::tuning::SPARSE_FROM;
 use crate::metadata::backed::Backed;
-use crate::metadata::span::Origin;
 use crate::system::memory::{Os, SMALLEST_PAGE};
 
 /// A block is looked at in this many places, and is *filled* if more than half of them hold data.
@@ -13,76 +12,93 @@ const PLACES: usize = 8;
 /// Where a page is probed. Both halves of a word are among these, and no short stride joins them.
 const PROBED: [usize; 6] = [0, 4, 1032, 1556, 2592, 3644];
 
-/// Whether `has_data` holds for most of the pages at even steps through a block.
+/// A number below `bound` that no layout of the program's follows, and is the same for the same `address`. The
+/// heap's place is random, so it differs from run to run.
+#[inline]
+pub(super) fn scatter(address: usize, bound: usize) -> usize {
+    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+    let mixed = u64::from(address as u32).wrapping_mul(ODD);
+    ((((mixed ^ mixed >> 32).wrapping_mul(ODD) >> 32) * bound as u64) >> 32) as usize
+}
+
+/// Whether `has_data` holds for most of some pages: a random one in each eighth of a block.
 fn is_mostly(block: Range<usize>, has_data: impl Fn(usize) -> bool) -> bool {
-    let step = block.len() / PLACES;
-    let pages = (0..PLACES).map(|place| (block.start + step * place + step / 2) & !(SMALLEST_PAGE - 1));
-    pages.filter(|&page| !has_data(page.max(block.start))).nth(PLACES / 2 - 1).is_none()
+    let count = block.len() / SMALLEST_PAGE;
+    let pages = (0..PLACES).map(|place| (count * place + scatter(block.start + place, count)) / PLACES);
+    pages.filter(|&page| !has_data(block.start + page * SMALLEST_PAGE)).nth(PLACES / 2 - 1).is_none()
 }
 
 /// Whether a block that the program may be using, or may have protected, is filled.
 pub fn looks_filled(os: &impl Os, block: Range<usize>) -> bool {
-    is_mostly(block, |page| PROBED.iter().any(|offset| os.holds_data(page + offset)))
+    is_mostly(block, |page| PROBED.iter().any(|offset| os.word_holds(page + offset, 0) == Some(false)))
 }
 
-/// # Safety
-/// The caller alone uses the page at this address.
-#[inline]
-unsafe fn is_zero(page: usize) -> bool {
-    // SAFETY: as the caller promises. A volatile read takes whatever bits an earlier block left.
-    (0..SMALLEST_PAGE / 8).all(|word| unsafe { (page as *const u64).add(word).read_volatile() } == 0)
-}
-
-/// Makes the first `bytes` of a new run zero. With `may_release`, the kernel clears what the run's last
-/// user left mostly untouched.
+/// Has the kernel clear a range, and writes only what shares a page of the kernel's with something else. False
+/// makes nothing that was zero otherwise.
 ///
 /// # Safety
-/// The caller alone uses the run, which has that many bytes, and holds no lock.
-pub(super) unsafe fn clear(os: &impl Os, bits: Backed, run: Run, bytes: usize, may_release: bool) {
-    let Range { start, end } = run.span.range().addresses();
+/// The caller alone uses the range, and holds no lock.
+pub(super) unsafe fn clear_by_release(os: &impl Os, range: Range<usize>) -> bool {
+    let pages = os.whole_pages(range.clone());
+    if pages.is_empty() {
+        return false;
+    }
+    // SAFETY: all of this stays inside the caller's range.
+    unsafe {
+        // Some sandboxes report success and do nothing, which this word would show.
+        os.store(pages.start, 1);
+        if !os.return_pages(pages.start, pages.len()) || os.load(pages.start) != 0 {
+            os.store(pages.start, 0);
+            return false;
+        }
+        os.clear(range.start..pages.start);
+        os.clear(pages.end..range.end);
+    }
+    true
+}
+
+/// Makes a new run zero up to the address `end`, and leaves its bits telling which pages are backed. With
+/// `may_release`, the kernel clears what the run's last user left mostly untouched.
+///
+/// # Safety
+/// The caller alone uses the run, which reaches that far, and holds no lock.
+pub(super) unsafe fn clear(os: &impl Os, bits: Backed, run: Run, end: usize, may_release: bool) {
     // SAFETY: all of this stays inside the caller's run.
     let clear = |stretch: Range<usize>| unsafe {
-        let first = stretch.start as *mut u8;
-        if may_release
-            && stretch.len() >= SPARSE_FROM.bytes()
-            && !is_mostly(stretch.clone(), |page| !is_zero(page))
-        {
-            // Some sandboxes report success and do nothing, which this byte would show.
-            first.write_volatile(1);
-            if os.return_pages(stretch.start, stretch.len()) && first.read_volatile() == 0 {
-                return;
-            }
+        let is_sparse =
+            || stretch.len() >= SPARSE_FROM && !is_mostly(stretch.clone(), |page| !os.is_clear(page));
+        if may_release && is_sparse() && clear_by_release(os, stretch.clone()) {
+            bits.clear(os.whole_pages(stretch));
+        } else {
+            os.clear(stretch.start..stretch.end.min(end).max(stretch.start));
+            bits.set(stretch);
         }
-        first.write_bytes(0, stretch.end.min(start + bytes).saturating_sub(stretch.start));
     };
-    if run.backed == run.span.pages() || run.span.origin() != Origin::Heap {
-        clear(start..start + run.backed.bytes());
+    let whole = run.span.range().addresses();
+    if run.backed == run.span.pages() {
+        clear(whole);
     } else {
-        bits.stretches(start..end).for_each(clear);
+        bits.stretches(whole).for_each(clear);
     }
 }
 
-/// Copies a block to a new large one, and passes over the pages that are zero in both. With `to_is_zero`
-/// all of the new one's are.
+/// Copies a block to a new one, and passes over the pages that are zero in both. With `to_is_zero` all of the
+/// new one's are.
 ///
 /// # Safety
-/// The caller alone uses both blocks, which hold `bytes` and do not overlap.
-pub unsafe fn copy(from: *const u8, to: *mut u8, bytes: usize, to_is_zero: bool) {
+/// The caller alone uses both blocks, which hold `bytes`, are aligned to 8 and do not overlap.
+pub unsafe fn copy(os: &impl Os, from: usize, to: usize, bytes: usize, to_is_zero: bool) {
+    let whole_pages = if bytes < 4 * SMALLEST_PAGE { 0 } else { bytes / SMALLEST_PAGE };
     let mut pending = 0;
-    // SAFETY: as the caller promises. Blocks this long are aligned to a page.
+    // SAFETY: as the caller promises.
     unsafe {
-        let whole_pages = if bytes < SPARSE_FROM.bytes() / 4 || !from.addr().is_multiple_of(SMALLEST_PAGE) {
-            0
-        } else {
-            bytes / SMALLEST_PAGE
-        };
         for offset in (0..whole_pages).map(|page| page * SMALLEST_PAGE) {
-            if is_zero(from.addr() + offset) && (to_is_zero || is_zero(to.addr() + offset)) {
-                to.add(pending).copy_from_nonoverlapping(from.add(pending), offset - pending);
+            if os.is_clear(from + offset) && (to_is_zero || os.is_clear(to + offset)) {
+                os.copy(from + pending, to + pending, offset - pending);
                 pending = offset + SMALLEST_PAGE;
             }
         }
-        to.add(pending).copy_from_nonoverlapping(from.add(pending), bytes - pending);
+        os.copy(from + pending, to + pending, bytes - pending);
     }
 }
 
@@ -91,14 +107,26 @@ mod tests {
     use super::*;
     use crate::system::memory::Linux;
 
+    fn is_filled(table: &[u32]) -> bool {
+        looks_filled(&Linux, table.as_ptr().addr()..table.as_ptr_range().end.addr())
+    }
+
     #[test]
     fn a_table_looks_filled_whichever_field_of_its_entries_is_set() {
         for entry in [8, 16] {
             for field in (0..entry).step_by(4) {
                 let table: Vec<u32> = (0..1 << 18).map(|word| u32::from(word * 4 % entry == field)).collect();
-                let block = table.as_ptr_range();
-                assert!(looks_filled(&Linux, block.start.addr()..block.end.addr()), "{field} of {entry}");
+                assert!(is_filled(&table), "{field} of {entry}");
             }
+        }
+    }
+
+    #[test]
+    fn a_slab_whose_slots_are_barely_used_does_not_look_filled() {
+        for slots in [4, 8, 16] {
+            let slab: Vec<u32> =
+                (0..1 << 22).map(|word| u32::from(word % ((1 << 22) / slots) < 1000)).collect();
+            assert!(!is_filled(&slab), "{slots} slots");
         }
     }
 }

@@ -1,5 +1,5 @@
 //! Serving a request without the page heap's locks, while a thread that is starved of CPU time holds
-//! one of them. No lock can lend that thread a higher priority, so the others go round it: each run
+//! one of them. No lock can give that thread a higher priority, so the others go round it: each run
 //! is a mapping of its own, with a record from a pool of its own.
 
 use core::sync::atomic::Ordering;
@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering;
 use super::keeper::Limits;
 use super::request::{Request, Run};
 use super::shared::Shared;
-use super::tuning::MOST_FALLBACKS;
+use super::tuning::MOST_MAPPINGS;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::pool::{Block, Pool};
 use crate::metadata::span::{Origin, Span, SpanRef, SpanState};
@@ -58,7 +58,7 @@ impl Fallback {
     }
 
     fn record(&self, os: &impl Os, range: PageRange) -> Option<SpanRef> {
-        let mut mappings = Some(self.mappings.lock()).filter(|mappings| mappings.count < MOST_FALLBACKS)?;
+        let mut mappings = Some(self.mappings.lock()).filter(|mappings| mappings.count < MOST_MAPPINGS)?;
         if mappings.pool.spare() == 0 {
             mappings.pool.add(Block::map(os)?);
         }

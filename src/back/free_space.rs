@@ -18,19 +18,33 @@ use crate::metadata::span::{SpanRef, SpanState};
 pub struct FreeSpace {
     pub records: Records,
     residency: Residency,
+    /// The backed pages of the huge pages that are marked as lazy.
+    lazy: Pages,
     pub placement: Placement,
 }
 
 impl FreeSpace {
     pub const fn new(map: &'static PageMap) -> Self {
         let records = Records { map, pool: Pool::new() };
-        Self { records, residency: Residency::new(), placement: Placement::new() }
+        Self { records, residency: Residency::new(), lazy: Pages::ZERO, placement: Placement::new() }
     }
 
     /// The free pages that may be backed.
     #[inline]
     pub fn backed(&self) -> Pages {
-        self.residency.backed()
+        self.residency.backed
+    }
+
+    /// Those of them that the kernel may take when it needs them.
+    #[inline]
+    pub fn lazy(&self) -> Pages {
+        self.lazy
+    }
+
+    /// Those that are known to share a larger page of the kernel's with a live block.
+    #[inline]
+    pub fn pinned(&self) -> Pages {
+        self.residency.pinned
     }
 
     #[inline]
@@ -77,6 +91,9 @@ impl FreeSpace {
             (PageRange::between(whole.start, part.start), PageRange::between(part.end(), whole.end()));
         let backed = count(part);
         self.rerank(part, false, whole);
+        if self.lazy > Pages::ZERO {
+            self.mark_lazy(part, false);
+        }
         // Either side may be very long, so only the shorter is counted.
         let backed_below =
             if below.pages <= above.pages { count(below) } else { all - backed - count(above) };
@@ -110,6 +127,27 @@ impl FreeSpace {
         self.file(span, backed);
     }
 
+    /// The same for whole huge pages that have been made lazy.
+    pub fn put_lazy(&mut self, span: SpanRef) {
+        self.mark_lazy(span.range(), true);
+        self.put(span, self.bits().pages(span.range()));
+    }
+
+    /// Marks the free huge pages that `range` reaches into. Only those with backed pages are ever lazy.
+    #[inline(never)]
+    fn mark_lazy(&mut self, range: PageRange, is_lazy: bool) {
+        for huge_page in range.huge_pages() {
+            if let Some(notes) = self.records.map.huge_page(huge_page.start)
+                && notes.is_lazy.get() != is_lazy
+                && let backed = self.bits().pages(huge_page)
+                && backed > Pages::ZERO
+            {
+                notes.is_lazy.set(is_lazy);
+                self.lazy = if is_lazy { self.lazy + backed } else { self.lazy - backed };
+            }
+        }
+    }
+
     /// Tells the hugepage-aware back end that pages have `changed`. They lie in the held span `around`, the
     /// rest of which is about to be filed.
     #[inline]
@@ -122,9 +160,7 @@ impl FreeSpace {
     #[inline(never)]
     fn rerank_huge_pages(&mut self, changed: PageRange, is_free: bool, around: PageRange) {
         let map = self.records.map;
-        for start in
-            (changed.start.align_down(Pages::HUGE).0..changed.end().0).step_by(Pages::HUGE.0).map(PageId)
-        {
+        for PageRange { start, .. } in changed.huge_pages() {
             let end = start + Pages::HUGE;
             let within = |range: PageRange| PageRange::between(start.max(range.start), end.min(range.end()));
             let unfiled = within(around).pages - if is_free { Pages::ZERO } else { within(changed).pages };
@@ -170,7 +206,9 @@ impl FreeSpace {
         if self.placement.end() == range.end() && self.placement.frontier().is_none() {
             let last = self.records.free_before(range.start).map(|span| (span, self.unfile(span)));
             self.placement.set_end(range.start);
-            last.inspect(|&(span, backed)| self.file(span, backed));
+            if let Some((span, backed)) = last {
+                self.file(span, backed);
+            }
         }
     }
 
@@ -178,6 +216,23 @@ impl FreeSpace {
     pub fn take_backed(&mut self, most: Pages, grain: Grain) -> Option<Run> {
         let (span, part) = self.residency.next(self.bits(), most, grain)?;
         Some(self.carve(span, part))
+    }
+
+    /// Takes whole huge pages that are backed and not lazy yet: about `most`, from the top of a run down.
+    pub fn take_eager(&mut self, most: Pages) -> Option<Run> {
+        let (map, bits) = (self.records.map, self.bits());
+        let is_eager = |page: &PageRange| {
+            map.huge_page(page.start).is_some_and(|notes| !notes.is_lazy.get())
+                && bits.pages(*page) > Pages::ZERO
+        };
+        let highest = |run: PageRange| {
+            let mut downward = run.huge_interior().huge_pages().rev();
+            let last = downward.find(is_eager)?;
+            let first =
+                downward.take_while(is_eager).take((most.0 - 1) / Pages::HUGE.0).last().unwrap_or(last);
+            Some(PageRange::between(first.start, last.end()))
+        };
+        self.take_from_long_runs(&mut { Cursor::START }, highest)
     }
 
     /// Takes the `part` that there is of one long run after another.
@@ -203,4 +258,6 @@ pub struct Cursor(Option<(Pages, PageId)>);
 
 impl Cursor {
     pub const START: Self = Self(Some((Pages::ZERO, PageId(0))));
+    /// Only the run at the end of the heap is left.
+    pub const FRONTIER: Self = Self(Some((Pages(Pages::MAX.0 + 1), PageId(0))));
 }

@@ -17,6 +17,7 @@ use super::density::Density;
 use super::request::{Filling, Run};
 use super::shared::Shared;
 use super::tuning::{FAIR_FAULT, FAULT_TIME_TO_PAUSE, GROWTH_TO_RESUME, SMALLEST_HEAP_FOR_HUGE_PAGES};
+use crate::metadata::backed::Backed;
 use crate::metadata::pages::{PageRange, Pages};
 use crate::metadata::span::SpanRef;
 use crate::metadata::span_notes::Arrival;
@@ -122,7 +123,10 @@ impl HugePages {
         let start = Some(bits.end(whole).align_up(Pages::HUGE)).filter(|&start| start < end)?;
         let among_dense =
             core::mem::take(&mut heap.dense_growth) >= Pages::HUGE / 2 && whole.pages <= Pages::HUGE / 2;
-        if !self.are_allowed(heap.in_use) || !heap.is_well_below_limits() {
+        if (filling == Filling::Sparse && self.choice.get() != Choice::Always)
+            || !self.are_allowed(heap.in_use)
+            || !heap.is_well_below_limits()
+        {
             return None;
         }
         let rest = PageRange::between(end, end.align_up(Pages::HUGE));
@@ -152,8 +156,7 @@ impl HugePages {
                 if !among_dense && self.choice.get() != Choice::Always =>
             {
                 let block = run.span.address()..run.span.address() + block_bytes;
-                let guess = |density: &mut Density| density.guess(os, shared.map, block, zeroed, range.pages);
-                self.density.try_lock().is_some_and(|mut density| guess(&mut density))
+                self.density.try_lock().is_some_and(|mut density| density.guess(os, block, zeroed))
             }
             _ => true,
         };
@@ -167,8 +170,10 @@ impl HugePages {
                 self.ask(os, range);
                 _ = pages.all(|page| self.note_fault(self.fault_in(os, page), shared.size()));
             }
-            backed = pages.next().is_none();
+            let touched_end = pages.next().unwrap_or(start + bytes);
+            backed = touched_end == start + bytes;
             os.advise_huge(start, bytes, false);
+            Backed(shared.map).set(start..touched_end.min(run.span.range().end().address()));
         }
         if let Some(rest) = rest {
             // SAFETY: the span was withheld, and still reads as zero.
@@ -198,14 +203,13 @@ impl HugePages {
         time
     }
 
-    /// Advises the kernel on a block's new mapping. It is too long to guess about, so unless it is known to
-    /// be dense it is treated as any other allocator's would be.
-    pub fn advise_mapping(&self, shared: &Shared<impl Os>, range: PageRange, filling: Filling) {
-        let is_dense = filling == Filling::Dense || self.choice.get() == Choice::Always;
-        if self.choice.get() == Choice::Never {
-            shared.os.advise_huge(range.start.address(), range.pages.bytes(), false);
-        } else if is_dense && self.are_allowed(shared.size()) {
-            self.ask(&shared.os, range);
+    /// Advises the kernel on a block's new mapping. Unless the settings say otherwise, it is treated as any other
+    /// allocator's would be.
+    pub fn advise_mapping(&self, shared: &Shared<impl Os>, range: PageRange) {
+        match self.choice.get() {
+            Choice::Never => shared.os.advise_huge(range.start.address(), range.pages.bytes(), false),
+            Choice::Always if self.are_allowed(shared.size()) => self.ask(&shared.os, range),
+            _ => {}
         }
     }
 
@@ -218,7 +222,9 @@ impl HugePages {
     /// The same for some pages of a span. The huge page in which the `last` ones lay is split already.
     pub fn let_go_of_part(&self, os: &impl Os, pages: Range<usize>, last: &Range<usize>) {
         self.judge_within(os, pages.clone());
-        if [pages.start, pages.end - 1].map(|address| address / HUGE_PAGE) != [last.start / HUGE_PAGE; 2] {
+        if !pages.is_empty()
+            && [pages.start, pages.end - 1].map(|address| address / HUGE_PAGE) != [last.start / HUGE_PAGE; 2]
+        {
             self.split(os, pages);
         }
     }

@@ -5,11 +5,11 @@
 //! | part | job |
 //! |---|---|
 //! | `release`, `own_mappings`, `huge_pages`, `address_space`, `fallback` | the system calls |
-//! | `density`, `contents` | what is in a block |
+//! | `stakes`, `density`, `contents` | what the program has written in a block |
 //! | `shared` | the lock, deferred frees, and the figures that are read without it |
 //! | `accounting` | all that the lock guards |
 //! | `keeper` | how many free pages stay: **the bound** is here |
-//! | `free_space`, `kept_mappings` | the free pages |
+//! | `free_space` | the free pages |
 //! | `placement`, `residency` | which free run serves a request; which is released first |
 //!
 //! From `accounting` down it is plain `&mut self` code that makes no system call.
@@ -23,7 +23,6 @@ pub mod free_runs;
 mod free_space;
 mod huge_pages;
 pub mod keeper;
-mod kept_mappings;
 mod own_mappings;
 pub mod page_heap;
 mod placement;
@@ -32,6 +31,7 @@ mod release;
 pub mod request;
 mod residency;
 mod shared;
+pub mod stakes;
 pub mod tuning;
 
 #[cfg(test)]

@@ -10,8 +10,9 @@ use core::time::Duration;
 use super::address_space::{self, AddressSpace, Zone};
 use super::contents;
 use super::fallback::Fallback;
+use super::free_space::Cursor;
 use super::huge_pages::HugePages;
-use super::keeper::{Keeper, Limits, Totals, Urgency};
+use super::keeper::{Habit, Keeper, Limits, Surplus, Totals, Urgency};
 use super::own_mappings::OwnMappings;
 use super::records::RECORDS_PER_OPERATION;
 use super::release::{self, Release};
@@ -27,7 +28,7 @@ use crate::metadata::span_notes::Arrival;
 use crate::settings::{self, Backend};
 use crate::system::local::local;
 use crate::system::lock::RawLock;
-use crate::system::memory::{Commit, Os};
+use crate::system::memory::{Commit, Os, SMALLEST_PAGE};
 use crate::system::relaxed::Relaxed;
 
 /// The spans that are taken back for one taking of the lock.
@@ -64,6 +65,8 @@ pub struct PageHeap<O: 'static> {
     fallback: Fallback,
     /// The length from which a block gets a mapping of its own.
     own_mapping_from: Relaxed<Pages>,
+    /// The length from which glibc would give it one, after the same calls of `mallopt`.
+    glibc_maps_from: Relaxed<Pages>,
     /// The program has asked the heap to keep pages, so it minds a fault more than the memory.
     has_reserve: Relaxed<bool>,
     huge_pages: HugePages,
@@ -86,6 +89,7 @@ impl<O: Os> PageHeap<O> {
             address_space: AddressSpace::new(zone),
             fallback: Fallback::new(),
             own_mapping_from: Relaxed::new(OWN_MAPPING_FROM),
+            glibc_maps_from: Relaxed::new(Pages::holding(128 << 10)),
             has_reserve: Relaxed::new(false),
             huge_pages: HugePages::new(),
             shared,
@@ -99,7 +103,8 @@ impl<O: Os> PageHeap<O> {
         locked.space.placement.is_huge_page_aware = backend == Backend::HugePage;
         locked.keeper.spares_huge_pages = backend == Backend::HugePage;
         locked.keeper.start(now, keep_time);
-        self.huge_pages.choice.set(huge_pages);
+        let has_huge_pages = self.os().page_size() == SMALLEST_PAGE;
+        self.huge_pages.choice.set(if has_huge_pages { huge_pages } else { settings::HugePages::Never });
         self.huge_pages
             .may_pause
             .set(huge_pages == settings::HugePages::WhileQuick && backend == Backend::Legacy);
@@ -133,14 +138,16 @@ impl<O: Os> PageHeap<O> {
     /// The same, and adds up to `count` more such runs to `spares` for the same taking of the lock.
     #[inline(never)]
     pub fn allocate_with_spares(&self, request: Request, count: usize, spares: &mut SpanList) -> Option<Run> {
+        let mut maps_apart = self.maps_apart(request.pages);
         loop {
-            let outcome = if self.maps_apart(request.pages) || request.align > Pages::HUGE {
+            let outcome = if maps_apart {
                 self.own_mappings().allocate(request)
             } else {
                 self.take(request, count, spares)
             };
             let retry = match outcome {
                 Ok(run) => return Some(run),
+                Err(Obstacle::NoRoom) if core::mem::take(&mut maps_apart) => Ok(()),
                 Err(Obstacle::NoRoom) => self.address_space.make_room(&self.shared, request),
                 Err(other) => Err(other),
             };
@@ -248,7 +255,8 @@ impl<O: Os> PageHeap<O> {
         let (before, after) = (span.range(), PageRange { start: span.start(), pages });
         let more = PageRange::between(before.end(), after.end());
         match span.origin() {
-            Origin::OwnMapping => {
+            // A short block is better copied than left to use up a mapping.
+            Origin::OwnMapping if pages >= Pages::HUGE || self.maps_apart(pages) => {
                 // SAFETY: as the caller promises.
                 return unsafe { self.own_mappings().resize(span, Request { align, ..Request::of(pages) }) };
             }
@@ -291,20 +299,52 @@ impl<O: Os> PageHeap<O> {
         false
     }
 
+    /// Whether the pages of a new block of `bytes` may go back to the kernel. A program that has asked for a
+    /// reserve minds a fault more than the memory, wherever glibc would spare it one.
+    #[inline]
+    pub fn may_release_block(&self, bytes: usize) -> bool {
+        let minds_faults = self.has_reserve.get() && bytes < self.glibc_maps_from.get().bytes();
+        !(minds_faults || local().is_in_libc.get())
+    }
+
     /// Makes the first `bytes` of a new run zero.
     ///
     /// # Safety
     /// The caller alone uses the run, which has that many bytes, and holds no lock.
     pub unsafe fn clear(&self, run: Run, bytes: usize) {
-        let may_release = !self.has_reserve.get() && !local().is_in_libc.get();
+        let (end, may_release) = (run.span.address() + bytes, self.may_release_block(bytes));
         // SAFETY: as the caller promises.
-        unsafe { contents::clear(self.os(), Backed(self.map()), run, bytes, may_release) }
+        unsafe { contents::clear(self.os(), Backed(self.map()), run, end, may_release) }
     }
 
-    /// Undoes the advice that a program may have given for pages of a block.
+    /// Releases the pages of a part of a block. If it must be `zeroed`, it reads as zero after true.
+    ///
+    /// # Safety
+    /// The caller alone uses the range, needs none of its contents, and holds no lock.
+    #[cold]
+    pub unsafe fn clean(&self, range: Range<usize>, zeroed: bool) -> bool {
+        let os = self.os();
+        self.huge_pages.let_go_of_part(os, os.whole_pages(range.clone()), &(0..0));
+        // SAFETY: as the caller promises.
+        unsafe {
+            if zeroed {
+                contents::clear_by_release(os, range)
+            } else {
+                os.return_pages(range.start, range.len())
+            }
+        }
+    }
+
+    /// Whether the page map has any part of a range as backed.
+    pub fn is_any_backed(&self, range: Range<usize>) -> bool {
+        Backed(self.map()).bytes(range) > 0
+    }
+
+    /// Undoes the advice and protections that a program may have given for pages of a block.
     pub fn reset_advice(&self, range: PageRange) {
-        self.os().reset_advice(range.start.address(), range.pages.bytes());
-        self.os().advise_huge(range.start.address(), range.pages.bytes(), false);
+        let pages = self.os().whole_pages(range.addresses());
+        self.os().reset_advice(pages.start, pages.len());
+        self.os().advise_huge(pages.start, pages.len(), false);
     }
 
     /// Whether [`Self::settle`] had anything to do a moment ago.
@@ -339,7 +379,9 @@ impl<O: Os> PageHeap<O> {
     /// Releases the free pages that `urgency` reaches, and says how many. The caller holds no lock.
     pub fn release(&self, urgency: Urgency) -> Pages {
         self.fallback.unmap_freed(&self.shared);
-        Release::run(&self.shared, &self.huge_pages, Pages::MAX, |locked| Some((locked.free(), urgency)))
+        Release::run(&self.shared, &self.huge_pages, Pages::MAX, |locked| {
+            Some(Surplus::Release(locked.free(), urgency))
+        })
     }
 
     /// Releases whole pages of the kernel's inside a span, which goes on counting as in use. `last` is what the
@@ -402,8 +444,15 @@ impl<O: Os> PageHeap<O> {
     /// Unmaps all that is free, for a request that the kernel refused. The caller holds no lock.
     #[cold]
     pub fn give_up_address_space(&self) {
-        address_space::unmap_free(&self.shared);
+        address_space::unmap_free(&self.shared, Cursor::START);
         self.release(Urgency::Pressing);
+    }
+
+    /// Unmaps the free pages at the end of the heap. Gaps further down would never close, so those go only if
+    /// the process has a limit on its address space. The caller holds no lock.
+    pub fn trim_address_space(&self) {
+        let from = if self.os().limits_address_space() { Cursor::START } else { Cursor::FRONTIER };
+        address_space::unmap_free(&self.shared, from);
     }
 
     /// Releases the records and the parts of the page map that a larger heap left behind.
@@ -413,9 +462,10 @@ impl<O: Os> PageHeap<O> {
     }
 
     /// Lets time pass for the keeper, in periods of at most `longest_period`.
-    pub fn tick(&self, longest_period: Duration) {
+    pub fn tick(&self, longest_period: Duration, habit: Habit) {
         if let (now, Some(mut locked)) = (self.os().now(), self.shared.lock_unless_starved()) {
             let totals = locked.totals();
+            locked.keeper.habit = habit;
             locked.keeper.tick(now, longest_period, totals);
         }
     }
@@ -440,10 +490,13 @@ impl<O: Os> PageHeap<O> {
         self.with_keeper(|keeper| keeper.timed = timed);
     }
 
-    /// Says whether long blocks may have mappings of their own.
+    /// Gives blocks of at least so many pages mappings of their own, as `mallopt` asks.
     #[cfg(feature = "malloc")]
-    pub fn allow_own_mappings(&self, allowed: bool) {
-        self.own_mapping_from.set(if allowed { OWN_MAPPING_FROM } else { Pages::MAX });
+    pub fn set_mapping_threshold(&self, pages: Option<Pages>) {
+        self.own_mapping_from.set(pages.unwrap_or(OWN_MAPPING_FROM));
+        if let Some(pages) = pages {
+            self.glibc_maps_from.set(pages);
+        }
     }
 
     pub fn limits(&self) -> Limits {
@@ -465,6 +518,12 @@ impl<O: Os> PageHeap<O> {
     #[inline]
     pub fn backed(&self) -> Pages {
         self.shared.size()
+    }
+
+    /// The same without the pages that purging has returned.
+    #[inline]
+    pub fn net_size(&self) -> Pages {
+        self.shared.net_size()
     }
 
     /// The pages that counted against the hard limit a moment ago, and that limit.

@@ -1,10 +1,10 @@
 //! Giving free pages back to the kernel. Callers hold no lock, and several may be at it at once.
 
 use super::huge_pages::HugePages;
-use super::keeper::Urgency;
+use super::keeper::{Surplus, Urgency};
 use super::residency::Grain;
 use super::shared::{Locked, Shared};
-use super::tuning::{IN_USE_PER_SCATTERED_FREE, RELEASE_PER_CALL};
+use super::tuning::RELEASE_PER_CALL;
 use crate::metadata::pages::Pages;
 use crate::metadata::span_list::SpanList;
 use crate::metadata::span_notes::Arrival;
@@ -30,7 +30,7 @@ impl<'a, O: Os> Release<'a, O> {
         shared: &'a Shared<O>,
         huge_pages: &'a HugePages,
         mut budget: Pages,
-        wanted: impl Fn(&Locked<O>) -> Option<(Pages, Urgency)>,
+        wanted: impl Fn(&Locked<O>) -> Option<Surplus>,
     ) -> Pages {
         let mut this =
             Self { shared, huge_pages, refused: SpanList::new(), kernel_heeds: None, released: Pages::ZERO };
@@ -38,8 +38,8 @@ impl<'a, O: Os> Release<'a, O> {
         budget = budget.min(shared.size() * PAGES_PER_SYSTEM_CALL.0);
         while budget > Pages::ZERO
             && let Ok(locked) = shared.lock_with_records()
-            && let Some((pages, urgency)) = wanted(&locked)
-            && let Some(pages) = this.step(locked, pages.min(budget).min(RELEASE_PER_CALL), urgency)
+            && let Some(surplus) = wanted(&locked)
+            && let Some(pages) = this.step(locked, surplus, budget.min(RELEASE_PER_CALL))
         {
             budget = budget.saturating_sub(pages.max(PAGES_PER_SYSTEM_CALL));
         }
@@ -50,28 +50,34 @@ impl<'a, O: Os> Release<'a, O> {
         this.released
     }
 
-    /// Tries to release one run of about `most` pages, and says how many it had. Kept mappings go first,
-    /// then whole huge pages, then the rest.
-    fn step(&mut self, mut locked: Locked<O>, most: Pages, urgency: Urgency) -> Option<Pages> {
-        let (os, heap) = (&self.shared.os, &mut *locked);
-        if let Some(range) = heap.kept_mappings.give_up(&mut heap.space.records, most) {
-            heap.mapped -= range.pages;
-            heap.keeper.note_unmapped(range.pages);
-            drop(locked);
-            // SAFETY: the pages have left the accounting, and nothing uses them.
-            unsafe { os.discard(range.addresses()) };
-            self.released += range.pages;
-            return Some(range.pages);
-        }
-        let is_scattered = !heap.keeper.is_patient() && heap.free() > heap.in_use / IN_USE_PER_SCATTERED_FREE;
-        let grain = if urgency == Urgency::Pressing || is_scattered { Grain::Any } else { Grain::Huge };
-        let Some(run) = heap.space.take_backed(most, grain) else {
-            heap.keeper.spare(heap.free());
+    /// Tries to give back one run of at most about `most` pages, and says how many it had. Whole huge pages go first.
+    fn step(&mut self, mut locked: Locked<O>, surplus: Surplus, most: Pages) -> Option<Pages> {
+        let (os, totals) = (&self.shared.os, locked.totals());
+        let run = match surplus {
+            Surplus::MakeLazy(pages) => locked.space.take_eager(pages.min(most)),
+            Surplus::Release(pages, urgency) => {
+                let may_break = urgency == Urgency::Pressing || locked.keeper.breaks_huge_pages(totals);
+                let grain =
+                    if may_break { Grain::Small(Pages::holding(os.page_size())) } else { Grain::Huge };
+                locked.space.take_backed(pages.min(most), grain)
+            }
+        };
+        let Some(run) = run else {
+            locked.keeper.put_off(surplus, totals);
             return None;
         };
-        heap.keeper.note_returned(run.backed);
-        drop(locked);
         let range = run.span.range();
+        if let Surplus::MakeLazy(_) = surplus {
+            drop(locked);
+            // SAFETY: the pages are free, and withheld.
+            unsafe {
+                os.return_lazily(range.addresses());
+                self.shared.hand_in(run.span, Arrival::Lazy);
+            }
+            return Some(run.backed);
+        }
+        locked.keeper.note_returned(run.backed, totals);
+        drop(locked);
         self.huge_pages.let_go(os, range);
         // SAFETY: the pages are free, and withheld.
         unsafe {

@@ -1,5 +1,7 @@
 //! A wish for pages, and its answer.
 
+use core::ops::RangeInclusive;
+
 use crate::metadata::pages::{PageRange, Pages};
 use crate::metadata::span::SpanRef;
 
@@ -22,6 +24,29 @@ pub enum Filling {
     Dense,
     /// The run starts with a block of many pages, which may be barely used.
     Unknown { block_bytes: usize, zeroed: bool },
+    /// The same, and such blocks have left too many resident pages unwritten.
+    Sparse,
+}
+
+/// Blocks within the same power of two in size, and all zeroed or all not. A program tends to write them alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kind(usize);
+
+impl Kind {
+    /// The powers of two that are told apart: from 8 KiB to 32 MiB and more.
+    const SIZES: RangeInclusive<u32> = 13..=25;
+    pub const COUNT: usize = 2 * (*Self::SIZES.end() - *Self::SIZES.start() + 1) as usize;
+
+    #[inline]
+    pub fn of(bytes: usize, zeroed: bool) -> Self {
+        let size = (bytes | 1).ilog2().clamp(*Self::SIZES.start(), *Self::SIZES.end()) - Self::SIZES.start();
+        Self(2 * size as usize + usize::from(zeroed))
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0
+    }
 }
 
 impl Request {
@@ -46,8 +71,8 @@ impl Request {
 #[derive(Clone, Copy)]
 pub struct Run {
     pub span: SpanRef,
-    /// How many of them may be backed. The others read as zero. In a mapping of its own they come first,
-    /// and elsewhere the page map's bits say which they are, unless all are.
+    /// How many of them may hold old data. The others read as zero. Unless all may, the page map's bits say which
+    /// of the heap's pages are backed: those with old data, and new huge pages.
     pub backed: Pages,
 }
 

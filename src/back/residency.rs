@@ -15,27 +15,26 @@ use crate::metadata::span_queue::SpanQueue;
 pub enum Grain {
     /// Whole huge pages only.
     Huge,
-    /// Any free pages, even if that breaks a huge page.
-    Any,
+    /// Any whole pages of the kernel's, which are this long, even if that breaks a huge page.
+    Small(Pages),
 }
 
-/// The queue for long runs. The others are numbered by rank.
+/// The queue for long runs. Those before it are numbered by rank.
 const LONG: u8 = RANKS as u8;
+/// The queue for runs whose backed pages all share a page of the kernel's with a neighbour.
+const PINNED: u8 = LONG + 1;
 
-/// A free run is in the queue that its filing names exactly if it has backed pages. `backed` is their sum.
+/// A free run is in the queue that its filing names exactly if it has backed pages. `backed` is their sum, and
+/// `pinned` the part of it in the last queue.
 pub struct Residency {
-    backed: Pages,
-    queues: [SpanQueue; RANKS + 1],
+    pub backed: Pages,
+    pub pinned: Pages,
+    queues: [SpanQueue; RANKS + 2],
 }
 
 impl Residency {
     pub const fn new() -> Self {
-        Self { backed: Pages::ZERO, queues: [const { SpanQueue::new() }; RANKS + 1] }
-    }
-
-    #[inline]
-    pub fn backed(&self) -> Pages {
-        self.backed
+        Self { backed: Pages::ZERO, pinned: Pages::ZERO, queues: [const { SpanQueue::new() }; RANKS + 2] }
     }
 
     #[inline]
@@ -59,6 +58,9 @@ impl Residency {
     pub unsafe fn remove(&mut self, span: SpanRef) {
         if span.backed() > Pages::ZERO {
             self.backed -= span.backed();
+            if span.filing().queue == PINNED {
+                self.pinned -= span.backed();
+            }
             // SAFETY: as the caller promises.
             unsafe { self.queues[usize::from(span.filing().queue)].remove(span) };
         }
@@ -66,22 +68,30 @@ impl Residency {
 
     /// The pages to release next, and their run: about `most`, from the highest that is backed down.
     pub fn next(&mut self, bits: Backed, most: Pages, grain: Grain) -> Option<(SpanRef, PageRange)> {
-        let highest = |range: PageRange, unit: Pages| {
-            let end = bits.end(range).align_up(unit);
-            PageRange::between(end - most.round_up(unit).min(end - range.start), end)
-        };
-        while let Some(span) = self.queues[usize::from(LONG)].oldest() {
-            let part = highest(span.range().huge_interior(), Pages::HUGE);
-            if part.pages > Pages::ZERO {
-                return Some((span, part));
+        loop {
+            let (span, unit, next_queue) = match (self.queues[usize::from(LONG)].oldest(), grain) {
+                (Some(span), _) => (span, Pages::HUGE, span.filing().rank),
+                (None, Grain::Small(unit)) => {
+                    (self.queues[..RANKS].iter().rev().find_map(SpanQueue::oldest)?, unit, PINNED)
+                }
+                (None, Grain::Huge) => return None,
+            };
+            let interior = span.range().interior(unit);
+            let end = bits.end(interior).align_up(unit);
+            if end > interior.start {
+                return Some((
+                    span,
+                    PageRange::between(end - most.round_up(unit).min(end - interior.start), end),
+                ));
             }
             // Only its ends are backed.
             // SAFETY: it has just been found here.
             unsafe { self.remove(span) };
-            span.set_filing(Filing { queue: span.filing().rank, ..span.filing() });
+            span.set_filing(Filing { queue: next_queue, ..span.filing() });
             self.insert(span);
+            if next_queue == PINNED {
+                self.pinned += span.backed();
+            }
         }
-        let span = self.queues.iter().rev().find_map(SpanQueue::oldest).filter(|_| grain == Grain::Any)?;
-        Some((span, highest(span.range(), Pages::ONE)))
     }
 }

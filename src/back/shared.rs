@@ -165,7 +165,18 @@ impl<O: Os> Shared<O> {
 
     /// The pages that counted against the hard limit a moment ago.
     pub fn held(&self) -> Pages {
-        self.in_use.0.get() + self.elsewhere()
+        (self.in_use.0.get() + self.elsewhere()).saturating_sub(self.purged())
+    }
+
+    /// The size without the pages that purging has returned.
+    #[inline]
+    pub fn net_size(&self) -> Pages {
+        self.size().saturating_sub(self.purged())
+    }
+
+    #[inline]
+    fn purged(&self) -> Pages {
+        Pages::within(self.purged.load(Ordering::Relaxed))
     }
 
     /// The hard limit a moment ago.
@@ -177,14 +188,22 @@ impl<O: Os> Shared<O> {
 impl<O: Os> Locked<'_, O> {
     #[inline]
     pub fn totals(&self) -> Totals {
-        let supplied = Pages(self.shared.supplied.0.load(Ordering::Relaxed));
-        Totals { in_use: self.in_use, supplied, free: self.free(), elsewhere: self.shared.elsewhere() }
+        Totals {
+            in_use: self.in_use,
+            supplied: Pages(self.shared.supplied.0.load(Ordering::Relaxed)),
+            purged: self.shared.purged(),
+            free: self.free(),
+            lazy: self.space.lazy(),
+            pinned: self.space.pinned(),
+            elsewhere: self.shared.elsewhere(),
+        }
     }
 
     /// Whether the hard limit allows `more` pages to be in use.
     #[inline]
     pub fn admits(&self, more: Pages) -> bool {
-        let held = self.shared.host.map_or(self.in_use + self.shared.elsewhere(), Shared::size);
+        let own = (self.in_use + self.shared.elsewhere()).saturating_sub(self.shared.purged());
+        let held = self.shared.host.map_or(own, Shared::net_size);
         let limit = self.shared.host.map_or(self.keeper.limits.hard, Shared::hard_limit);
         held + more <= limit || local().beyond_hard_limit.get()
     }
@@ -202,7 +221,9 @@ impl<O: Os> Locked<'_, O> {
         shared.in_use.0.set(totals.in_use);
         shared.free_lengths.0.set(self.space.placement.lengths());
         shared.size.set_if_changed(totals.in_use + totals.free);
-        shared.host.inspect(|host| host.hosted.set_if_changed(totals.in_use + totals.free));
+        if let Some(host) = shared.host {
+            host.hosted.set_if_changed((totals.in_use + totals.free).saturating_sub(totals.purged));
+        }
         shared.hard_limit.set_if_changed(self.keeper.limits.hard);
         shared.peak.set_if_changed(self.keeper.peak());
         shared.is_falling.set_if_changed(self.keeper.is_falling());

@@ -20,12 +20,13 @@ extern "C" fn malloc_stats() {
     let _ = write!(Stderr::new(), "{}", control::stats());
 }
 
-/// Honours the two parameters that decide whether freed memory stays. Most others tune parts of glibc's heap
+/// Honours the three parameters that decide whether freed memory stays. Most others tune parts of glibc's heap
 /// that this one lacks, and programs check that setting them succeeds. What a program could miss is refused.
 #[unsafe(no_mangle)]
 extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
     const M_TRIM_THRESHOLD: c_int = -1;
     const M_TOP_PAD: c_int = -2;
+    const M_MMAP_THRESHOLD: c_int = -3;
     const M_MMAP_MAX: c_int = -4;
     const M_PERTURB: c_int = -6;
     /// The heap grows by at least a huge page.
@@ -33,7 +34,9 @@ extern "C" fn mallopt(parameter: c_int, value: c_int) -> c_int {
     match parameter {
         // As in glibc, a negative threshold is a huge one.
         M_TRIM_THRESHOLD => heap::control::set_reserve(value as usize),
-        M_MMAP_MAX => heap::control::allow_own_mappings(value > 0),
+        M_MMAP_MAX => heap::control::set_own_mappings(Some(value > 0), None),
+        M_MMAP_THRESHOLD if value < 0 => return 0,
+        M_MMAP_THRESHOLD => heap::control::set_own_mappings(None, Some(value as usize)),
         M_TOP_PAD if !(0..=LARGEST_PAD).contains(&value) => return 0,
         M_PERTURB if value != 0 => return 0,
         _ => {}

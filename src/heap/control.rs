@@ -1,10 +1,9 @@
 //! What a program can ask of the heap: giving memory back, and changing budgets and limits.
 
-use super::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
+use super::instance::{HEAP, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use super::start::started;
 use super::threads;
-use super::upkeep::{self, caches, limits, schedule, settle};
-use crate::back::keeper::{Keeper, Urgency};
+use super::upkeep;
 use crate::back::tuning::RELEASE_PER_CALL;
 use crate::metadata::pages::Pages;
 use crate::system::cpus::CpuId;
@@ -16,23 +15,16 @@ pub fn release_cpu(cpu: usize) -> usize {
     let bytes = PER_CPU.empty(&local().seat, arena);
     if bytes + MIDDLE.empty(arena) > 0 {
         upkeep::thread::note_free();
-        settle::within(RELEASE_PER_CALL + Pages::holding(bytes));
+        HEAP.upkeep.settle(RELEASE_PER_CALL + Pages::holding(bytes));
     }
     bytes
 }
 
 pub fn release_free() -> usize {
     started();
-    caches::empty_all();
-    let within_spans = MIDDLE.purge_all();
-    let released = PAGE_HEAP.release(Urgency::Pressing);
-    PAGE_HEAP.with_keeper(Keeper::forget);
-    #[cfg(feature = "profiling")]
-    let within_spans = within_spans + super::instance::SAMPLED.purge_all();
-    #[cfg(feature = "profiling")]
-    let released = released + super::instance::SAMPLED_PAGES.release(Urgency::Pressing);
-    PAGE_HEAP.trim_metadata();
-    released.bytes() + within_spans
+    let released = HEAP.upkeep.release_everything();
+    PAGE_HEAP.trim_address_space();
+    released
 }
 
 /// As [`release_free`], unless that ran a moment ago and little has been freed since. Some programs ask
@@ -70,11 +62,20 @@ pub fn set_reserve(bytes: usize) {
     PAGE_HEAP.with_keeper(|keeper| keeper.reserved = Pages::within(bytes).min(Pages::MAX));
 }
 
-/// Says whether very large blocks get mappings of their own.
+/// Changes which blocks get mappings of their own: whether any are `allowed`, and the `threshold` in bytes.
 #[cfg(feature = "malloc")]
-pub fn allow_own_mappings(allowed: bool) {
+pub fn set_own_mappings(allowed: Option<bool>, threshold: Option<usize>) {
+    use crate::back::keeper::Limits;
+    use crate::back::tuning::SPARSE_FROM;
+    use crate::system::relaxed::Relaxed;
+    static IS_ALLOWED: Relaxed<bool> = Relaxed::new(true);
+    /// Zero until the program has chosen one.
+    static THRESHOLD: Relaxed<Pages> = Relaxed::new(Pages::ZERO);
     started();
-    PAGE_HEAP.allow_own_mappings(allowed);
+    IS_ALLOWED.set(allowed.unwrap_or(IS_ALLOWED.get()));
+    THRESHOLD.set(threshold.map_or(THRESHOLD.get(), |bytes| Pages::holding(bytes.max(SPARSE_FROM))));
+    let from = if IS_ALLOWED.get() { THRESHOLD.get() } else { Limits::NONE };
+    PAGE_HEAP.set_mapping_threshold((from != Pages::ZERO).then_some(from));
 }
 
 /// Empties the cache that the calling thread uses, if no other thread can.
@@ -86,7 +87,7 @@ pub fn release_own_cache() -> usize {
 /// Runs a tick of upkeep if one is due, and says how many bytes went back to the kernel.
 pub fn run_upkeep() -> usize {
     started();
-    schedule::run(true).released_bytes
+    HEAP.upkeep.run().released_bytes
 }
 
 pub fn set_per_cpu_budget(bytes: usize) {
@@ -105,15 +106,12 @@ pub fn set_thread_budget(bytes: usize) {
 /// Sets the limits that are given, in bytes.
 pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     started();
-    limits::set(soft, hard);
-    if soft.is_some() && limits::is_pressed() {
-        caches::empty_all();
-        MIDDLE.purge_all();
-    }
-    settle::fully();
+    HEAP.upkeep.set_limits(soft, hard);
+    // The pressure must follow the resident size even if no allocation misses from now on.
+    upkeep::thread::note_allocation(0);
 }
 
 pub fn pressure() -> f64 {
     started();
-    limits::pressure()
+    HEAP.upkeep.limits.pressure(&PAGE_HEAP)
 }

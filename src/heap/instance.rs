@@ -3,7 +3,10 @@
 use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, Ordering};
 
+use super::tiers::{Lower, Tiers};
+use super::whole::Heap;
 use crate::back::page_heap::PageHeap;
+use crate::back::stakes::Stakes;
 use crate::front::per_cpu::PerCpuCaches;
 use crate::front::per_thread::PerThreadCaches;
 use crate::metadata::arena_id::ArenaId;
@@ -24,6 +27,17 @@ pub(super) static PER_THREAD: PerThreadCaches<Middle<Linux>> = PerThreadCaches::
 pub(super) static SAMPLED_PAGES: PageHeap<Linux> = PageHeap::low(Linux, &PAGE_MAP, &PAGE_HEAP);
 #[cfg(feature = "profiling")]
 pub(super) static SAMPLED: Middle<Linux> = Middle::new(&SAMPLED_PAGES, ArenaId::RESERVED);
+
+#[cfg(feature = "profiling")]
+const GUEST: Option<Lower<Linux>> = Some(Lower { middle: &SAMPLED, pages: &SAMPLED_PAGES });
+#[cfg(not(feature = "profiling"))]
+const GUEST: Option<Lower<Linux>> = None;
+
+static STAKES: Stakes = Stakes::new();
+pub(super) static HEAP: Heap<Linux> = Heap::new(
+    Tiers { per_cpu: &PER_CPU, per_thread: &PER_THREAD, middle: &MIDDLE, pages: &PAGE_HEAP, guest: GUEST },
+    &STAKES,
+);
 
 /// Which front end serves small allocations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

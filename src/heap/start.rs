@@ -1,10 +1,9 @@
 //! Start-up, which the first allocation runs. It may come from anywhere, even from inside libc, so
 //! nothing here allocates.
 
-use super::instance::{Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
+use super::instance::{HEAP, Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
 use super::threads;
-use super::upkeep::{limits, schedule};
-use crate::settings::{ModeChoice, Settings};
+use crate::settings::{Backend, HugePages, ModeChoice, Settings};
 use crate::system::cpus::CpuId;
 use crate::system::local::{Local, local};
 use crate::system::membarrier::fence_cpu;
@@ -43,19 +42,21 @@ fn start() -> &'static Started {
     }
     let settings = Settings::from_environment();
     PAGE_HEAP.configure(settings.backend, settings.huge_pages, settings.keep_free);
-    #[cfg(feature = "profiling")]
-    super::instance::SAMPLED_PAGES.configure(
-        crate::settings::Backend::Legacy,
-        crate::settings::HugePages::Never,
-        settings.keep_free,
-    );
-    limits::set(settings.soft_limit, settings.hard_limit);
-    limits::HARD_LIMIT_PERCENT.set(settings.hard_limit_percent.unwrap_or(0));
+    if let Some(guest) = &HEAP.tiers().guest {
+        guest.pages.configure(Backend::Legacy, HugePages::Never, settings.keep_free);
+    }
+    let limits = &HEAP.upkeep.limits;
+    limits.set(&PAGE_HEAP, settings.soft_limit, settings.hard_limit);
+    limits.set_shares(settings.soft_limit_percent, settings.hard_limit_percent);
     // Now, since the program may later confine itself.
-    limits::follow_cgroup(settings.soft_limit_percent);
-    schedule::start();
-    settings.max_per_cpu_cache_bytes.inspect(|&bytes| PER_CPU.set_budget(&local().seat, bytes));
-    settings.max_total_thread_cache_bytes.inspect(|&bytes| PER_THREAD.set_total(bytes));
+    limits.follow_group(&PAGE_HEAP);
+    HEAP.upkeep.start(settings.keep_free);
+    if let Some(bytes) = settings.max_per_cpu_cache_bytes {
+        PER_CPU.set_budget(&local().seat, bytes);
+    }
+    if let Some(bytes) = settings.max_total_thread_cache_bytes {
+        PER_THREAD.set_total(bytes);
+    }
     threads::prepare();
     let (mode, reason) = match check_per_cpu(settings.mode) {
         Ok(()) => (Mode::PerCpu, "restartable sequences and their fence are available"),

@@ -7,10 +7,8 @@
 use core::ffi::c_void;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-use super::instance::{MIDDLE, Mode, PER_CPU, PER_THREAD};
+use super::instance::{Mode, PER_CPU, PER_THREAD};
 use crate::front::per_thread::record::Record;
-use crate::middle::leases::Lease;
-use crate::system::cpus::{CpuId, MOST_CPUS};
 use crate::system::local::{Local, NO_AREA, local};
 use crate::system::process::never_had_threads;
 use crate::system::relaxed::Relaxed;
@@ -46,13 +44,6 @@ pub fn cache_in(local: &Local) -> Option<&'static Record> {
 pub fn record() -> Option<&'static Record> {
     // SAFETY: as in `cache_in`.
     unsafe { local().record.get().cast::<Record>().as_ref() }
-}
-
-/// An arena for the calling thread, whose storage is given.
-#[inline(always)]
-pub fn lease(local: &Local) -> Lease {
-    let cpu = Some(local.seat.cpu()).filter(|cpu| cpu.index() < MOST_CPUS).unwrap_or_else(CpuId::current);
-    MIDDLE.lease(cpu, &local.lease)
 }
 
 /// How many threads have used the heap in this process.

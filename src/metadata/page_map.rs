@@ -32,6 +32,8 @@ pub struct HugePageNotes {
     pub free_when_ranked: Relaxed<u16>,
     /// It belongs to a second heap that shares the map, which the kernel may place beside the first.
     pub is_guest: Relaxed<bool>,
+    /// All of it is free, and the kernel may take its pages when it needs them.
+    pub is_lazy: Relaxed<bool>,
 }
 
 /// What each page costs in the map.

@@ -122,7 +122,18 @@ impl PageRange {
 
     /// The whole huge pages inside the range; maybe none.
     pub const fn huge_interior(self) -> Self {
-        Self::between(self.start.align_up(Pages::HUGE), self.end().align_down(Pages::HUGE))
+        self.interior(Pages::HUGE)
+    }
+
+    /// The whole aligned `unit`s inside the range; maybe none.
+    pub const fn interior(self, unit: Pages) -> Self {
+        Self::between(self.start.align_up(unit), self.end().align_down(unit))
+    }
+
+    /// The huge pages that a range with some pages reaches into.
+    pub fn huge_pages(self) -> impl DoubleEndedIterator<Item = Self> {
+        let numbers = self.start.0 / Pages::HUGE.0..self.end().0.div_ceil(Pages::HUGE.0);
+        numbers.map(|number| Self { start: PageId(number * Pages::HUGE.0), pages: Pages::HUGE })
     }
 }
 

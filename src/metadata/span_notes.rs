@@ -3,7 +3,7 @@
 //! | the span is | words 0 and 1 | word 2 | word 3 |
 //! |---|---|---|---|
 //! | free | links of a queue | its backed pages | its [`Filing`] |
-//! | a large block | its [`Marks`]; its mapping's number | | |
+//! | a large block | its [`Marks`] | | |
 //! | waiting for the page heap's lock | the same | why it is coming back | |
 
 use super::pages::Pages;
@@ -39,6 +39,8 @@ pub enum Arrival {
     Returned,
     /// It was withheld, and the kernel would not release it.
     Refused,
+    /// It was withheld, and the kernel may now take its pages when it needs them.
+    Lazy,
     /// It was a block's own mapping, which is gone.
     Unmapped,
     /// It is a record that describes nothing.
@@ -86,19 +88,10 @@ impl Span {
         self.words[0].set(u64::from(may_have_advice) | u64::from(was_zero) << 1 | u64::from(is_sampled) << 2);
     }
 
-    /// Which mapping a span with a mapping of its own is a part of.
-    pub fn mapping(&self) -> u64 {
-        self.words[1].get()
-    }
-
-    pub fn set_mapping(&self, number: u64) {
-        self.words[1].set(number);
-    }
-
     pub fn arrival(&self) -> Arrival {
-        use Arrival::{Fetched, Freed, Refused, Returned, Spare, Unmapped};
+        use Arrival::{Fetched, Freed, Lazy, Refused, Returned, Spare, Unmapped};
         let is_set = |&arrival: &Arrival| arrival as u64 == self.words[2].get();
-        [Freed, Fetched, Returned, Refused, Unmapped].into_iter().find(is_set).unwrap_or(Spare)
+        [Freed, Fetched, Returned, Refused, Lazy, Unmapped].into_iter().find(is_set).unwrap_or(Spare)
     }
 
     pub fn set_arrival(&self, arrival: Arrival) {

@@ -30,8 +30,6 @@ mod tuning;
 pub mod usage;
 
 #[cfg(test)]
-mod bound_tests;
-#[cfg(test)]
 mod tests;
 
 use core::cell::Cell;
@@ -313,7 +311,7 @@ impl<O: Os> Middle<O> {
     /// they exceed a sixteenth of the pages in use.
     pub fn review_hollows(&self, urgency: Urgency) {
         let (pages, is_pressed) = (self.arenas.pages, urgency == Urgency::Pressing);
-        let (period, spares) = pages.with_keeper(|keeper| (keeper.period, keeper.spares_huge_pages));
+        let (period, spares) = pages.with_keeper(|keeper| (keeper.period(), keeper.spares_huge_pages));
         let enough = match urgency {
             Urgency::Routine if pages.has_reserve() => usize::MAX,
             Urgency::Routine => pages.in_use().bytes() / IN_USE_PER_SCATTERED_FREE,

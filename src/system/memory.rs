@@ -53,7 +53,7 @@ pub enum Commit {
 /// Pages that the program has held leave by [`Os::return_pages`], [`Os::return_lazily`],
 /// [`Os::return_mapping`] and [`Os::lengthen`]. Those go through libc, where RDMA libraries listen for them. A
 /// listener may allocate, so their callers hold no lock. All other methods make the system call themselves.
-pub trait Os: Sync {
+pub trait Os: Sync + Access {
     /// The kernel's page: a power of two, from [`SMALLEST_PAGE`] to 64 KiB.
     fn page_size(&self) -> usize;
 
@@ -106,7 +106,6 @@ pub trait Os: Sync {
     ///
     /// # Safety
     /// As for [`Os::release`].
-    #[allow(dead_code, reason = "not called yet")]
     unsafe fn return_lazily(&self, range: Range<usize>) {
         let pages = self.whole_pages(range);
         // SAFETY: as the caller promises.
@@ -135,11 +134,12 @@ pub trait Os: Sync {
     /// Has the kernel put small pages together into huge ones, if it can.
     fn collapse_huge(&self, start: usize, bytes: usize);
 
-    /// Makes a range go to forked children and into core dumps again, as new memory does.
+    /// Makes whole pages writable and unguarded, and has them go to forked children and into core dumps, as new
+    /// memory does.
     fn reset_advice(&self, start: usize, bytes: usize);
 
-    /// Whether the four aligned bytes at `address` can be read and are not zero. It cannot fault.
-    fn holds_data(&self, address: usize) -> bool;
+    /// Whether the process has a limit on its address space.
+    fn limits_address_space(&self) -> bool;
 
     /// Time on the monotonic clock.
     fn now(&self) -> Duration;
@@ -152,12 +152,6 @@ pub trait Os: Sync {
 
     /// Asks for huge pages in a range, or forbids new ones. Those already there stay.
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool);
-
-    /// Writes a zero byte, and says how long that took.
-    ///
-    /// # Safety
-    /// The caller alone uses the byte.
-    unsafe fn time_touch(&self, address: usize) -> Duration;
 
     /// Returns a mapping. At the kernel's limit on mappings its address space is lost, but not its memory.
     ///
@@ -177,6 +171,84 @@ pub trait Os: Sync {
         Some(start)
     }
 }
+
+/// The allocator's own reads and writes of a block's bytes. Each can make a page resident, so a fake kernel sees
+/// them too.
+pub trait Access {
+    /// Whether the four aligned bytes at `address` hold `value`; `None` if they cannot be read. It cannot fault.
+    fn word_holds(&self, address: usize, value: u32) -> Option<bool> {
+        word_holds(address, value)
+    }
+
+    /// # Safety
+    /// The caller alone uses the bytes, here and below. Addresses are aligned to 8.
+    #[inline]
+    unsafe fn load(&self, address: usize) -> u64 {
+        // SAFETY: as the caller promises. A volatile read takes whatever bits an earlier block left.
+        unsafe { (address as *const u64).read_volatile() }
+    }
+
+    /// # Safety
+    /// As for [`Access::load`].
+    #[inline]
+    unsafe fn store(&self, address: usize, value: u64) {
+        // SAFETY: as the caller promises.
+        unsafe { (address as *mut u64).write_volatile(value) }
+    }
+
+    /// Whether the 4 KiB from `address` on are zero.
+    ///
+    /// # Safety
+    /// As for [`Access::load`].
+    #[inline]
+    unsafe fn is_clear(&self, address: usize) -> bool {
+        // SAFETY: as the caller promises.
+        (0..SMALLEST_PAGE / 8).all(|word| unsafe { Linux.load(address + 8 * word) } == 0)
+    }
+
+    /// # Safety
+    /// The caller alone uses the range.
+    #[inline]
+    unsafe fn clear(&self, range: Range<usize>) {
+        // SAFETY: as the caller promises.
+        unsafe { (range.start as *mut u8).write_bytes(0, range.len()) }
+    }
+
+    /// # Safety
+    /// The caller alone uses both ranges, which do not overlap.
+    #[inline]
+    unsafe fn copy(&self, from: usize, to: usize, bytes: usize) {
+        // SAFETY: as the caller promises.
+        unsafe { (to as *mut u8).copy_from_nonoverlapping(from as *const u8, bytes) }
+    }
+
+    /// Writes a zero word, and says how long that took.
+    ///
+    /// # Safety
+    /// As for [`Access::load`].
+    unsafe fn time_touch(&self, address: usize) -> Duration {
+        let before = clock::now();
+        // SAFETY: as the caller promises.
+        unsafe { self.store(address, 0) };
+        clock::now().saturating_sub(before)
+    }
+
+    /// Writes a zero word, and says whether the kernel had to find a page for it. That goes by the time, since
+    /// common seccomp filters kill a process for `mincore`.
+    ///
+    /// # Safety
+    /// As for [`Access::load`].
+    #[cold]
+    unsafe fn touch_faults(&self, address: usize) -> bool {
+        /// No machine enters the kernel and clears a page faster.
+        const QUICKEST_FAULT: Duration = Duration::from_nanos(200);
+        // SAFETY: as the caller promises.
+        let [first, again] = [(); 2].map(|()| unsafe { self.time_touch(address) });
+        first > again * 2 + QUICKEST_FAULT
+    }
+}
+
+impl Access for Linux {}
 
 /// The real kernel.
 #[derive(Clone, Copy)]
@@ -313,13 +385,6 @@ impl Os for Linux {
         page_size()
     }
 
-    unsafe fn time_touch(&self, address: usize) -> Duration {
-        let before = clock::now();
-        // SAFETY: as the caller promises.
-        unsafe { (address as *mut u8).write_volatile(0) };
-        clock::now().saturating_sub(before)
-    }
-
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize> {
         let bytes = bytes.checked_next_multiple_of(page_size())?;
         let start = map_anywhere(hint, bytes, commit)?;
@@ -389,14 +454,21 @@ impl Os for Linux {
     }
 
     fn reset_advice(&self, start: usize, bytes: usize) {
-        for advice in [libc::MADV_DOFORK, libc::MADV_KEEPONFORK, libc::MADV_DODUMP] {
+        const MADV_GUARD_REMOVE: i32 = 103;
+        let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+        // SAFETY: this only gives the heap's pages the access that they were mapped with.
+        let _ = unsafe { syscall(libc::SYS_mprotect, [start, bytes, access]) };
+        for advice in [MADV_GUARD_REMOVE, libc::MADV_DOFORK, libc::MADV_KEEPONFORK, libc::MADV_DODUMP] {
             // SAFETY: this advice changes no contents.
             let _ = unsafe { advise(start, bytes, advice) };
         }
     }
 
-    fn holds_data(&self, address: usize) -> bool {
-        word_holds(address, 0) == Some(false)
+    fn limits_address_space(&self) -> bool {
+        let mut limit = [0u64; 2];
+        let arguments = [0, libc::RLIMIT_AS as usize, 0, limit.as_mut_ptr().expose_provenance()];
+        // SAFETY: the kernel writes the two limits.
+        unsafe { syscall(libc::SYS_prlimit64, arguments) }.is_ok() && limit[0] != u64::MAX
     }
 
     fn now(&self) -> Duration {

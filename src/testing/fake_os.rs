@@ -5,10 +5,11 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use super::fake_memory::{Data, FakeMemory};
 use crate::back::address_space::Zone;
 use crate::back::page_heap::PageHeap;
 use crate::settings::{Backend, HugePages};
-use crate::system::memory::{Advice, Commit, HUGE_PAGE, Linux, Os, page_size};
+use crate::system::memory::{Access, Advice, Commit, HUGE_PAGE, Linux, Os, SMALLEST_PAGE, page_size};
 
 pub const KEEP_TIME: Duration = Duration::from_secs(30);
 
@@ -72,6 +73,8 @@ pub struct State {
     pub releases: usize,
     /// Runs once, as if other threads did so during the system call.
     pub before_next_release: Option<Box<dyn FnOnce() + Send>>,
+    /// With this, the contents of blocks are only noted, and resident pages are counted.
+    pub memory: Option<FakeMemory>,
     territory: Option<Territory>,
     /// From start to end, with neighbours merged.
     mappings: BTreeMap<usize, usize>,
@@ -111,7 +114,6 @@ impl Default for FakeOs {
 }
 
 /// The page sizes that a kernel may have, and that a fake one can have on this machine.
-#[allow(dead_code, reason = "not called yet")]
 pub fn page_sizes() -> Vec<usize> {
     [4 << 10, 16 << 10, 64 << 10].into_iter().filter(|&size| size >= page_size()).collect()
 }
@@ -171,6 +173,9 @@ impl Os for FakeOs {
         }
         let bytes = self.rounded(start, bytes);
         state.remove(start, bytes);
+        if let Some(memory) = &mut state.memory {
+            memory.unmap(start..start + bytes);
+        }
         // SAFETY: as the caller promises.
         unsafe { Linux.unmap(start, bytes) }
     }
@@ -185,8 +190,19 @@ impl Os for FakeOs {
         state.holding(start, bytes);
         state.releases += 1;
         let Refusals { release, release_silently, .. } = state.refusals;
+        if release || release_silently {
+            return !release;
+        }
+        match &mut state.memory {
+            Some(memory) if advice == Advice::DropLazily => {
+                memory.make_lazy(start..start + bytes);
+                return true;
+            }
+            Some(memory) => memory.release(start..start + bytes),
+            None => {}
+        }
         // SAFETY: as the caller promises.
-        !release && (release_silently || unsafe { Linux.drop_pages(start..start + bytes, advice) })
+        unsafe { Linux.drop_pages(start..start + bytes, advice) }
     }
 
     unsafe fn return_mapping(&self, start: usize, bytes: usize) -> bool {
@@ -215,6 +231,9 @@ impl Os for FakeOs {
         let start = unsafe { Linux.lengthen(mapping.clone(), bytes, align) }?;
         state.remove(mapping.start, mapping.len());
         state.add(start, bytes);
+        if let Some(memory) = state.memory.as_mut().filter(|_| start != mapping.start) {
+            memory.relocate(mapping, start);
+        }
         Some(start)
     }
 
@@ -228,8 +247,8 @@ impl Os for FakeOs {
         self.state().holding(start, bytes);
     }
 
-    fn holds_data(&self, address: usize) -> bool {
-        Linux.holds_data(address)
+    fn limits_address_space(&self) -> bool {
+        self.state().refusals.map_beyond.is_some()
     }
 
     fn now(&self) -> Duration {
@@ -244,21 +263,98 @@ impl Os for FakeOs {
         self.state().fences_under_way
     }
 
-    unsafe fn time_touch(&self, address: usize) -> Duration {
-        let state = self.state();
-        state.holding(address, 1);
-        if state.small_pages || address.is_multiple_of(HUGE_PAGE) { state.fault_time } else { Duration::ZERO }
-    }
-
     /// Only noted: real huge pages would make sparse tests slow.
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
         let mut state = self.state();
         state.holding(start, bytes);
         state.huge_bytes += if huge { bytes } else { 0 };
+        if let Some(memory) = &mut state.memory {
+            memory.advise_huge(start..start + bytes, huge);
+        }
     }
 
     fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
         self.map(0, bytes, align, Commit::Lazy)
+    }
+}
+
+/// Without a [`FakeMemory`] these are the real accesses.
+impl Access for FakeOs {
+    fn word_holds(&self, address: usize, value: u32) -> Option<bool> {
+        match &self.state().memory {
+            // SAFETY: what the allocator has written is forgotten when it is unmapped.
+            Some(memory) => Some((unsafe { memory.load(address & !7) } >> (address % 8 * 8)) as u32 == value),
+            None => Linux.word_holds(address, value),
+        }
+    }
+
+    unsafe fn load(&self, address: usize) -> u64 {
+        // SAFETY: as the caller promises.
+        unsafe {
+            self.state().memory.as_ref().map_or_else(|| Linux.load(address), |memory| memory.load(address))
+        }
+    }
+
+    unsafe fn store(&self, address: usize, value: u64) {
+        // SAFETY: as the caller promises.
+        unsafe {
+            if let Some(memory) = &mut self.state().memory {
+                memory.make_real(address);
+                memory.write(address..address + 8, |_, data| data);
+            }
+            Linux.store(address, value);
+        }
+    }
+
+    unsafe fn is_clear(&self, address: usize) -> bool {
+        match self.state().memory.as_ref().map_or(Data::Real, |memory| memory.data(address)) {
+            // SAFETY: as the caller promises.
+            Data::Real => unsafe { Linux.is_clear(address) },
+            data => data == Data::Zero,
+        }
+    }
+
+    /// A unit counts as cleared if its start is.
+    unsafe fn clear(&self, range: Range<usize>) {
+        match &mut self.state().memory {
+            Some(memory) => {
+                memory.write(range.clone(), |unit, data| if unit >= range.start { Data::Zero } else { data })
+            }
+            // SAFETY: as the caller promises.
+            None => unsafe { Linux.clear(range) },
+        }
+    }
+
+    unsafe fn copy(&self, from: usize, to: usize, bytes: usize) {
+        let mut state = self.state();
+        // SAFETY: as the caller promises.
+        let Some(memory) = &mut state.memory else { return unsafe { Linux.copy(from, to, bytes) } };
+        for offset in (0..bytes).step_by(SMALLEST_PAGE) {
+            let (from, to, length) = (from + offset, to + offset, SMALLEST_PAGE.min(bytes - offset));
+            let is_whole = length == SMALLEST_PAGE && (from | to).is_multiple_of(SMALLEST_PAGE);
+            let data = if is_whole { memory.data(from) } else { Data::Filled };
+            if data == Data::Real {
+                // SAFETY: as the caller promises.
+                unsafe { Linux.copy(from, to, length) };
+            }
+            memory.write(to..to + length, |_, _| data);
+        }
+    }
+
+    unsafe fn time_touch(&self, address: usize) -> Duration {
+        let mut state = self.state();
+        state.holding(address, 1);
+        if let Some(memory) = &mut state.memory {
+            memory.write(address..address + 8, |_, data| data);
+        }
+        if state.small_pages || address.is_multiple_of(HUGE_PAGE) { state.fault_time } else { Duration::ZERO }
+    }
+
+    unsafe fn touch_faults(&self, address: usize) -> bool {
+        let was_resident = self.state().memory.as_ref().is_some_and(|memory| memory.is_resident(address));
+        // SAFETY: as the caller promises.
+        unsafe { self.store(address, 0) };
+        !was_resident
     }
 }
 

@@ -1,5 +1,7 @@
 //! Working fakes, and other things that the unit tests share.
 
+#[allow(dead_code, reason = "not called yet")]
+pub mod fake_memory;
 pub mod fake_os;
 pub mod fake_source;
 

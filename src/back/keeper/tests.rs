@@ -17,6 +17,7 @@ impl Heap {
     fn new(reuses: bool) -> Self {
         let mut keeper = Keeper::new();
         keeper.start(Duration::ZERO, KEEP_TIME);
+        keeper.habit = Habit::RunsUpkeep;
         Self { keeper, totals: Totals::default(), now: Duration::ZERO, reuses }
     }
 
@@ -28,8 +29,8 @@ impl Heap {
         self.keeper.note_fetched(more - reused);
         (self.totals.in_use, self.totals.free) = (MIB * mib, free + fewer - reused);
         self.keeper.review(self.totals);
-        while let Some((pages, _)) = self.keeper.surplus(self.totals) {
-            self.keeper.note_returned(pages);
+        while let Some(Surplus::Release(pages, _)) = self.keeper.surplus(self.totals) {
+            self.keeper.note_returned(pages, self.totals);
             self.totals.free -= pages;
             self.keeper.review(self.totals);
         }

@@ -42,11 +42,45 @@ fn a_heap_that_gave_up_its_end_grows_there_again() {
 #[test]
 fn a_block_with_its_own_mapping_keeps_its_contents_when_it_grows_and_shrinks() {
     let mut model = Model::new(Backend::Legacy);
-    let span = model.allocate(Request { align: Pages::HUGE * 4, ..Request::of(Pages(40)) }).unwrap();
-    for pages in [Pages(900), Pages(3)] {
+    let span = model.allocate(Request::of(Pages::HUGE * 16)).unwrap();
+    for pages in [Pages::HUGE * 40 + Pages(3), Pages::HUGE + Pages(1)] {
         model.apply(Step::Resize(0, pages));
         assert_eq!((span.pages(), model.heap.usage().mapped), (pages, pages));
     }
+}
+
+#[test]
+fn short_blocks_use_up_no_mappings_however_they_are_aligned_or_were_made() {
+    let mut model = Model::new(Backend::Legacy);
+    let aligned = model.allocate(Request { align: Pages::HUGE * 64, ..Request::of(Pages::ONE) }).unwrap();
+    assert_eq!(aligned.origin(), Origin::Heap);
+    let long = model.allocate(Request::of(Pages::HUGE * 16)).unwrap();
+    // SAFETY: the run is this test's.
+    assert!(!unsafe { model.heap.resize(long, Pages::ONE, Pages::ONE) });
+}
+
+#[test]
+fn beyond_the_most_mappings_long_blocks_come_from_the_heap() {
+    let mut model = Model::new(Backend::Legacy);
+    model.heap.shared.lock().own_mappings = crate::back::tuning::MOST_MAPPINGS - 1;
+    let origins =
+        |model: &mut Model| [(); 2].map(|()| model.allocate(Request::of(Pages::HUGE * 16)).unwrap().origin());
+    assert_eq!(origins(&mut model), [Origin::OwnMapping, Origin::Heap]);
+    model.free_all();
+    assert_eq!(origins(&mut model), [Origin::OwnMapping, Origin::Heap]);
+}
+
+#[test]
+fn trimming_unmaps_the_end_of_the_heap_and_under_a_limit_its_gaps_too() {
+    let mut model = Model::new(Backend::Legacy);
+    let runs = [8, 1, 8].map(|count| model.allocate(Request::of(Pages::HUGE * count)).unwrap());
+    model.free_runs([runs[0], runs[2]]);
+    let mapped = [None, Some(1 << 30)].map(|limit| {
+        model.heap.os().state().refusals.map_beyond = limit;
+        model.heap.trim_address_space();
+        model.heap.usage().mapped
+    });
+    assert_eq!(mapped, [Pages::HUGE * 9, Pages::HUGE]);
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! Which memory gets huge pages, and which keeps them.
 
 use super::*;
-use crate::back::tuning::MOST_GUESSED;
 use crate::settings::HugePages;
 
 #[test]
@@ -36,30 +35,8 @@ fn blocks_of_a_size_get_huge_pages_while_those_before_them_were_filled() {
             };
             u8::from(model.heap.os().state().huge_bytes > before)
         };
-        assert_eq!([0, 0, 1, 1, 0, 1, 1, 1, 1, 1].map(gets_huge_pages), [0, 0, 0, 1, 1, 0, 0, 0, 0, 1]);
+        assert_eq!([0, 0, 1, 1, 0, 1, 1, 1, 1, 1].map(gets_huge_pages), [0, 0, 0, 1, 1, 0, 1, 1, 1, 1]);
     }
-}
-
-/// Allocates a block of which `written` bytes are written, and says how much of it got huge pages.
-fn huge_bytes_for(heap: &PageHeap<FakeOs>, bytes: usize, written: usize) -> usize {
-    let before = heap.os().state().huge_bytes;
-    let filling = Filling::Unknown { block_bytes: bytes, zeroed: true };
-    let span = heap.allocate(Request { filling, ..Request::of(Pages::holding(bytes)) }).unwrap().span;
-    span.set_state(crate::metadata::span::SpanState::Large);
-    // SAFETY: the run is this test's.
-    unsafe { (span.address() as *mut u8).write_bytes(1, written) };
-    heap.os().state().huge_bytes - before
-}
-
-#[test]
-fn wrong_guesses_cost_a_bounded_amount_in_all() {
-    let model = Model::new(Backend::Legacy);
-    let mut wasted = 0;
-    for mib in [4, 8, 16, 30, 64].repeat(2) {
-        (0..5).for_each(|_| _ = huge_bytes_for(model.heap, mib << 20, mib << 20));
-        wasted += huge_bytes_for(model.heap, mib << 20, 0);
-    }
-    assert!((MOST_GUESSED.bytes() / 2..=MOST_GUESSED.bytes()).contains(&wasted), "{wasted}");
 }
 
 /// Grows the heap to `mib`, and says whether the last huge page that it reached was asked for.
@@ -99,7 +76,7 @@ fn the_hugepage_back_end_keeps_huge_pages_whole_through_a_short_ebb() {
     (0..128).rev().for_each(|index| model.free(2 * index));
     let breaks_any_after = |time| {
         model.heap.os().state().now += time;
-        model.heap.tick(Duration::MAX);
+        model.heap.tick(Duration::MAX, Habit::RunsUpkeep);
         model.heap.settle(Pages::MAX, || ());
         model.heap.os().state().splits > 0
     };

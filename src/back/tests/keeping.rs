@@ -13,7 +13,7 @@ fn job(model: &mut Model, mib: usize, pages: Pages) -> usize {
 
 #[test]
 fn a_job_that_recurs_keeps_its_pages_from_its_second_run_until_it_stops() {
-    for pages in [Pages::HUGE / 4, Pages::HUGE * 25] {
+    for pages in [Pages::HUGE / 4, Pages::HUGE * 10] {
         for mut model in BACKENDS.map(Model::new) {
             assert_eq!(job(&mut model, 100, pages), 100);
             assert!(model.heap.backed().bytes() <= 4 << 20);
@@ -53,34 +53,11 @@ fn a_spike_far_beyond_the_rhythm_takes_what_was_kept_with_it() {
 }
 
 #[test]
-fn a_growing_block_finds_the_rest_of_the_mapping_that_it_had_last_time() {
+fn a_block_with_a_mapping_of_its_own_never_gets_old_pages() {
     let mut model = Model::new(Backend::Legacy);
-    let sizes = [(); 3].map(|()| {
-        let before = model.heap.backed();
-        model.allocate(Request { growing: true, ..Request::of(Pages::HUGE * 16) }).unwrap();
-        [32, 64].into_iter().for_each(|huge_pages| model.apply(Step::Resize(0, Pages::HUGE * huge_pages)));
-        let grown = model.heap.backed() - before;
-        model.free_all();
-        grown.bytes() >> 20
-    });
-    assert_eq!(sizes, [128, 128, 0]);
-}
-
-#[test]
-fn a_kept_mapping_serves_zeroed_and_aligned_blocks_too() {
-    let pages = Pages::HUGE * 32;
-    let zeroed = Filling::Unknown { block_bytes: pages.bytes(), zeroed: true };
-    for request in [
-        Request { filling: zeroed, ..Request::of(pages) },
-        Request { align: Pages::HUGE, ..Request::of(pages) },
-    ] {
-        let mut model = Model::new(Backend::Legacy);
-        for _ in 0..10 {
-            model.allocate(request).unwrap();
-            assert_eq!(model.heap.backed(), pages);
-            model.free_all();
-        }
-        assert_eq!(model.heap.backed(), pages);
+    for _ in 0..5 {
+        assert_eq!(job(&mut model, 64, Pages::HUGE * 32), 64);
+        assert_eq!(model.heap.usage().mapped, Pages::ZERO);
     }
 }
 
@@ -89,7 +66,7 @@ fn one_call_releases_no_more_than_its_budget() {
     let mut model = Model::new(Backend::Legacy);
     (0..2).for_each(|_| _ = job(&mut model, 200, Pages::HUGE));
     model.heap.os().state().now += KEEP_TIME * 2;
-    model.heap.tick(Duration::MAX);
+    model.heap.tick(Duration::MAX, Habit::RunsUpkeep);
     let sizes =
         [(); 3].map(|()| (model.heap.settle(Pages::HUGE * 4, || {}), model.heap.backed().bytes() >> 20).1);
     assert_eq!(sizes, [192, 184, 176]);

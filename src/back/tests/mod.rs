@@ -10,14 +10,14 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 
-use super::keeper::{Limits, Urgency};
+use super::keeper::{Habit, Limits, Urgency};
 use super::page_heap::PageHeap;
 use super::request::{Filling, Request, Run};
 use crate::metadata::backed::Backed;
 use crate::metadata::pages::{PageId, Pages};
 use crate::metadata::span::{Origin, SpanRef};
 use crate::settings::Backend;
-use crate::testing::fake_os::{FakeOs, KEEP_TIME, Refusals, page_heap};
+use crate::testing::fake_os::{FakeOs, KEEP_TIME, Refusals, page_heap, page_heap_with, page_sizes};
 
 const BACKENDS: [Backend; 2] = [Backend::Legacy, Backend::HugePage];
 
@@ -29,6 +29,7 @@ enum Step {
     Release(Urgency),
     Trim,
     Tick(u32),
+    Habit(Habit),
     Zeroed(Pages),
     Refuse(Refusals),
     Limit(Limits),
@@ -51,6 +52,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         10 => (any::<usize>(), lengths()).prop_map(|(which, pages)| Step::Resize(which, pages)),
         3 => urgency.prop_map(Step::Release),
         1 => Just(Step::Trim),
+        1 => prop::sample::select(vec![Habit::RunsUpkeep, Habit::Pauses, Habit::StaysBusy]).prop_map(Step::Habit),
         2 => (0..3u32).prop_map(Step::Tick),
         5 => lengths().prop_map(Step::Zeroed),
         2 => refusals.prop_map(|(map_beyond, [hint, unmap, release, release_silently])| {
@@ -80,7 +82,12 @@ fn samples(span: SpanRef, pages: Pages) -> impl Iterator<Item = (Pages, *mut u64
 
 impl Model {
     pub fn new(backend: Backend) -> Self {
-        Self { heap: page_heap(backend), live: BTreeMap::new(), stamps: 0, was_refused: false }
+        Self::over(page_heap(backend))
+    }
+
+    fn over(heap: &'static PageHeap<FakeOs>) -> Self {
+        heap.tick(Duration::MAX, Habit::RunsUpkeep);
+        Self { heap, live: BTreeMap::new(), stamps: 0, was_refused: false }
     }
 
     fn admit(&mut self, span: SpanRef, request: Request) {
@@ -110,7 +117,7 @@ impl Model {
 
     fn tick(&self, periods: u32) {
         self.heap.os().state().now += KEEP_TIME / 2 * periods;
-        self.heap.tick(Duration::MAX);
+        self.heap.tick(Duration::MAX, Habit::RunsUpkeep);
         self.settle();
     }
 
@@ -126,7 +133,7 @@ impl Model {
             // SAFETY: the run is this model's.
             assert!(is_backed || unsafe { word.read() } == 0, "a page said to be zero is not");
         }
-        assert!(span.origin() != Origin::Heap || backed == Backed(self.heap.map()).pages(span.range()));
+        assert!(span.origin() != Origin::Heap || backed <= Backed(self.heap.map()).pages(span.range()));
         self.admit(span, request);
         Some(span)
     }
@@ -185,18 +192,21 @@ impl Model {
                 let fits = self.heap.usage().in_use + request.pages <= hard;
                 let served = self.allocate(request).is_some();
                 assert!(if fits { served || refusals.map_beyond.is_some() } else { !served });
-                assert!(!served || self.was_refused || self.heap.backed() <= hard);
+                assert!(!served || self.was_refused || self.unpinned() <= hard);
             }
             Step::Free(which) => self.free(which),
             Step::Resize(which, pages) => self.resize(which, pages),
             Step::Release(urgency) => {
-                let (before, kept) =
-                    (self.heap.usage().resident, { self.heap.shared.lock().kept_mappings.pages() });
+                let before = self.heap.usage().resident;
                 let released = self.heap.release(urgency);
                 assert_eq!(self.heap.usage().resident + released, before);
-                assert!(!(refusals.release || refusals.release_silently) || released <= kept);
+                assert!(!(refusals.release || refusals.release_silently) || released == Pages::ZERO);
             }
             Step::Tick(periods) => self.tick(periods),
+            Step::Habit(habit) => {
+                self.heap.tick(Duration::MAX, habit);
+                self.settle();
+            }
             Step::Zeroed(pages) => self.allocate_zeroed(pages),
             Step::Trim => self.heap.trim_metadata(),
             Step::Refuse(refusals) => self.heap.os().state().refusals = refusals,
@@ -208,7 +218,13 @@ impl Model {
         let usage = self.heap.usage();
         assert_eq!(usage.in_use, Pages(self.live.values().map(|(_, pages, _)| pages.0).sum()));
         assert_eq!(self.heap.backed(), usage.in_use + usage.resident);
-        assert!(self.was_refused || self.heap.backed() <= self.heap.with_keeper(|keeper| keeper.bound()));
+        assert!(self.was_refused || self.unpinned() <= self.heap.with_keeper(|keeper| keeper.bound()));
+    }
+
+    /// The heap's size, without the free pages that share a page of the kernel's with a live run.
+    fn unpinned(&self) -> Pages {
+        let pinned = self.heap.shared.lock().space.pinned();
+        self.heap.backed() - pinned
     }
 
     fn free_all(&mut self) {
@@ -232,8 +248,9 @@ proptest! {
     fn runs_are_disjoint_and_accounted_for(
         steps in steps(),
         backend in prop::sample::select(BACKENDS.to_vec()),
+        page_size in prop::sample::select(page_sizes()),
     ) {
-        let mut model = Model::new(backend);
+        let mut model = Model::over(page_heap_with(backend, page_size));
         steps.into_iter().for_each(|step| model.apply(step));
         model.apply(Step::Refuse(Refusals::default()));
         model.free_all();

@@ -1,8 +1,7 @@
 //! What an allocation does when memory has run out.
 
-use crate::heap::instance::PAGE_HEAP;
+use crate::heap::instance::{HEAP, PAGE_HEAP};
 use crate::heap::refusal::note_refusal;
-use crate::heap::upkeep::caches;
 use crate::metadata::pages::Pages;
 use crate::system::local::local;
 use crate::system::syscall::{Errno, set_errno};
@@ -30,7 +29,7 @@ pub fn or_after_reclaiming<T>(
 #[inline(never)]
 fn reclaim(pages: Pages, failures: u32) -> bool {
     match failures {
-        0 if PAGE_HEAP.could_ever_serve(pages) => _ = caches::empty_all(),
+        0 if PAGE_HEAP.could_ever_serve(pages) => HEAP.tiers().empty_all(),
         1 if PAGE_HEAP.hard_limit_admits(pages) && !local().is_in_libc.get() => {
             PAGE_HEAP.give_up_address_space()
         }

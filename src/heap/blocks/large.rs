@@ -1,74 +1,27 @@
 //! Blocks that are whole runs of pages.
 
-use super::advice::Freed;
 use super::exhaustion::{or_after_reclaiming, out_of_memory};
-use crate::back::contents;
-use crate::back::request::{Filling, Request};
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, PAGE_MAP};
+use crate::heap::instance::{HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
-use crate::heap::{threads, upkeep};
+use crate::heap::whole::Purpose;
 use crate::metadata::granules::Mismatch;
-use crate::metadata::pages::{PageId, PageRange, Pages};
-use crate::metadata::span::{Origin, SpanRef, SpanState};
+use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::span::{SpanRef, SpanState};
 use crate::metadata::span_holes::{self, Holes};
-use crate::metadata::span_notes::Marks;
 use crate::system::message::corrupt;
-
-static FREED: Freed = Freed::new();
-
-/// What the caller wants of a new block, beyond its size and alignment.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    Plain,
-    Zeroed,
-    /// It replaces a block that could not grow in place: one of `from` bytes, `filled` or not.
-    Growing {
-        from: usize,
-        filled: bool,
-    },
-}
-
-fn alignment(align: usize) -> Pages {
-    Pages::within(align).max(Pages::ONE)
-}
-
-fn request(size: usize, room: usize, align: usize, purpose: Purpose) -> Request {
-    let filling = match purpose {
-        Purpose::Growing { filled: true, .. } => Filling::Dense,
-        _ => Filling::Unknown { block_bytes: size, zeroed: purpose == Purpose::Zeroed },
-    };
-    let growing = matches!(purpose, Purpose::Growing { .. });
-    Request { align: alignment(align), growing, filling, ..Request::of(Pages::holding(room).max(Pages::ONE)) }
-}
 
 /// Null when memory has run out.
 #[inline(never)]
 pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
-    let (local, exact) = (bound_thread(), request(size, size, align, purpose));
-    if exact.pages.max(exact.align) > Pages::MAX {
+    bound_thread();
+    let pages = Pages::holding(size).max(Pages::ONE);
+    if pages.max(Pages::within(align)) > Pages::MAX {
         return out_of_memory();
     }
-    let attempt = |request| MIDDLE.allocate_run(threads::lease(local).arena, request);
-    // Moving to a quarter more keeps growth by small steps linear.
-    let roomy = match purpose {
-        Purpose::Growing { from, .. } if from < size && size < from + from / 4 => {
-            attempt(request(size, from + from / 4, align, purpose))
-        }
-        _ => None,
-    };
-    let Some(run) = roomy.or_else(|| or_after_reclaiming(size, exact.pages, || attempt(exact))) else {
-        return core::ptr::null_mut();
-    };
-    run.span.set_state(SpanState::Large);
-    let (may_have_advice, was_zero) = (FREED.is_unusual(run.span.pages()), run.backed == Pages::ZERO);
-    run.span.set_marks(Marks { may_have_advice, was_zero, is_sampled: false });
-    // First, so that the pages which make room are gone before these are touched.
-    upkeep::after_allocation(size);
-    if purpose == Purpose::Zeroed && !was_zero {
-        // SAFETY: the run is new, and holds `size` bytes.
-        unsafe { PAGE_HEAP.clear(run, size) };
+    match or_after_reclaiming(size, pages, || HEAP.draft(size, align, purpose)) {
+        Some(draft) => hand_out(HEAP.finish(draft, size, purpose), size),
+        None => core::ptr::null_mut(),
     }
-    hand_out(run.span, size)
 }
 
 /// Shows the observers that the program holds a block of `_size` bytes.
@@ -79,7 +32,7 @@ fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
     super::checked::enter(block, span.pages().bytes());
     #[cfg(feature = "profiling")]
     if crate::heap::profiling::sample_large(block, _size) {
-        span.set_marks(Marks { is_sampled: true, ..span.marks() });
+        span.set_marks(crate::metadata::span_notes::Marks { is_sampled: true, ..span.marks() });
     }
     // After the sample, so that a profile written here shows this block.
     #[cfg(feature = "profiling")]
@@ -94,26 +47,8 @@ fn take_back(_span: SpanRef) {
     super::checked::strike(_span.address() as *mut u8, None);
     #[cfg(feature = "profiling")]
     if _span.marks().is_sampled {
-        _span.set_marks(Marks { is_sampled: false, .._span.marks() });
+        _span.set_marks(crate::metadata::span_notes::Marks { is_sampled: false, .._span.marks() });
         crate::heap::profiling::profiler::forget(_span.address());
-    }
-}
-
-/// Undoes any advice for the pages that a block is giving up.
-#[inline]
-fn reset_advice(span: SpanRef, kept: Pages) {
-    if span.marks().may_have_advice && span.origin() == Origin::Heap && kept < span.pages() {
-        PAGE_HEAP.reset_advice(PageRange::between(span.start() + kept, span.range().end()));
-        FREED.note(span.pages(), kept);
-    }
-}
-
-/// Marks a block that has grown in place from `before`, if its new length is unusual.
-fn mark_grown(span: SpanRef, before: Pages) {
-    if span.origin() == Origin::Heap && span.marks().may_have_advice {
-        FREED.note(before, span.pages());
-    } else if FREED.is_unusual(span.pages()) {
-        span.set_marks(Marks { may_have_advice: true, ..span.marks() });
     }
 }
 
@@ -155,31 +90,8 @@ pub unsafe fn free(block: *mut u8) {
         corrupt("double free of a large block", block.addr());
     }
     take_back(span);
-    reset_advice(span, Pages::ZERO);
-    let bytes = span.pages().bytes();
     // SAFETY: the span is held, and the caller gives up its pages.
-    unsafe { MIDDLE.deallocate_run(span) };
-    upkeep::after_free(bytes);
-}
-
-/// What a large block of `size` bytes needs of the one that replaces it to hold `new_size`.
-pub fn purpose_of_successor(block: *mut u8, size: usize, new_size: usize) -> Purpose {
-    // A mapping of its own only takes advice, so room that is never used costs nothing there. The
-    // block that leaves is then the best sign of how it will be used.
-    let gets_mapping = PAGE_HEAP.maps_apart(Pages::holding(new_size)) && size >= new_size / 4;
-    Purpose::Growing {
-        from: size,
-        filled: gets_mapping && contents::looks_filled(PAGE_HEAP.os(), block.addr()..block.addr() + size),
-    }
-}
-
-/// Copies `bytes` to a large block that has just been allocated, and leaves untouched pages so.
-///
-/// # Safety
-/// The caller alone uses both blocks, which hold that many bytes.
-pub unsafe fn copy_to_new(from: *const u8, new: *mut u8, bytes: usize) {
-    // SAFETY: as the caller promises.
-    unsafe { contents::copy(from, new, bytes, span_of(new).marks().was_zero) }
+    unsafe { HEAP.free_large(span) };
 }
 
 /// Whether a block can hold `size` bytes as it is. Spare pages up to a quarter are kept: they may be
@@ -207,26 +119,14 @@ pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
 /// `size` on.
 pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
     bound_thread();
-    let (span, pages) = (span_of(block), Pages::holding(size).max(Pages::ONE));
-    let before = span.pages();
+    let span = span_of(block);
     take_back(span);
-    reset_advice(span, pages);
     // SAFETY: as the caller promises.
-    let resize = |pages| pages <= Pages::MAX && unsafe { MIDDLE.resize_run(span, pages, alignment(align)) };
-    // Each step of a mapping's growth is a system call, so it takes long ones.
-    let stride = before + before / 8;
-    let strides = span.origin() == Origin::OwnMapping && (before..stride).contains(&pages);
-    let resized = (strides && resize(stride)) || resize(pages);
-    if pages <= before {
-        upkeep::after_free((before - pages).bytes());
-    } else if resized {
-        mark_grown(span, before);
-        upkeep::after_allocation((pages - before).bytes());
-    } else {
-        // Any sample stays ended, since the caller is about to move the block.
-        #[cfg(feature = "checked")]
-        super::checked::enter(block, span.pages().bytes());
-        return None;
+    if unsafe { HEAP.resize_large(span, size, align) } {
+        return Some(hand_out(span, size));
     }
-    Some(hand_out(span, size))
+    // Any sample stays ended, since the caller is about to move the block.
+    #[cfg(feature = "checked")]
+    super::checked::enter(block, span.pages().bytes());
+    None
 }

@@ -4,7 +4,6 @@
 //! [`GROWS_IN_PLACE_ABOVE`] becomes large early. So freeing with a layout reads the page map only
 //! above that size.
 
-mod advice;
 #[cfg_attr(not(feature = "malloc"), allow(dead_code, reason = "Rust asks only for `usable_size`"))]
 pub mod by_address;
 #[cfg(feature = "checked")]
@@ -15,9 +14,10 @@ mod large;
 mod sampled;
 pub mod small;
 
-use self::large::Purpose;
-use crate::heap::instance::PAGE_MAP;
-use crate::metadata::pages::PAGE_SIZE;
+use crate::back::tuning::SPARSE_FROM;
+use crate::heap::instance::{HEAP, PAGE_HEAP, PAGE_MAP};
+use crate::heap::whole::Purpose;
+use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::SizeClass;
 
 /// A run of pages can grow where it is, and an object is copied at every step. Above this size a copy
@@ -29,6 +29,12 @@ const GROWS_IN_PLACE_ABOVE: usize = if PAGE_SIZE < 8 << 10 { 16 << 10 } else { 2
 fn class_of(block: *mut u8, size: usize, align: usize) -> Option<SizeClass> {
     let has_grown = || PAGE_MAP.object_class_at(block.addr()).is_none();
     SizeClass::of(size, align).filter(|_| size <= GROWS_IN_PLACE_ABOVE || !has_grown())
+}
+
+/// Whether the program has asked that blocks of this size get mappings of their own.
+#[inline(always)]
+fn is_mapped(size: usize) -> bool {
+    size >= SPARSE_FROM.max(GROWS_IN_PLACE_ABOVE + 1) && PAGE_HEAP.maps_apart(Pages::holding(size))
 }
 
 /// Null, with `errno` set, when memory has run out. `align` is a power of two, here and below.
@@ -43,6 +49,8 @@ pub fn allocate(size: usize, align: usize) -> *mut u8 {
 #[inline(never)]
 extern "C" fn allocate_uncommon(size: usize, align: usize) -> *mut u8 {
     match SizeClass::of(size, align) {
+        Some(class) if is_mapped(size) => large::allocate(class.size(), align, Purpose::Plain),
+        Some(class) if size >= SPARSE_FROM => small::allocate_long(class, size, false),
         Some(class) => small::allocate(class, size.max(1)),
         None => large::allocate(size, align, Purpose::Plain),
     }
@@ -64,6 +72,7 @@ pub fn allocate_zeroed(size: usize, align: usize) -> *mut u8 {
 #[inline(never)]
 extern "C" fn allocate_zeroed_missed(size: usize, align: usize) -> *mut u8 {
     match SizeClass::of(size, align) {
+        Some(class) if is_mapped(size) => large::allocate(class.size(), align, Purpose::Zeroed),
         Some(class) => small::allocate_zeroed(class, size.max(1)),
         None => large::allocate(size, align, Purpose::Zeroed),
     }
@@ -139,7 +148,7 @@ unsafe fn reallocate_known(
     // SAFETY: as the caller promises.
     unsafe {
         match (class, new_class.filter(|_| stays_small)) {
-            (Some(class), Some(new_class)) => {
+            (Some(class), Some(new_class)) if class == new_class || new_size < SPARSE_FROM => {
                 reallocate_small(block, (class, size), (new_class, new_size.max(1)))
             }
             (None, None) if large::has_room(block, new_size) => large::keep(block, new_size),
@@ -171,7 +180,7 @@ unsafe fn reallocate_small(
 }
 
 /// # Safety
-/// As for [`reallocate_known`]. The block is large, or is to become so.
+/// As for [`reallocate_known`]. The block is large or long, or is to become so.
 #[inline(never)]
 unsafe fn reallocate_large(
     block: *mut u8,
@@ -180,21 +189,20 @@ unsafe fn reallocate_large(
     (new_class, new_size): (Option<SizeClass>, usize),
 ) -> *mut u8 {
     let new = match (class, new_class) {
+        (_, Some(new_class)) if new_size >= SPARSE_FROM => small::allocate_long(new_class, new_size, false),
         (_, Some(new_class)) => small::allocate(new_class, new_size.max(1)),
-        (Some(_), None) => large::allocate(new_size, align, Purpose::Growing { from: size, filled: false }),
+        (Some(_), None) => large::allocate(new_size, align, Purpose::Replacing(size)),
         // SAFETY: as the caller promises, and the block is large.
         (None, None) => match unsafe { large::resize(block, new_size, align) } {
             Some(resized) => return resized,
-            None => large::allocate(new_size, align, large::purpose_of_successor(block, size, new_size)),
+            None => large::allocate(new_size, align, Purpose::Replacing(size)),
         },
     };
     if !new.is_null() {
-        // SAFETY: both blocks hold the shorter size, and the caller gives up the old one.
+        let was_zero = new_class.is_none() && large::span_of(new).marks().was_zero;
+        // SAFETY: the blocks have these sizes, and the caller gives up the old one.
         unsafe {
-            match new_class {
-                Some(_) => new.copy_from_nonoverlapping(block, size.min(new_size)),
-                None => large::copy_to_new(block, new, size.min(new_size)),
-            }
+            HEAP.copy(block.addr()..block.addr() + size, new.addr()..new.addr() + new_size, was_zero);
             class.map_or_else(|| large::free(block), |class| small::free(block, class));
         }
     }

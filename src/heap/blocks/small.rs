@@ -9,11 +9,11 @@
 use super::exhaustion::or_after_reclaiming;
 #[cfg(feature = "profiling")]
 use super::sampled;
+use crate::front::Fetch;
 use crate::front::per_cpu::sections;
-use crate::front::{Fetch, Spill};
-use crate::heap::instance::{PAGE_HEAP, PER_CPU, PER_THREAD};
+use crate::heap::instance::HEAP;
 use crate::heap::start::bound_thread;
-use crate::heap::{threads, upkeep};
+use crate::heap::threads;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::Contents;
@@ -70,19 +70,29 @@ pub fn try_pop(class: SizeClass, _size: usize) -> Option<Object> {
 /// As [`allocate`], with the first `size` bytes zero.
 #[inline]
 pub fn allocate_zeroed(class: SizeClass, size: usize) -> *mut u8 {
-    let (block, contents) = if class.has_many_pages() {
-        allocate_maybe_untouched(class, size)
-    } else {
-        (allocate(class, size), Contents::Unknown)
-    };
-    if !block.is_null() && contents == Contents::Unknown {
+    if class.has_many_pages() {
+        return allocate_long(class, size, true);
+    }
+    let block = allocate(class, size);
+    if !block.is_null() {
         // SAFETY: the block is new, and holds `size` bytes.
         unsafe { block.write_bytes(0, size) };
     }
     block
 }
 
+/// As [`allocate`], for an object of many pages, which the program may barely write.
 #[inline(never)]
+pub fn allocate_long(class: SizeClass, size: usize, zeroed: bool) -> *mut u8 {
+    let (block, contents) = allocate_maybe_untouched(class, size);
+    if !block.is_null() {
+        // SAFETY: the block is new, and holds `size` bytes.
+        unsafe { HEAP.prepare_object(block.addr()..block.addr() + size, contents, zeroed) };
+    }
+    block
+}
+
+#[inline(always)]
 fn allocate_maybe_untouched(class: SizeClass, _size: usize) -> (*mut u8, Contents) {
     #[cfg(feature = "profiling")]
     if let Some((block, contents)) = sampled::count_down(_size).then(|| sampled::take(class, _size)).flatten()
@@ -194,7 +204,9 @@ unsafe extern "C" fn free_maybe_sampled(object: Object, class: SizeClass) {
             free_unsampled::<true>(object, class, local());
         }
     }
-    upkeep::settle_sampled();
+    if crate::heap::instance::SAMPLED_PAGES.has_surplus() {
+        HEAP.upkeep.settle(crate::back::tuning::RELEASE_PER_CALL);
+    }
 }
 
 #[inline(never)]
@@ -204,16 +216,9 @@ extern "C" fn allocate_missed(class: SizeClass) -> *mut u8 {
 
 #[inline(always)]
 fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
-    let local = bound_thread();
-    let taken = or_after_reclaiming(class.size(), class.span_pages(), || {
-        let lease = threads::lease(local);
-        match threads::cache_in(local) {
-            // SAFETY: the record is this thread's.
-            Some(cache) => unsafe { PER_THREAD.refill(cache, lease.arena, class, fetch) },
-            None => PER_CPU.refill(&local.seat, lease, class, fetch),
-        }
-    });
-    upkeep::after_allocation(class.size() * class.batch());
+    bound_thread();
+    let taken = or_after_reclaiming(class.size(), class.span_pages(), || HEAP.refill(class, fetch));
+    HEAP.upkeep.after_allocation(class.size() * class.batch());
     #[cfg(feature = "profiling")]
     crate::heap::profiling::files::after_miss();
     taken.map_or((core::ptr::null_mut(), Contents::Unknown), |(object, contents)| (object.as_ptr(), contents))
@@ -223,13 +228,7 @@ fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
 /// As for [`free`].
 #[inline(never)]
 unsafe extern "C" fn free_missed(object: Object, class: SizeClass) {
-    let (local, spill) = (bound_thread(), if PAGE_HEAP.is_falling() { Spill::ToSpans } else { Spill::Batch });
-    // SAFETY: as the caller promises, and the record is this thread's.
-    unsafe {
-        match threads::cache_in(local) {
-            Some(cache) => PER_THREAD.overflow(cache, class, object, spill),
-            None => PER_CPU.overflow(&local.seat, threads::lease(local), class, object, spill),
-        }
-    }
-    upkeep::after_free(class.size());
+    bound_thread();
+    // SAFETY: as the caller promises.
+    unsafe { HEAP.overflow(object, class) };
 }

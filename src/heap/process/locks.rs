@@ -21,26 +21,22 @@
 //! and so is a span that one of them was purging. Fork handlers that run while the locks are held may
 //! allocate: the forking thread passes through them.
 
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK};
-use crate::heap::upkeep::schedule::SCHEDULE;
+use crate::heap::instance::{HEAP, MIDDLE, PER_CPU, PER_THREAD, START_LOCK};
 use crate::heap::{threads, upkeep};
 use crate::system::local::local;
 use crate::system::lock::{RawLock, set_passing_for_fork};
 
 /// The locks that keep the set of the others fixed.
 fn structure_locks() -> [&'static RawLock; 4] {
-    [START_LOCK.raw(), SCHEDULE.raw(), PER_CPU.structure_lock(), MIDDLE.structure_lock()]
+    [START_LOCK.raw(), HEAP.upkeep.raw_lock(), PER_CPU.structure_lock(), MIDDLE.structure_lock()]
 }
 
 fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
     PER_CPU.for_each_lock(&mut visit);
     PER_THREAD.for_each_lock(&mut visit);
-    MIDDLE.for_each_lock(&mut visit);
-    PAGE_HEAP.for_each_lock(&mut visit);
-    #[cfg(feature = "profiling")]
-    {
-        crate::heap::instance::SAMPLED.for_each_lock(&mut visit);
-        crate::heap::instance::SAMPLED_PAGES.for_each_lock(&mut visit);
+    for (middle, pages) in HEAP.tiers().lower() {
+        middle.for_each_lock(&mut visit);
+        pages.for_each_lock(&mut visit);
     }
     #[cfg(feature = "profiling")]
     [crate::heap::profiling::profiler::PROFILER.raw(), crate::heap::profiling::guarded::SLOTS.raw()]

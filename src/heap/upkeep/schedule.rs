@@ -1,105 +1,79 @@
-//! What upkeep does at each tick, whoever runs it.
+//! When ticks are due, and what their timing says about the process.
 
 use core::time::Duration;
 
-use super::tuning::{LARGE_HEAP, ROUND, TICK};
-use super::{caches, limits, settle};
-use crate::back::keeper::Urgency;
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, decided};
+use super::tuning::TICK;
+use crate::back::keeper::Habit;
 use crate::metadata::pages::Pages;
-use crate::system::clock::{now, roughly_now};
-use crate::system::lock::Lock;
-use crate::system::relaxed::Relaxed;
+use crate::system::memory::Os;
 
-pub struct Schedule {
-    round_began: Duration,
+/// What runs a tick.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ticker {
+    /// The upkeep thread, or the program's call of `upkeep()`.
+    Timer,
+    /// An allocation or a free that missed.
+    Miss,
+}
+
+pub(super) struct Schedule {
+    pub next_tick: Duration,
+    pub round_began: Duration,
     /// The caches that this round suspended have not been looked at again.
-    awaits_idle: bool,
+    pub awaits_idle: bool,
     /// The heap's largest size at a tick since metadata was last trimmed.
-    largest: Pages,
+    pub largest: Pages,
+    keep_time: Duration,
+    /// Until when the latest timer's tick counts, and the latest pause.
+    has_timer_until: Duration,
+    pauses_until: Duration,
+    /// When the process's CPU time was last read, and what it was.
+    read_at: Duration,
+    cpu_time: Duration,
 }
 
-pub static SCHEDULE: Lock<Schedule> =
-    Lock::new(Schedule { round_began: Duration::ZERO, awaits_idle: false, largest: Pages::ZERO });
-
-/// When the next tick is due, in milliseconds. Written under the lock.
-static NEXT_TICK: Relaxed<u64> = Relaxed::new(0);
-
-fn millis(time: Duration) -> u64 {
-    time.as_secs() * 1000 + u64::from(time.subsec_millis())
-}
-
-/// What one call did.
-#[derive(Clone, Copy, Default)]
-pub struct Progress {
-    /// From caches, towards the page heap.
-    pub moved_bytes: usize,
-    pub released_bytes: usize,
-}
-
-/// Starts the clock, at start-up. A program that ends within a round so has no upkeep at all.
-pub fn start() {
-    let (mut schedule, time) = (SCHEDULE.lock(), now());
-    schedule.round_began = time;
-    NEXT_TICK.set(millis(time + TICK));
-}
-
-#[inline]
-pub fn is_due() -> bool {
-    millis(roughly_now()) >= NEXT_TICK.get()
-}
-
-/// Runs a tick if one is due, and releases all that is due after it.
-pub fn run(read_cgroup: bool) -> Progress {
-    let size = PAGE_HEAP.backed();
-    let moved_bytes = tick(read_cgroup);
-    let within_spans = if settle::is_due() { settle::fully() } else { 0 };
-    trim_metadata_after_fall(size);
-    Progress { moved_bytes, released_bytes: size.saturating_sub(PAGE_HEAP.backed()).bytes() + within_spans }
-}
-
-/// Runs a tick if one is due, and says how many bytes it moved down from caches. With `read_cgroup`, each
-/// round reads the control group's limit again.
-#[cold]
-#[inline(never)]
-pub fn tick(read_cgroup: bool) -> usize {
-    let (Some(mut schedule), Some(started), time) = (SCHEDULE.try_lock(), decided(), now()) else { return 0 };
-    if millis(time) < NEXT_TICK.get() {
-        return 0;
-    }
-    NEXT_TICK.set(millis(time + TICK));
-    PAGE_HEAP.set_untouched(limits::measure_untouched());
-    let (round, longest_period) =
-        if limits::is_pressed() { (ROUND / 2, ROUND / 2) } else { (ROUND, Duration::MAX) };
-    let (in_round, mut moved_bytes) = (time.saturating_sub(schedule.round_began), 0);
-    if schedule.awaits_idle && in_round >= round / 2 {
-        schedule.awaits_idle = false;
-        moved_bytes += caches::empty_idle();
-    }
-    if in_round >= round {
-        moved_bytes += caches::begin_round();
-        // Not `time`: after a long wait for a lock, busy caches would have no time to show that they are.
-        (schedule.round_began, schedule.awaits_idle) = (now(), true);
-        MIDDLE.review_hollows(if limits::is_pressed() { Urgency::Pressing } else { Urgency::Routine });
-        PAGE_HEAP.forgive_slow_faults();
-        if read_cgroup {
-            limits::follow_cgroup(started.settings.soft_limit_percent);
+impl Schedule {
+    pub const fn new() -> Self {
+        const ZERO: Duration = Duration::ZERO;
+        Self {
+            next_tick: Duration::MAX,
+            round_began: ZERO,
+            awaits_idle: false,
+            largest: Pages::ZERO,
+            keep_time: ZERO,
+            has_timer_until: ZERO,
+            pauses_until: ZERO,
+            read_at: ZERO,
+            cpu_time: ZERO,
         }
     }
-    PAGE_HEAP.tick(longest_period);
-    #[cfg(feature = "profiling")]
-    crate::heap::instance::SAMPLED_PAGES.tick(longest_period);
-    drop(schedule);
-    trim_metadata_after_fall(PAGE_HEAP.backed());
-    moved_bytes
-}
 
-/// Releases metadata if the heap has shrunk by a large heap's worth. It had this `size` a moment ago.
-fn trim_metadata_after_fall(size: Pages) {
-    let Some(mut schedule) = SCHEDULE.try_lock() else { return };
-    schedule.largest = schedule.largest.max(size);
-    if schedule.largest.saturating_sub(PAGE_HEAP.backed()) >= LARGE_HEAP {
-        schedule.largest = Pages::ZERO;
-        PAGE_HEAP.trim_metadata();
+    pub fn start(&mut self, now: Duration, keep_time: Duration) {
+        *self = Self { next_tick: now + TICK, round_began: now, keep_time, read_at: now, ..Self::new() };
+    }
+
+    /// If a tick is due, notes that it is being run, and gives the process's habit.
+    pub fn tick(&mut self, os: &impl Os, ticker: Ticker) -> Option<Habit> {
+        let now = os.now();
+        let lateness = now.checked_sub(self.next_tick)?;
+        self.next_tick = now + TICK;
+        if ticker == Ticker::Timer {
+            self.has_timer_until = now.saturating_add(self.keep_time / 2);
+        } else if lateness > TICK && self.idle_time(os, now) > lateness / 2 {
+            self.pauses_until = now.saturating_add(self.keep_time);
+        }
+        Some(match () {
+            () if now < self.has_timer_until => Habit::RunsUpkeep,
+            () if now < self.pauses_until => Habit::Pauses,
+            () => Habit::StaysBusy,
+        })
+    }
+
+    /// How long the process has been off the CPU since this was last asked. It tells a pause from a long
+    /// computation, and is a system call.
+    fn idle_time(&mut self, os: &impl Os, now: Duration) -> Duration {
+        let cpu_time = os.process_time();
+        let busy = cpu_time.saturating_sub(core::mem::replace(&mut self.cpu_time, cpu_time));
+        now.saturating_sub(core::mem::replace(&mut self.read_at, now)).saturating_sub(busy)
     }
 }

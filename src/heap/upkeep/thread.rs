@@ -14,9 +14,8 @@ use core::sync::atomic::{AtomicBool, AtomicU32};
 use core::time::Duration;
 
 use super::tuning::{BYTES_BEFORE_RETRY, LARGE_HEAP, LONGEST_WAIT_AT_EXIT, SMALL_HEAP, TICK, TICKS_TO_REST};
-use super::{caches, limits, schedule};
 use crate::back::keeper::Urgency;
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, START_LOCK, decided};
+use crate::heap::instance::{HEAP, MIDDLE, PAGE_HEAP, START_LOCK, decided};
 use crate::heap::threads;
 use crate::settings::Upkeep;
 use crate::system::clock::{now, roughly_now};
@@ -118,8 +117,8 @@ pub fn is_running() -> bool {
 
 /// Notes an allocation that missed. False if there is no thread to run upkeep.
 #[inline(always)]
-pub(super) fn note_allocation(bytes: usize) -> bool {
-    note_free() || (PAGE_HEAP.backed() >= LARGE_HEAP && start(bytes))
+pub(crate) fn note_allocation(bytes: usize) -> bool {
+    note_free() || ((PAGE_HEAP.backed() >= LARGE_HEAP || HEAP.upkeep.limits.is_watched()) && start(bytes))
 }
 
 /// Notes a free that missed. False if there is no thread to run upkeep.
@@ -172,7 +171,7 @@ fn start(bytes: usize) -> bool {
         STATE.store(ABSENT, SeqCst);
     }
     // The process may have been moved to another group since it started.
-    limits::follow_cgroup(settings.soft_limit_percent);
+    HEAP.upkeep.limits.follow_group(&PAGE_HEAP);
     is_running()
 }
 
@@ -222,16 +221,17 @@ fn tick_until_idle() {
         if is_exiting() {
             return;
         }
-        let progress = schedule::run(true);
+        let progress = HEAP.upkeep.run();
         if !missed && !ANCHORED.load(SeqCst) {
             // This may be the last thread. It does at once what the next ticks would have done.
-            caches::empty_all();
+            HEAP.tiers().empty_all();
             PAGE_HEAP.release(Urgency::Routine);
             return;
         }
         let busy = missed
             || progress.moved_bytes + progress.released_bytes > 0
             || PAGE_HEAP.keeps_pages()
+            || HEAP.upkeep.limits.is_watched()
             || MIDDLE.keeps_hollows();
         idle_ticks = if busy { 0 } else { idle_ticks + 1 };
     }

@@ -1,0 +1,123 @@
+//! When idle pages go: the free pages that there is no reason to keep.
+//!
+//! They go once they have lain through a tick. If the heap is growing, or no thread ticks, calls release them
+//! sooner: from [`SLACK`] on, and then each huge page's worth for as long as the heap goes on falling.
+
+use core::time::Duration;
+
+use super::{Surplus, Totals};
+use crate::back::tuning::{IN_USE_PER_SCATTERED_FREE, SLACK};
+use crate::metadata::pages::Pages;
+
+pub(super) struct Pacer {
+    /// Pages that are to be released, and have not been yet.
+    pub due: Pages,
+    /// Free pages that the kernel would not release in this period.
+    pub refused: Pages,
+    /// The fewest free pages since the last tick.
+    unneeded: Pages,
+    has_grown: bool,
+    /// What frees have made due since the heap last grew, and as of the last tick. A tick without any ends a fall.
+    pub fallen: Pages,
+    fallen_at_tick: Pages,
+    /// Free pages that were left since the last tick because they fill no huge page: those that were due, and
+    /// those that were to be made lazy.
+    put_off: Pages,
+    put_off_lazily: Pages,
+    /// The last tick that found few idle pages, and whether that was within a quarter of the keep time.
+    dense_at: Duration,
+    pub was_dense: bool,
+}
+
+impl Pacer {
+    pub const fn new() -> Self {
+        Self {
+            due: Pages::ZERO,
+            refused: Pages::ZERO,
+            unneeded: Pages::ZERO,
+            has_grown: false,
+            fallen: Pages::ZERO,
+            fallen_at_tick: Pages::ZERO,
+            put_off: Pages::ZERO,
+            put_off_lazily: Pages::ZERO,
+            dense_at: Duration::ZERO,
+            was_dense: true,
+        }
+    }
+
+    #[inline]
+    pub fn is_falling(&self) -> bool {
+        self.fallen > Pages::ZERO
+    }
+
+    #[inline]
+    pub fn releasable(&self, totals: Totals) -> Pages {
+        totals.free.saturating_sub(self.refused + totals.pinned)
+    }
+
+    /// The free pages beyond those that are `kept`. A growing heap is about to use the rest of its newest huge page.
+    #[inline]
+    pub fn idle(&self, totals: Totals, kept: Pages) -> Pages {
+        let growth = if self.is_falling() { Pages::ZERO } else { Pages::HUGE.min(totals.in_use / 2) };
+        self.releasable(totals).saturating_sub(kept + growth)
+    }
+
+    /// The free pages that are to be made lazy, so that at most `allowed` are not.
+    #[inline]
+    pub fn due_lazily(&self, totals: Totals, allowed: Pages) -> Option<Pages> {
+        let eager = totals.free - totals.lazy;
+        (eager >= allowed.max(self.put_off_lazily) + Pages::HUGE).then(|| eager - allowed)
+    }
+
+    #[inline]
+    pub fn note_growth(&mut self) {
+        self.has_grown = true;
+        self.fallen = Pages::ZERO;
+    }
+
+    pub fn note_dense(&mut self, now: Duration) {
+        self.dense_at = now;
+    }
+
+    pub fn put_off(&mut self, surplus: Surplus, totals: Totals) {
+        match surplus {
+            Surplus::MakeLazy(_) => self.put_off_lazily = totals.free - totals.lazy,
+            Surplus::Release(..) => {
+                self.put_off = totals.free;
+                self.due = Pages::ZERO;
+            }
+        }
+    }
+
+    #[inline]
+    pub fn review(&mut self, totals: Totals, kept: Pages, is_timed: bool) {
+        self.unneeded = self.unneeded.min(totals.free);
+        self.put_off = self.put_off.min(totals.free);
+        self.put_off_lazily = self.put_off_lazily.min(totals.free - totals.lazy);
+        let (has_grown, idle) = (core::mem::take(&mut self.has_grown), self.idle(totals, kept));
+        self.due = self.due.min(idle);
+        let enough = if self.is_falling() { Pages::HUGE } else { SLACK };
+        if (has_grown || !is_timed) && idle.saturating_sub(self.put_off.max(self.due)) >= enough {
+            if !has_grown {
+                self.fallen += idle - self.due;
+            }
+            self.due = idle;
+        }
+    }
+
+    pub fn tick(&mut self, now: Duration, keep_time: Duration, totals: Totals, kept: Pages) {
+        if self.fallen == self.fallen_at_tick {
+            self.fallen = Pages::ZERO;
+        }
+        self.fallen_at_tick = self.fallen;
+        self.put_off = Pages::ZERO;
+        self.put_off_lazily = Pages::ZERO;
+        let idle = self.idle(Totals { free: self.unneeded, ..totals }, kept);
+        if idle <= totals.in_use / IN_USE_PER_SCATTERED_FREE {
+            self.note_dense(now);
+        }
+        self.was_dense = now.saturating_sub(self.dense_at) < keep_time / 4;
+        self.due = self.due.max(idle);
+        self.unneeded = totals.free;
+    }
+}

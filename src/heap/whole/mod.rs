@@ -1,0 +1,291 @@
+//! The whole heap as one value: all that follows a miss of a cache. The process has one, and the simulation one for
+//! each case, over a fake [`Host`]. Callers hold no lock.
+
+mod advice;
+
+use core::ops::Range;
+
+use self::advice::Freed;
+use super::host::Host;
+use super::tiers::Tiers;
+use super::upkeep::Upkeep;
+use crate::back::contents;
+use crate::back::request::{Filling, Kind, Request, Run};
+use crate::back::stakes::{Holding, Row, Stakes};
+use crate::back::tuning::SPARSE_FROM;
+use crate::front::{Fetch, Spill, Taken};
+use crate::metadata::batch::Object;
+use crate::metadata::pages::{PageRange, Pages};
+use crate::metadata::size_class::SizeClass;
+use crate::metadata::span::{Origin, SpanRef, SpanState};
+use crate::metadata::span_notes::Marks;
+use crate::middle::Contents;
+
+/// What the caller wants of a new large block, beyond its size and alignment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Plain,
+    Zeroed,
+    /// It replaces a block of so many bytes that could not be resized in place.
+    Replacing(usize),
+}
+
+/// Pages for a large block, which are not ready for the program yet.
+pub struct Draft<'a> {
+    run: Run,
+    stakes: Option<Verdict<'a>>,
+}
+
+/// Where a new block's stakes go.
+#[derive(Clone, Copy)]
+enum Verdict<'a> {
+    Open(&'a Row),
+    /// Its kind has too many that are unwritten, so it gets clean pages.
+    Clean,
+}
+
+pub struct Heap<H: 'static> {
+    pub upkeep: Upkeep<H>,
+    stakes: &'static Stakes,
+    freed: Freed,
+}
+
+fn alignment(align: usize) -> Pages {
+    Pages::within(align).max(Pages::ONE)
+}
+
+impl<H: Host> Heap<H> {
+    pub const fn new(tiers: Tiers<H>, stakes: &'static Stakes) -> Self {
+        Self { upkeep: Upkeep::new(tiers), stakes, freed: Freed::new() }
+    }
+
+    #[inline(always)]
+    pub fn tiers(&self) -> &Tiers<H> {
+        &self.upkeep.tiers
+    }
+
+    // Objects of a size class.
+
+    /// Gets an object after a pop missed. The caller then runs [`Upkeep::after_allocation`].
+    #[inline(always)]
+    pub fn refill(&self, class: SizeClass, fetch: Fetch) -> Option<Taken> {
+        let (tiers, lease) = (self.tiers(), self.tiers().lease());
+        match tiers.host().cache() {
+            // SAFETY: the record is this thread's.
+            Some(cache) => unsafe { tiers.per_thread.refill(cache, lease.arena, class, fetch) },
+            None => tiers.per_cpu.refill(tiers.host().seat(), lease, class, fetch),
+        }
+    }
+
+    /// Takes an object after a push missed.
+    ///
+    /// # Safety
+    /// The caller gives up `object`, which was allocated with this class.
+    #[inline(always)]
+    pub unsafe fn overflow(&self, object: Object, class: SizeClass) {
+        let tiers = self.tiers();
+        let spill = if tiers.pages.is_falling() { Spill::ToSpans } else { Spill::Batch };
+        // SAFETY: as the caller promises, and the record is this thread's.
+        unsafe {
+            match tiers.host().cache() {
+                Some(cache) => tiers.per_thread.overflow(cache, class, object, spill),
+                None => tiers.per_cpu.overflow(tiers.host().seat(), tiers.lease(), class, object, spill),
+            }
+        }
+        self.upkeep.after_free(class.size());
+    }
+
+    /// Makes a new object ready for the program: `zeroed` if it should be, and staked if it is long.
+    ///
+    /// # Safety
+    /// The caller alone uses the `block`, which has these contents.
+    #[inline]
+    pub unsafe fn prepare_object(&self, block: Range<usize>, contents: Contents, zeroed: bool) {
+        let Tiers { pages, .. } = self.tiers();
+        let verdict = self.verdict(block.len(), zeroed);
+        // SAFETY: as the caller promises.
+        unsafe {
+            let is_clean = matches!(verdict, Some(Verdict::Clean))
+                && (contents == Contents::Unknown || pages.is_any_backed(block.clone()))
+                && pages.clean(block.clone(), zeroed);
+            let holding = match contents {
+                _ if is_clean => return,
+                Contents::Zero => Holding::Zeroes,
+                Contents::Unknown if zeroed => Holding::WrittenZeroes,
+                Contents::Unknown => Holding::Unknown,
+            };
+            if holding == Holding::WrittenZeroes {
+                pages.os().clear(block.clone());
+            }
+            if let Some(Verdict::Open(row)) = verdict {
+                row.open(pages.os(), pages.map(), block.start, block, holding);
+            }
+        }
+    }
+
+    // Large blocks.
+
+    /// What to do about the resident pages of a new block of `bytes`. `None` leaves them alone.
+    #[inline]
+    fn verdict(&self, bytes: usize, zeroed: bool) -> Option<Verdict<'_>> {
+        let pages = self.tiers().pages;
+        if bytes < SPARSE_FROM || !pages.may_release_block(bytes) {
+            return None;
+        }
+        let row = self.row(bytes, zeroed);
+        Some(if row.is_full(pages.os(), pages.map()) { Verdict::Clean } else { Verdict::Open(row) })
+    }
+
+    #[inline]
+    fn row(&self, bytes: usize, zeroed: bool) -> &Row {
+        self.stakes.row(self.tiers().own_arena(), Kind::of(bytes, zeroed))
+    }
+
+    /// Pages for a block of `size` bytes. `None` means that memory has run out.
+    #[inline]
+    pub fn draft(&self, size: usize, align: usize, purpose: Purpose) -> Option<Draft<'_>> {
+        let (arena, zeroed) = (self.tiers().lease().arena, purpose == Purpose::Zeroed);
+        let stakes = self.verdict(size, zeroed);
+        let filling = match stakes {
+            Some(Verdict::Clean) => Filling::Sparse,
+            _ => Filling::Unknown { block_bytes: size, zeroed },
+        };
+        let attempt = |room: usize| {
+            let (pages, growing) =
+                (Pages::holding(room).max(Pages::ONE), matches!(purpose, Purpose::Replacing(_)));
+            let request = Request { align: alignment(align), growing, filling, ..Request::of(pages) };
+            self.tiers().middle.allocate_run(arena, request)
+        };
+        let roomy = match purpose {
+            // Moving to a quarter more keeps growth by small steps linear.
+            Purpose::Replacing(from) if from < size && size < from + from / 4 => attempt(from + from / 4),
+            _ => None,
+        };
+        Some(Draft { run: roomy.or_else(|| attempt(size))?, stakes })
+    }
+
+    /// Makes a draft the block that it was drafted for.
+    #[inline]
+    pub fn finish(&self, Draft { run, stakes }: Draft, size: usize, purpose: Purpose) -> SpanRef {
+        let (Run { span, backed }, pages) = (run, self.tiers().pages);
+        span.set_state(SpanState::Large);
+        let may_have_advice = self.freed.is_unusual(span.pages());
+        span.set_marks(Marks { may_have_advice, was_zero: backed == Pages::ZERO, is_sampled: false });
+        // First, so that the pages which make room are gone before these are touched.
+        self.upkeep.after_allocation(size);
+        if span.origin() != Origin::Heap {
+            return span;
+        }
+        let (block, zeroed) = (span.range().addresses(), purpose == Purpose::Zeroed);
+        // SAFETY: the run is new, and holds `size` bytes.
+        unsafe {
+            if matches!(stakes, Some(Verdict::Clean))
+                && backed > Pages::ZERO
+                && pages.clean(block.clone(), zeroed)
+            {
+                return span;
+            }
+            if zeroed && backed > Pages::ZERO {
+                pages.clear(run, size);
+            }
+            let holding = match backed {
+                _ if zeroed || backed == Pages::ZERO => Holding::Zeroes,
+                _ if backed == span.pages() => Holding::Unknown,
+                _ => Holding::OldData,
+            };
+            if let Some(Verdict::Open(row)) = stakes {
+                row.open(pages.os(), pages.map(), block.start, block, holding);
+            }
+        }
+        span
+    }
+
+    /// Undoes any advice for the pages that a block is giving up.
+    #[inline]
+    fn reset_advice(&self, span: SpanRef, kept: Pages) {
+        if span.marks().may_have_advice && span.origin() == Origin::Heap && kept < span.pages() {
+            self.tiers().pages.reset_advice(PageRange::between(span.start() + kept, span.range().end()));
+            self.freed.note(span.pages(), kept);
+        }
+    }
+
+    /// # Safety
+    /// The span is held and was a large block, whose pages the caller gives up.
+    #[inline]
+    pub unsafe fn free_large(&self, span: SpanRef) {
+        self.reset_advice(span, Pages::ZERO);
+        let bytes = span.pages().bytes();
+        // SAFETY: as the caller promises.
+        unsafe { self.tiers().middle.deallocate_run(span) };
+        self.upkeep.after_free(bytes);
+    }
+
+    /// Makes a large block hold `size` bytes without copying, if it can. One with its own mapping may move.
+    ///
+    /// # Safety
+    /// The caller alone uses the block, which is aligned to `align`, and gives up its bytes from `size` on.
+    pub unsafe fn resize_large(&self, span: SpanRef, size: usize, align: usize) -> bool {
+        let (before, pages) = (span.pages(), Pages::holding(size).max(Pages::ONE));
+        self.reset_advice(span, pages);
+        let resize = |pages| {
+            // SAFETY: as the caller promises.
+            pages <= Pages::MAX && unsafe { self.tiers().middle.resize_run(span, pages, alignment(align)) }
+        };
+        // Each step of a mapping's growth is a system call, so it takes long ones.
+        let stride = before + before / 8;
+        let strides = span.origin() == Origin::OwnMapping && (before..stride).contains(&pages);
+        if !((strides && resize(stride)) || resize(pages)) {
+            return false;
+        }
+        if pages <= before {
+            self.upkeep.after_free((before - pages).bytes());
+            return true;
+        }
+        self.upkeep.after_allocation((pages - before).bytes());
+        if span.origin() == Origin::Heap {
+            // SAFETY: the program has not seen the new pages yet.
+            unsafe { self.prepare_growth(span, before) };
+        }
+        true
+    }
+
+    /// Does for the pages that a block has gained what [`Self::finish`] does for a new block's.
+    ///
+    /// # Safety
+    /// The caller alone uses the pages after the first `before`, and needs none of their contents.
+    unsafe fn prepare_growth(&self, span: SpanRef, before: Pages) {
+        if span.marks().may_have_advice {
+            self.freed.note(before, span.pages());
+        } else if self.freed.is_unusual(span.pages()) {
+            span.set_marks(Marks { may_have_advice: true, ..span.marks() });
+        }
+        let (pages, gained) = (self.tiers().pages, span.range().split_at(before).1.addresses());
+        // SAFETY: as the caller promises.
+        unsafe {
+            match self.verdict(span.pages().bytes(), false) {
+                Some(Verdict::Open(row)) => {
+                    row.open(pages.os(), pages.map(), span.address(), gained, Holding::Unknown)
+                }
+                Some(Verdict::Clean) => _ = pages.clean(gained, false),
+                None => {}
+            }
+        }
+    }
+
+    /// Copies a block to the new one that replaces it, as far as both reach. Untouched pages stay so, and pages that
+    /// only the copy has written stay staked. With `to_is_zero` the new block reads as zero.
+    ///
+    /// # Safety
+    /// The caller alone uses both blocks, and the new one was made ready just now.
+    pub unsafe fn copy(&self, from: Range<usize>, to: Range<usize>, to_is_zero: bool) {
+        let (os, copied) = (self.tiers().host(), from.start..from.start + from.len().min(to.len()));
+        // SAFETY: as the caller promises.
+        unsafe {
+            if copied.len() >= SPARSE_FROM {
+                self.row(to.len(), false).expect_copy(os, copied.clone(), to.start);
+                self.row(from.len(), false).follow_copy(os, copied.clone(), to.start);
+            }
+            contents::copy(os, from.start, to.start, copied.len(), to_is_zero);
+        }
+    }
+}
