@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 pub const RESULT: &str = "result";
 /// The process's peak resident size.
 pub const PEAK_MIB: &str = "peak_mib";
+/// The most bytes that the program had written in its live blocks.
+pub const WRITTEN_MIB: &str = "written_mib";
 /// An allocation and a free from an inlined thread-local list.
 pub const FLOOR_NS: &str = "floor_ns";
 /// The latency that 99% of requests stayed under.

@@ -64,10 +64,14 @@ pub enum Group {
     LargeStores,
     /// What survivors keep resident, under `LD_PRELOAD`.
     Stranded,
-    /// Random ordinary programs, under `LD_PRELOAD`.
+    /// Random programs with phases, under `LD_PRELOAD`.
     Random,
     /// The same programs, ten times as long.
     LongRandom,
+    /// Random programs with roles that take turns, under `LD_PRELOAD`.
+    Roles,
+    /// The same programs, ten times as long.
+    LongRoles,
 }
 
 /// One measurement that a subject can make.

@@ -22,6 +22,8 @@ pub struct Bench<'a> {
     allocators: Vec<Allocator>,
     files: BTreeMap<(&'static str, Form), PathBuf>,
     hosts: BTreeMap<Host, PathBuf>,
+    /// Stands for the sources of the random programs, whose binary changes with much else.
+    generator: u64,
     /// Where runs start.
     scratch: TempDir,
 }
@@ -29,8 +31,10 @@ pub struct Bench<'a> {
 fn takes_part(allocator: &Allocator, case: &Case, options: &Options) -> bool {
     let is_able = match case.group {
         _ if allocator.name == TWIN => !case.is_about_memory(),
-        Group::Heaps | Group::Scale | Group::LongRandom if case.name != AGED_HEAP => !allocator.is_peer(),
-        Group::Random => !allocator.is_peer() || [GLIBC, JEMALLOC].contains(&allocator.name),
+        Group::Heaps | Group::Scale | Group::LongRandom | Group::LongRoles if case.name != AGED_HEAP => {
+            !allocator.is_peer()
+        }
+        Group::Random | Group::Roles => !allocator.is_peer() || [GLIBC, JEMALLOC].contains(&allocator.name),
         Group::Footprint | Group::Recurring => true,
         _ => allocator.name != JEMALLOC_BACKGROUND,
     };
@@ -56,7 +60,7 @@ impl<'a> Bench<'a> {
         for host in cases.iter().filter_map(|case| case.host).collect::<BTreeSet<_>>() {
             hosts.insert(host, build::host(host, &scratch.path().join("hosts"))?);
         }
-        Ok(Self { options, allocators, files, hosts, scratch })
+        Ok(Self { options, allocators, files, hosts, generator: build::generator_fingerprint()?, scratch })
     }
 
     /// Copies what was built of ours with default settings.
@@ -105,8 +109,12 @@ impl<'a> Bench<'a> {
 
     /// Where a run of a case about memory is kept. Only the peers' are.
     pub fn cache_entry(&self, case: &Case, allocator: &Allocator, round: usize) -> Option<cache::Entry> {
-        let recipe = if case.program.is_some() { redis::recipe() } else { String::new() };
         let command = self.command(case, allocator, self.options.seconds);
+        let recipe = match case.program {
+            Some(_) => format!("{} {}", redis::recipe(), cache::fingerprint(command.get_program().as_ref())),
+            None if case.seed().is_some() => self.generator.to_string(),
+            None => cache::fingerprint(command.get_program().as_ref()).to_string(),
+        };
         allocator.is_peer().then(|| cache::Entry::new(&command, &recipe, round))
     }
 
@@ -120,11 +128,7 @@ impl<'a> Bench<'a> {
         };
         let mut command = clean_command(executable, self.scratch.path());
         if case.program.is_none() {
-            let length = match case.group {
-                Group::Random => 1.0,
-                Group::LongRandom => 10.0,
-                _ => length.as_secs_f64(),
-            };
+            let length = if case.seed().is_some() { case.length() } else { length.as_secs_f64() };
             command.arg(&case.workload).arg(length.to_string());
         }
         if case.form == Form::Library {

@@ -137,6 +137,15 @@ fn peer_dependencies() -> Result<Vec<String>> {
     Ok(tree.lines().map(without_path).collect())
 }
 
+pub fn generator_fingerprint() -> Result<u64> {
+    let mut hasher = DefaultHasher::new();
+    hash_contents(&workspace().join("ordinary/src"), &mut hasher)?;
+    for source in ["execute.rs", "program", "random.rs"] {
+        hash_contents(&workspace().join("../../tests/kit/src").join(source), &mut hasher)?;
+    }
+    Ok(hasher.finish())
+}
+
 fn hash_contents(path: &Path, hasher: &mut DefaultHasher) -> Result<()> {
     if path.is_file() {
         fs::read(path)?.hash(hasher);

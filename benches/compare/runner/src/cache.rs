@@ -20,11 +20,12 @@ const SYSTEM_DIRECTORIES: [&str; 2] = ["/usr/bin", "/usr/lib/x86_64-linux-gnu"];
 pub struct Entry(PathBuf);
 
 impl Entry {
-    /// It is named after the machine, the command, and the contents of what the command loads.
+    /// It is named after the machine, the command's arguments, the libraries that it loads, and a
+    /// `recipe` that stands for the program.
     pub fn new(command: &Command, recipe: &str, round: usize) -> Self {
         let mut hasher = DefaultHasher::new();
         (machine(), recipe, round, command.get_args().collect::<Vec<_>>()).hash(&mut hasher);
-        [command.get_program().as_ref(), Path::new("libc.so.6")].map(fingerprint).hash(&mut hasher);
+        fingerprint(Path::new("libc.so.6")).hash(&mut hasher);
         for (name, value) in command.get_envs().filter(|&(name, _)| name != "PATH") {
             match value {
                 Some(library) if name == "LD_PRELOAD" => fingerprint(library.as_ref()).hash(&mut hasher),
@@ -48,7 +49,7 @@ impl Entry {
     }
 }
 
-fn fingerprint(file: &Path) -> u64 {
+pub fn fingerprint(file: &Path) -> u64 {
     static KNOWN: Mutex<BTreeMap<PathBuf, u64>> = Mutex::new(BTreeMap::new());
     *KNOWN.lock().expect("hashing does not panic").entry(file.into()).or_insert_with(|| {
         // An absolute path replaces the directory that it is joined to.

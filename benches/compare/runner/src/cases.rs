@@ -4,11 +4,12 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use catalog::{Group, STORE_SCALE, STORE_THREADS, WORKLOADS, Workload};
+use testkit::program::Kind;
 
 use crate::preloaded::{PROGRAMS, Program};
 
 /// The groups and their names, in the order in which they are listed and run.
-pub const GROUPS: [(Group, &str); 20] = [
+pub const GROUPS: [(Group, &str); 22] = [
     (Group::Applications, "applications"),
     (Group::OwnApplications, "applications@own"),
     (Group::Patterns, "patterns"),
@@ -29,10 +30,13 @@ pub const GROUPS: [(Group, &str); 20] = [
     (Group::LargeStores, "stores@10x"),
     (Group::Random, "random"),
     (Group::LongRandom, "random@long"),
+    (Group::Roles, "roles"),
+    (Group::LongRoles, "roles@long"),
 ];
 
 /// The groups that run only when they are named.
-const ON_REQUEST: [Group; 4] = [Group::Scale, Group::OwnPatterns, Group::LargeStores, Group::LongRandom];
+const ON_REQUEST: [Group; 5] =
+    [Group::Scale, Group::OwnPatterns, Group::LargeStores, Group::LongRandom, Group::LongRoles];
 
 /// The workload whose resident size is traced for the plot.
 pub const SPIKE: &str = "spike";
@@ -78,7 +82,7 @@ pub enum Host {
 #[derive(Clone)]
 pub struct Case {
     pub name: String,
-    /// The name by which the subject or the host knows it. A random program's is its seed.
+    /// The name by which the subject or the host knows it.
     pub workload: String,
     pub group: Group,
     pub form: Form,
@@ -101,9 +105,13 @@ static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
         ..Case::new(one.name, one.group, one.unit, one.about)
     }));
     for seed in 0..SEEDS {
-        let case = Case::new(&format!("random-{seed}"), Group::Random, "MiB", "peak of a random program");
-        let case = Case { workload: seed.to_string(), ..case.hosted(Host::Ordinary) };
-        cases.extend([case.variant("@long", Group::LongRandom), case]);
+        for (kind, group, long, about) in [
+            ("random", Group::Random, Group::LongRandom, "peak of a random program with phases"),
+            ("roles", Group::Roles, Group::LongRoles, "peak of a random program whose roles take turns"),
+        ] {
+            let case = Case::new(&format!("{kind}-{seed}"), group, "MiB", about).hosted(Host::Ordinary);
+            cases.extend([case.variant("@long", long), case]);
+        }
     }
     cases.sort_by_key(|case| GROUPS.iter().position(|&(group, _)| group == case.group));
     cases
@@ -173,9 +181,19 @@ impl Case {
         }
     }
 
-    /// The seed, if it is a random program.
-    pub fn seed(&self) -> Option<u64> {
-        self.workload.parse().ok()
+    /// The kind and the seed, if it is a random program.
+    pub fn seed(&self) -> Option<(Kind, u64)> {
+        let kind = match self.group {
+            Group::Random | Group::LongRandom => Kind::Phases,
+            Group::Roles | Group::LongRoles => Kind::Roles,
+            _ => return None,
+        };
+        Some((kind, self.workload.rsplit_once('-')?.1.parse().ok()?))
+    }
+
+    /// What multiplies a random program's rounds.
+    pub fn length(&self) -> f64 {
+        if matches!(self.group, Group::LongRandom | Group::LongRoles) { 10.0 } else { 1.0 }
     }
 
     /// Whether it gets a fixed number of whole runs, and the peers' runs are cached.

@@ -72,6 +72,7 @@ impl Checkout {
             ("../../..", checkout.into()),
             ("../workloads", workspace().join("workloads")),
             ("catalog", workspace().join("catalog")),
+            ("../../tests/kit", own_repository().join("tests/kit")),
             ("src/main.rs", package.join("src/main.rs")),
         ] {
             let old = format!("path = {relative:?}");

@@ -14,7 +14,7 @@ const RANDOM_PROGRAMS: u64 = 300;
 
 pub fn cases() -> Vec<&'static Case> {
     let is_shown = |case: &&Case| match case.group {
-        Random => case.seed().is_some_and(|seed| seed < RANDOM_PROGRAMS),
+        Random => case.seed().is_some_and(|(_, seed)| seed < RANDOM_PROGRAMS),
         Applications | ApplicationPeaks | Patterns | CPatterns | StartUp | Preloaded | Heaps => true,
         Footprint | Recurring | Stores | Stranded => true,
         _ => false,

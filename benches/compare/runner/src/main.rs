@@ -26,6 +26,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use testkit::program::Program;
 
 use crate::bench::Bench;
 use crate::options::Options;
@@ -44,6 +45,14 @@ fn main() -> ExitCode {
 fn compare(options: &Options) -> Result<ExitCode> {
     if options.list {
         show(&options::list())?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    if options.describe {
+        for case in options.cases()? {
+            let (kind, seed) = case.seed().with_context(|| format!("{} is no random program", case.name))?;
+            let program = Program::new(kind, seed).length(case.length());
+            show(&format!("{}: {program:#?}\nat most {:?}\n", case.name, program.peak()))?;
+        }
         return Ok(ExitCode::SUCCESS);
     }
     if let Some(directory) = &options.build_into {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use catalog::DEFAULT_SECONDS;
 use clap::{Parser, value_parser};
+use testkit::program::Kind;
 
 use crate::allocators::{self, ALLOCATORS, Allocator, BASELINE, DEFAULT, TWIN};
 use crate::cases::{self, Case, SEEDS};
@@ -19,9 +20,10 @@ Examples:
   run json syn -a rseq --baseline main          this checkout against a revision
   run json syn -a rseq --baseline main --checkout ../other
   run applications -a rseq,rseq+checked         the cost of a cargo feature
-  run random --seeds 0..100                     random programs, beside glibc and jemalloc
-  run random random@long --seeds 0..20          do their peaks grow with their length?
-  run random-21 -a peers,mine=librseq_alloc.so  one of them, on a given library
+  run roles random                              random programs, beside glibc and jemalloc
+  run roles roles@long --seeds 0..20            does their waste grow with their length?
+  run roles-21 -a peers,mine=librseq_alloc.so   one of them, on a given library
+  run roles-21 --describe                       what it does
   run stores stranded --stores-chart stores.svg
   run heaps -a rseq,rseq-hugepage
   run all --store all.json                      rows are saved as they are measured
@@ -34,7 +36,6 @@ Everything else gets whole runs. The peers' runs of the groups about memory are 
 Suffixes: @own has the workload compiled in the crate that has #[global_allocator], which takes
 longer to build; @peak is the peak of a whole run; @c calls malloc and free of a preloaded library;
 @2t has two threads; @10x is ten times as large; @long is ten times as long.
-`target/release/ordinary SEED 1 describe` prints a random program's phases.
 
 Subjects are left in subjects/{plain,lto}/ of the target directory, to run by hand:
   perf record target/subjects/plain/rseq tree 10      (for 10 seconds)
@@ -68,9 +69,13 @@ pub struct Options {
     #[arg(long, value_name = "DIRECTORY")]
     checkout: Option<PathBuf>,
 
-    /// The random programs that their groups stand for
-    #[arg(long, default_value = "0..300", value_name = "FROM..TO", value_parser = seeds)]
-    seeds: Range<u64>,
+    /// The random programs that their groups stand for [default: 0..300 of random, 0..200 of roles]
+    #[arg(long, value_name = "FROM..TO", value_parser = seeds)]
+    seeds: Option<Range<u64>>,
+
+    /// Print what the chosen random programs do, and run nothing
+    #[arg(long)]
+    pub describe: bool,
 
     /// Time steady workloads in whole runs too, with their cold start
     #[arg(long)]
@@ -162,9 +167,12 @@ impl Options {
         if self.docs.is_some() {
             return Ok(docs::cases());
         }
+        let is_seeded = |(kind, seed)| match &self.seeds {
+            Some(seeds) => seeds.contains(&seed),
+            None => seed < if kind == Kind::Roles { 200 } else { 300 },
+        };
         let is_asked_for = |case: &Case, name: &str| {
-            case.answers_to(name)
-                && (name == case.name || case.seed().is_none_or(|seed| self.seeds.contains(&seed)))
+            case.answers_to(name) && (name == case.name || case.seed().is_none_or(is_seeded))
         };
         select(cases::all(), &self.workloads, |case, name| is_asked_for(case, name))
     }
@@ -258,7 +266,7 @@ pub fn list() -> String {
     for (group, name) in cases::GROUPS {
         text += &format!("{name}\n");
         for case in
-            cases::all().filter(|case| case.group == group && case.seed().is_none_or(|seed| seed == 0))
+            cases::all().filter(|case| case.group == group && case.seed().is_none_or(|(_, seed)| seed == 0))
         {
             text += &format!("  {:<24}{} ({})\n", case.name, case.about, case.unit);
         }

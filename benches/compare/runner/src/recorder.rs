@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
-use catalog::figures::RESULT;
+use catalog::figures::{CPU_SECONDS, RESULT};
 
 use crate::cases::Case;
 use crate::options::Options;
@@ -46,6 +46,9 @@ impl Recorder {
                 run.allocator,
                 number(if run.outcome.is_ok() { run.figure(RESULT) } else { Some(f64::NAN) })
             );
+            if case.seed().is_some() {
+                eprint!(" ({} s)", number(run.figure(CPU_SECONDS)));
+            }
         }
         eprintln!();
 

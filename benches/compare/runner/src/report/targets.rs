@@ -1,12 +1,12 @@
 //! The project's targets, each marked met or missed. One that was not measured is left out.
 
 use catalog::Group::{
-    self, ApplicationPeaks, Applications, CPatterns, LargeStores, LongRandom, PatternPeaks, Patterns,
-    Preloaded, Random, Recurring, Stores,
+    self, ApplicationPeaks, Applications, CPatterns, LargeStores, PatternPeaks, Patterns, Preloaded,
+    Recurring, Stores,
 };
 use catalog::figures::{AFTER_MIB, BEFORE_MIB, FAULTS, PEAK_MIB, RESULT, SECONDS, SLOWDOWN, SOON_MIB};
 
-use super::random::Programs;
+use super::random::{KINDS, Programs};
 use super::table::Table;
 use crate::allocators::{
     BASELINE, DEFAULT, GLIBC, HUGEPAGE, JEMALLOC, NO_UPKEEP, PER_THREAD, PROFILING, TCMALLOC,
@@ -27,7 +27,7 @@ pub fn table(results: &Results) -> Table {
     let mut targets = Targets { results, table };
     targets.speed();
     targets.peak();
-    targets.random_programs();
+    KINDS.into_iter().for_each(|kind| targets.random_programs(kind));
     targets.stores();
     targets.stranded();
     targets.rhythm();
@@ -140,17 +140,17 @@ impl Targets<'_> {
         }
     }
 
-    fn random_programs(&mut self) {
+    fn random_programs(&mut self, (kind, short, long): (&str, Group, Group)) {
         let ours = Programs { results: self.results, allocator: DEFAULT };
-        let (short, long) = (self.results.cases_in(&[Random]), self.results.cases_in(&[LongRandom]));
+        let (short, long) = (self.results.cases_in(&[short]), self.results.cases_in(&[long]));
         for (measure, figure, limit) in [
             ("that peak too high", ours.misses(&short), 0.0),
-            ("whose peak grows with their length", ours.misses(&long), 0.0),
+            ("whose waste grows with their length", ours.misses(&long), 0.0),
             ("peak / leaner peer", ours.peak_over_leaner(&short), 1.10),
             ("CPU time / glibc", ours.cpu_over(&short, GLIBC), 1.0),
             ("CPU time / jemalloc", ours.cpu_over(&short, JEMALLOC), 1.0),
         ] {
-            self.check_figure(DEFAULT, &format!("random programs {measure}"), figure, limit);
+            self.check_figure(DEFAULT, &format!("programs with {kind} {measure}"), figure, limit);
         }
     }
 

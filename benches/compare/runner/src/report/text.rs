@@ -90,7 +90,8 @@ pub fn tables(results: &Results, against: Option<&str>, markdown: bool) -> Strin
         };
         text += &table.render(markdown);
     }
-    for table in random::tables(results).into_iter().chain([targets::table(results)]) {
+    let summaries = random::KINDS.map(|kind| random::summary(results, kind, true));
+    for table in summaries.into_iter().chain([random::worst(results), targets::table(results)]) {
         text += &table.render(markdown);
     }
     if results.failures().next().is_some() {

@@ -1,27 +1,32 @@
 //! Carries a random program out on a real allocator, with real threads.
 //!
-//! A write puts the block's stamp in one byte of each page, which makes the page resident and costs
-//! little beside the allocator's work.
+//! A write fills its bytes with the block's stamp, since an allocator may look at what was written.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Barrier, Mutex};
+use std::time::Duration;
 use std::{ptr, thread};
 
-use super::ordinary::{Operation, Program, Slot, Thread};
+use crate::program::{Bytes, Operation, Program, Slot, Thread, Writes};
 
 const PAGE: usize = 4096;
 
-/// How much of a block's contents is checked.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Checks {
-    /// Every stamp, and every page of a zeroed block. Otherwise only the first stamp.
-    pub every_page: bool,
+/// How a program is carried out.
+#[derive(Clone, Copy)]
+pub struct Conduct<'a> {
+    /// Whether to check every page that was written or zeroed. Otherwise only the first byte written.
+    pub checks_every_page: bool,
+    /// Waits, for as much of a pause as the caller can afford.
+    pub pause: &'a (dyn Fn(Duration) + Sync),
+    /// Gets the peak of the written bytes so far, after each act.
+    pub after_act: &'a (dyn Fn(Bytes) + Sync),
 }
 
 struct Block {
     start: *mut u8,
     layout: Layout,
-    written: usize,
+    written: Writes,
     stamp: u8,
 }
 
@@ -29,9 +34,9 @@ struct Block {
 unsafe impl Send for Block {}
 
 impl Block {
-    /// Requires `byte` at the start of each page below `end`, all of which must be initialised.
-    fn assert_holds(&self, byte: u8, end: usize) {
-        for offset in (0..end).step_by(PAGE) {
+    /// Requires `byte` in each page of `part`, all of which must be initialised.
+    fn assert_holds(&self, byte: u8, part: Writes) {
+        for offset in part.ranges().flat_map(|range| range.step_by(PAGE)) {
             // SAFETY: the block is live, and the byte is within it and was zeroed or stamped.
             let found = unsafe { self.start.add(offset).read_volatile() };
             assert_eq!(found, byte, "at {offset} in {:?}", self.layout);
@@ -47,7 +52,7 @@ impl Block {
 /// The blocks of one lane.
 struct Blocks<'a, A> {
     allocator: &'a A,
-    checks: Checks,
+    conduct: Conduct<'a>,
     lanes: usize,
     slots: Vec<Option<Block>>,
     stamp: u8,
@@ -67,7 +72,7 @@ impl<A: GlobalAlloc> Blocks<'_, A> {
     }
 
     fn apply(&mut self, operation: Operation) {
-        let (allocator, checks) = (self.allocator, self.checks);
+        let (allocator, conduct) = (self.allocator, self.conduct);
         match operation {
             Operation::Allocate { slot, size, align, zeroed } => {
                 let layout = Layout::from_size_align(size.0, align.0).expect("the layout is valid");
@@ -75,45 +80,51 @@ impl<A: GlobalAlloc> Blocks<'_, A> {
                 let start =
                     unsafe { if zeroed { allocator.alloc_zeroed(layout) } else { allocator.alloc(layout) } };
                 self.stamp = self.stamp % u8::MAX + 1;
-                let block = Block { start, layout, written: 0, stamp: self.stamp };
+                let block = Block { start, layout, written: Writes::default(), stamp: self.stamp };
                 block.assert_placed();
-                if zeroed && checks.every_page {
-                    block.assert_holds(0, size.0);
+                if zeroed && conduct.checks_every_page {
+                    block.assert_holds(0, Writes { end: size, ..Writes::default() });
                 }
                 assert!(self.place(slot).replace(block).is_none());
             }
-            Operation::Write { slot, end } => {
+            Operation::Write { slot, writes } => {
                 let block = self.block(slot);
-                assert!((block.written..=block.layout.size()).contains(&end.0));
-                for offset in (block.written.next_multiple_of(PAGE)..end.0).step_by(PAGE) {
-                    // SAFETY: the block is live, and the offset is within it.
-                    unsafe { block.start.add(offset).write_volatile(block.stamp) };
+                assert!(writes.start == block.written.end && writes.end.0 <= block.layout.size());
+                for range in writes.ranges() {
+                    // SAFETY: the block is live, and the range is within it.
+                    unsafe { block.start.add(range.start).write_bytes(block.stamp, range.len()) };
                 }
-                block.written = end.0;
+                block.written = Writes { start: Bytes(0), ..writes };
             }
             Operation::Resize { slot, size } => {
                 let block = self.block(slot);
                 let layout = Layout::from_size_align(size.0, block.layout.align()).expect("it is valid");
                 // SAFETY: the block is live with this layout, and the new size is valid and not zero.
                 block.start = unsafe { allocator.realloc(block.start, block.layout, size.0) };
-                (block.layout, block.written) = (layout, block.written.min(size.0));
+                block.layout = layout;
+                block.written.end = block.written.end.min(size);
                 block.assert_placed();
             }
             Operation::Copy { from, to, length } => {
                 let &mut Block { start, written, stamp, .. } = self.block(from);
                 let new = self.block(to);
-                assert!(from != to && length.0 <= written.min(new.layout.size()));
+                assert!(from != to && length.0 <= written.end.0.min(new.layout.size()));
                 // SAFETY: they are two live blocks, each at least this long.
                 unsafe { ptr::copy_nonoverlapping(start, new.start, length.0) };
-                (new.written, new.stamp) = (length.0, stamp);
+                new.written.end = length;
+                new.stamp = stamp;
             }
             Operation::Free { slot } => {
                 let block = self.place(slot).take().expect("the slot has a block");
-                let end = if checks.every_page { block.written } else { block.written.min(1) };
-                block.assert_holds(block.stamp, end);
+                let first_byte = Writes { end: block.written.end.min(Bytes(1)), ..Writes::default() };
+                block.assert_holds(
+                    block.stamp,
+                    if conduct.checks_every_page { block.written } else { first_byte },
+                );
                 // SAFETY: the block is live with this layout, and has left its slot.
                 unsafe { allocator.dealloc(block.start, block.layout) };
             }
+            Operation::Pause(length) => (conduct.pause)(length),
         }
     }
 }
@@ -129,26 +140,34 @@ impl Drop for ExitOnPanic {
     }
 }
 
-/// Runs `program` to its end. A program of one thread starts no other.
-pub fn execute(program: &Program, allocator: &(impl GlobalAlloc + Sync), checks: Checks) {
+/// Runs `program` to its end, and returns the peak of its written bytes. A program of one thread
+/// starts no other.
+pub fn execute(program: &Program, allocator: &(impl GlobalAlloc + Sync), conduct: Conduct) -> Bytes {
     let threads = program.threads();
-    let blocks = || Blocks { allocator, checks, lanes: threads, slots: Vec::new(), stamp: 0 };
+    let blocks = || Blocks { allocator, conduct, lanes: threads, slots: Vec::new(), stamp: 0 };
     let lanes: Vec<_> = program.lanes().into_iter().map(|lane| Mutex::new((lane, blocks()))).collect();
+    let acts: Vec<_> = program.acts().into_iter().map(|act| (act, AtomicUsize::new(0))).collect();
     let meeting = Barrier::new(threads);
     let play = &|thread| {
-        let _exit = ExitOnPanic;
-        for act in program.acts() {
+        let (_exit, mut peak) = (ExitOnPanic, Bytes(0));
+        for (act, written) in &acts {
             {
-                let (lane, blocks) = &mut *lanes[program.lane_of(thread, act)].lock().expect("none panics");
-                lane.play(act, &mut |operation| blocks.apply(operation));
+                let (lane, blocks) = &mut *lanes[program.lane_of(thread, *act)].lock().expect("none panics");
+                let most = lane.play(*act, &mut |operation| blocks.apply(operation));
+                written.fetch_add(most.written.0, Ordering::Relaxed);
             }
             meeting.wait();
+            peak = peak.max(Bytes(written.load(Ordering::Relaxed)));
+            if thread == Thread(0) {
+                (conduct.after_act)(peak);
+            }
         }
+        peak
     };
     thread::scope(|scope| {
         for thread in 1..threads {
             scope.spawn(move || play(Thread(thread)));
         }
-        play(Thread(0));
-    });
+        play(Thread(0))
+    })
 }
