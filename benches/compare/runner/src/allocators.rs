@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use crate::checkout::Checkout;
+use crate::libraries;
+use crate::libraries::Library::{self, System};
 
 /// Where an allocator's subject comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Source {
-    /// A binary of the `peers` package, and the system's build to preload.
-    Peer { binary: &'static str, library: Option<&'static str> },
+    /// A binary of the `peers` package, and the library to preload.
+    Peer { binary: &'static str, library: Option<Library> },
     /// The `ours` package.
     Ours(Checkout),
     /// A subject that is already built, or a directory that `--build-into` filled.
@@ -40,20 +42,20 @@ pub const PROFILING: &str = "rseq-profiling";
 /// Every allocator, in the order of the report's columns.
 pub static ALLOCATORS: &[Allocator] = &[
     // Preloading libc matters: Debian's redis is linked against jemalloc.
-    Allocator::peer(GLIBC, "the system's malloc", Some("libc.so.6")),
-    Allocator::peer(JEMALLOC, "tikv-jemallocator", Some("libjemalloc.so.2")),
+    Allocator::peer(GLIBC, "the system's malloc", Some(System("libc.so.6"))),
+    Allocator::peer(JEMALLOC, "tikv-jemallocator", Some(System("libjemalloc.so.2"))),
     Allocator {
         name: JEMALLOC_BACKGROUND,
         about: "jemalloc with its background thread; runs the memory groups only",
         source: Source::Peer { binary: JEMALLOC, library: None },
         env: &[("_RJEM_MALLOC_CONF", "background_thread:true")],
     },
-    Allocator::peer("mimalloc", "mimalloc", Some("libmimalloc.so.2")),
-    Allocator::peer("snmalloc", "snmalloc-rs; Debian has none to preload", None),
+    Allocator::peer("mimalloc", "mimalloc 3", Some(libraries::MIMALLOC)),
+    Allocator::peer("snmalloc", "snmalloc-rs", Some(libraries::SNMALLOC)),
     Allocator::peer(
         TCMALLOC,
         "tcmalloc-better, per-CPU; preloaded, it is gperftools",
-        Some("libtcmalloc_minimal.so.4"),
+        Some(System("libtcmalloc_minimal.so.4")),
     )
     // TCMalloc cannot share glibc's registration.
     .with(&[("GLIBC_TUNABLES", "glibc.pthread.rseq=0")]),
@@ -71,7 +73,7 @@ pub static ALLOCATORS: &[Allocator] = &[
 ];
 
 impl Allocator {
-    const fn peer(name: &'static str, about: &'static str, library: Option<&'static str>) -> Self {
+    const fn peer(name: &'static str, about: &'static str, library: Option<Library>) -> Self {
         let source = Source::Peer { binary: name, library };
         Self { name, about, source, env: &[] }
     }

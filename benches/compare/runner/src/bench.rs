@@ -11,11 +11,11 @@ use catalog::{Group, resident};
 use tempfile::TempDir;
 
 use crate::allocators::{Allocator, DEFAULT, GLIBC, JEMALLOC, JEMALLOC_BACKGROUND, TWIN};
-use crate::cases::{AGED_HEAP, Case, Form, Host, SPIKE};
+use crate::cases::{AGED_HEAP, Case, Form, Host, REDIS_EVICTED, SPIKE};
 use crate::options::Options;
 use crate::process::{Exit, Process, clean_command};
 use crate::results::{Run, Trace};
-use crate::{build, cache, redis};
+use crate::{build, cache, libraries, preloaded, redis};
 
 pub struct Bench<'a> {
     pub options: &'a Options,
@@ -53,12 +53,19 @@ impl<'a> Bench<'a> {
                 {
                     // Runs use copies, so that a build elsewhere cannot change a subject between rounds.
                     let copy = copy_into(&scratch.path().join(allocator.name), &path)?;
-                    files.insert((allocator.name, form), copy.unwrap_or(path));
+                    let path = copy.unwrap_or(path);
+                    if form == Form::Library {
+                        libraries::ensure_serves_malloc(&path)?;
+                    }
+                    files.insert((allocator.name, form), path);
                 }
             }
         }
         for host in cases.iter().filter_map(|case| case.host).collect::<BTreeSet<_>>() {
             hosts.insert(host, build::host(host, &scratch.path().join("hosts"))?);
+        }
+        if cases.iter().any(|case| case.group == Group::Preloaded) {
+            preloaded::write_inputs(scratch.path())?;
         }
         Ok(Self { options, allocators, files, hosts, generator: build::generator_fingerprint()?, scratch })
     }
@@ -79,10 +86,7 @@ impl<'a> Bench<'a> {
     pub fn run(&self, case: &Case, allocator: &Allocator, round: usize) -> Run {
         let (mut command, timeout) =
             (self.command(case, allocator, self.options.seconds), self.options.timeout);
-        let outcome = match case.program {
-            Some(program) => (program.run)(command, timeout, &mut || ()),
-            None => Process::start(&mut command).and_then(|process| printed(process.wait(timeout)?)),
-        };
+        let outcome = Process::start(&mut command).and_then(|process| printed(process.wait(timeout)?));
         Run::new(allocator.name, round, outcome)
     }
 
@@ -91,8 +95,12 @@ impl<'a> Bench<'a> {
         let (mut command, timeout) =
             (self.command(case, allocator, self.options.seconds), self.options.timeout);
         let (mut busy, mut trace) = (Some(busy), Trace::new());
-        if let Some(program) = case.program {
-            return Run::new(allocator.name, round, (program.run)(command, timeout, &mut || busy = None));
+        if case.name == REDIS_EVICTED {
+            return Run::new(
+                allocator.name,
+                round,
+                redis::drift_and_evict(command, timeout, &mut || busy = None),
+            );
         }
         let look = |process: &Process| {
             if busy.is_some() && process.stdout().is_ok_and(|text| text.contains(figures::RESTING)) {
@@ -110,11 +118,13 @@ impl<'a> Bench<'a> {
     /// Where a run of a case about memory is kept. Only the peers' are.
     pub fn cache_entry(&self, case: &Case, allocator: &Allocator, round: usize) -> Option<cache::Entry> {
         let command = self.command(case, allocator, self.options.seconds);
-        let recipe = match case.program {
-            Some(_) => format!("{} {}", redis::recipe(), cache::fingerprint(command.get_program().as_ref())),
-            None if case.seed().is_some() => self.generator.to_string(),
-            None => cache::fingerprint(command.get_program().as_ref()).to_string(),
+        let program = if case.seed().is_some() {
+            self.generator
+        } else {
+            cache::fingerprint(command.get_program().as_ref())
         };
+        let recipe =
+            format!("{program}{}", if case.name == REDIS_EVICTED { redis::recipe() } else { String::new() });
         allocator.is_peer().then(|| cache::Entry::new(&command, &recipe, round))
     }
 
@@ -122,12 +132,14 @@ impl<'a> Bench<'a> {
     pub fn command(&self, case: &Case, allocator: &Allocator, length: Duration) -> Command {
         let file = &self.files[&(allocator.name, case.form)];
         let executable: &Path = match (case.program, case.host) {
-            (Some(program), _) => program.executable.as_ref(),
-            (None, Some(host)) => &self.hosts[&host],
-            (None, None) => file,
+            ([executable, ..], _) => executable.as_ref(),
+            ([], Some(host)) => &self.hosts[&host],
+            ([], None) => file,
         };
         let mut command = clean_command(executable, self.scratch.path());
-        if case.program.is_none() {
+        if let [_, arguments @ ..] = case.program {
+            command.args(arguments);
+        } else {
             let length = if case.seed().is_some() { case.length() } else { length.as_secs_f64() };
             command.arg(&case.workload).arg(length.to_string());
         }

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use crate::allocators::{DEFAULT, Source};
 use crate::cases::{Form, Host};
 use crate::checkout::Checkout;
+use crate::libraries::Library;
 
 pub const LIBRARY: &str = "librseq_alloc.so";
 
@@ -54,7 +55,7 @@ pub fn provide(source: Source, form: Form, lto: bool) -> Result<Option<PathBuf>>
             ensure!(path.is_file(), "there is no {}", path.display());
             Some(path)
         }
-        (Source::Peer { library, .. }, Form::Library) => library.map(PathBuf::from),
+        (Source::Peer { library, .. }, Form::Library) => library.map(Library::provide).transpose()?,
         (Source::Ours(checkout), Form::Library) => Some(checkout.library()?),
         (Source::Peer { binary, .. }, _) => Some(peer(binary, form, lto)?),
         (Source::Ours(checkout), _) => Some(ours(checkout, form, lto)?),

@@ -6,7 +6,8 @@ use std::time::Duration;
 use catalog::{Group, STORE_SCALE, STORE_THREADS, WORKLOADS, Workload};
 use testkit::program::Kind;
 
-use crate::preloaded::{PROGRAMS, Program};
+use crate::preloaded::PROGRAMS;
+use crate::redis;
 
 /// The groups and their names, in the order in which they are listed and run.
 pub const GROUPS: [(Group, &str); 22] = [
@@ -42,6 +43,7 @@ const ON_REQUEST: [Group; 5] =
 pub const SPIKE: &str = "spike";
 pub const IDLE_THREADS: &str = "idle-threads";
 pub const AGED_HEAP: &str = "aged-heap";
+pub const REDIS_EVICTED: &str = "redis-evicted";
 pub const SHORT_PROGRAM: &str = "short-program";
 
 /// The seeds of the random programs are below this.
@@ -90,8 +92,8 @@ pub struct Case {
     pub unit: &'static str,
     pub about: &'static str,
     pub env: Vec<(&'static str, &'static str)>,
-    /// What to run, if it is a program of the system's.
-    pub program: Option<&'static Program>,
+    /// The executable and its arguments, if it is a program of the system's. Otherwise it is empty.
+    pub program: &'static [&'static str],
 }
 
 static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
@@ -100,10 +102,14 @@ static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
     cases.extend(C_PATTERNS.map(|(name, about)| in_c(name, Group::CPatterns, "ns", about)));
     cases.push(in_c(SHORT_PROGRAM, Group::StartUp, "µs", "CPU time of a process that allocates 144 KiB"));
     cases.extend(PROGRAMS.iter().map(|one| Case {
-        program: Some(one),
+        program: one.command,
+        env: one.env.into(),
         form: Form::Library,
-        ..Case::new(one.name, one.group, one.unit, one.about)
+        ..Case::new(one.name, Group::Preloaded, "ms", one.about)
     }));
+    let about = "Redis, settled after its values grew and it evicted from 400 MB to 130";
+    let redis = Case::new(REDIS_EVICTED, Group::Stranded, "MiB", about);
+    cases.push(Case { program: &[redis::SERVER], form: Form::Library, ..redis });
     for seed in 0..SEEDS {
         for (kind, group, long, about) in [
             ("random", Group::Random, Group::LongRandom, "peak of a random program with phases"),
@@ -128,7 +134,7 @@ pub fn called(name: &str) -> Option<&'static Case> {
 impl Case {
     fn new(name: &str, group: Group, unit: &'static str, about: &'static str) -> Self {
         let (name, workload, env) = (name.into(), name.into(), Vec::new());
-        Self { name, workload, group, form: Form::Subject, host: None, unit, about, env, program: None }
+        Self { name, workload, group, form: Form::Subject, host: None, unit, about, env, program: &[] }
     }
 
     fn hosted(self, host: Host) -> Self {

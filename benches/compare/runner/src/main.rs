@@ -8,6 +8,7 @@ mod cases;
 mod checkout;
 mod docs;
 mod estimate;
+mod libraries;
 mod options;
 mod overlap;
 mod preloaded;
@@ -17,6 +18,7 @@ mod redis;
 mod report;
 mod results;
 mod rounds;
+mod slices;
 mod statistics;
 mod turns;
 

@@ -20,6 +20,8 @@ Examples:
   run json syn -a rseq --baseline main          this checkout against a revision
   run json syn -a rseq --baseline main --checkout ../other
   run applications -a rseq,rseq+checked         the cost of a cargo feature
+  run preloaded                                 real programs, beside the peers
+  run perl xmllint -a old=a.so,new=b.so -r 3    two of them, on two libraries
   run roles random                              random programs, beside glibc and jemalloc
   run roles roles@long --seeds 0..20            does their waste grow with their length?
   run roles-21 -a peers,mine=librseq_alloc.so   one of them, on a given library
@@ -30,8 +32,9 @@ Examples:
   run json toml --store all.json                measure two of its rows again
   run --load all.json --markdown --chart ratios.svg --plot spike.svg
 
-Steady workloads are timed in turns, beside a twin of rseq whose distance from it is the error.
-Everything else gets whole runs. The peers' runs of the groups about memory are cached.
+Steady workloads are timed in turns and real programs in slices, beside a twin of rseq whose distance
+from it is the error. Everything else gets whole runs. The peers' runs of the groups about memory
+are cached.
 
 Suffixes: @own has the workload compiled in the crate that has #[global_allocator], which takes
 longer to build; @peak is the peak of a whole run; @c calls malloc and free of a preloaded library;
@@ -42,8 +45,8 @@ Subjects are left in subjects/{plain,lto}/ of the target directory, to run by ha
 A variant without a build of its own is `rseq` with the environment that --list shows.
 Checkouts that share a CARGO_TARGET_DIR share the peers' subjects.
 
-The peers need a C++ compiler and cmake; whole runs of axum need wrk; preloading needs Debian's redis,
-python3, g++, libjemalloc2, libmimalloc2.0 and libtcmalloc-minimal4.
+On Debian it needs g++, cmake, libjemalloc2 and libtcmalloc-minimal4. The real programs are in python3,
+perl, ruby, lua5.4, php-cli, libxml2-utils, jq, sqlite3 and redis. Whole runs of axum need wrk.
 The exit status is 1 if a run crashed or timed out. A missed target does not change it.";
 
 /// Compares rseq-alloc with glibc, jemalloc, mimalloc, snmalloc and TCMalloc.
@@ -101,7 +104,7 @@ pub struct Options {
     #[arg(long, default_value_t = 2.0, value_name = "PERCENT")]
     pub within: f64,
 
-    /// The most rounds of a timed workload [default: 6 sets of processes in turns]
+    /// The most rounds of a timed workload [default: 6 sets of processes in turns or slices]
     #[arg(short, long, value_name = "N", value_parser = value_parser!(u16).range(1..))]
     pub rounds: Option<u16>,
 

@@ -1,79 +1,96 @@
-//! Unmodified programs, run with an allocator in `LD_PRELOAD`.
+//! Unmodified programs of the system's, which are timed with an allocator in `LD_PRELOAD`.
 
-use std::process::Command;
-use std::time::Duration;
+use std::fmt::Write;
+use std::fs;
+use std::path::Path;
 
 use anyhow::Result;
-use catalog::Group;
-use catalog::figures::{Figures, PEAK_MIB, RESULT};
+use serde_json::json;
+use testkit::Random;
 
-use crate::process::Process;
-use crate::{build, redis};
+use crate::build;
 
 pub struct Program {
     pub name: &'static str,
-    pub group: Group,
-    pub unit: &'static str,
     pub about: &'static str,
-    pub executable: &'static str,
-    /// Takes the executable's command, with the allocator already in its environment, a timeout, and
-    /// a function to call once the program only waits.
-    pub run: fn(Command, Duration, &mut dyn FnMut()) -> Result<Figures>,
+    /// The executable and its arguments, which name the files of [`write_inputs`].
+    pub command: &'static [&'static str],
+    pub env: &'static [(&'static str, &'static str)],
 }
 
-const REDIS: Program = Program {
-    name: "redis",
-    group: Group::Preloaded,
-    unit: "ms",
-    about: "redis-server under redis-benchmark on loopback",
-    executable: "redis-server",
-    run: redis::commands,
-};
-
+/// Each takes about a second, and prints the same on every allocator.
 pub static PROGRAMS: &[Program] = &[
-    REDIS,
     Program {
         name: "python",
-        about: "CPython with PYTHONMALLOC=malloc",
-        executable: "/usr/bin/python3",
-        run: python,
-        ..REDIS
+        about: "CPython on malloc: records through JSON, indexed and sorted",
+        command: &["/usr/bin/python3", "records.py"],
+        env: &[("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0")],
+    },
+    Program {
+        name: "perl",
+        about: "build and drop large hashes",
+        command: &["perl", "hashes.pl"],
+        env: &[("PERL_HASH_SEED", "1")],
+    },
+    Program { name: "ruby", about: "split, group and sort words", command: &["ruby", "words.rb"], env: &[] },
+    Program {
+        name: "lua",
+        about: "trees of tables and strings",
+        command: &["lua5.4", "tables.lua"],
+        env: &[],
+    },
+    Program {
+        name: "php",
+        about: "PHP on malloc: nested arrays through JSON",
+        command: &["php", "-n", "orders.php"],
+        env: &[("USE_ZEND_ALLOC", "0")],
+    },
+    Program {
+        name: "xmllint",
+        about: "build and drop a tree of 120 MiB three times",
+        command: &["xmllint", "--noout", "orders.xml", "orders.xml", "orders.xml"],
+        env: &[],
+    },
+    Program {
+        name: "jq",
+        about: "parse, reshape and group JSON",
+        command: &["jq", "-f", "orders.jq", "orders.json"],
+        env: &[],
+    },
+    Program {
+        name: "sqlite",
+        about: "fill, index, join and sort a table in memory",
+        command: &["sqlite3", ":memory:", ".read orders.sql"],
+        env: &[],
     },
     Program {
         name: "cxx",
         about: "g++ -O2 on standard containers",
-        executable: "g++",
-        run: compile,
-        ..REDIS
-    },
-    Program {
-        name: "redis-evicted",
-        group: Group::Stranded,
-        unit: "MiB",
-        about: "Redis, settled after its values grew and it evicted from 400 MB to 130",
-        run: redis::drift_and_evict,
-        ..REDIS
+        command: &["g++", "-std=c++17", "-O2", "-S", "-o", "-", "index.cpp"],
+        env: &[],
     },
 ];
 
-pub fn time_and_peak(elapsed: Duration, peak_mib: f64) -> Figures {
-    let millis = elapsed.as_secs_f64() * 1e3;
-    Figures::from([(RESULT.into(), millis), (PEAK_MIB.into(), peak_mib)])
-}
-
-/// Times `command` on a file from the `programs` directory.
-fn time_on(file: &str, mut command: Command, timeout: Duration) -> Result<Figures> {
-    command.arg(build::program_source(file));
-    let exit = Process::start(&mut command)?.wait(timeout)?;
-    Ok(time_and_peak(exit.elapsed, exit.peak_mib))
-}
-
-fn python(mut python: Command, timeout: Duration, _: &mut dyn FnMut()) -> Result<Figures> {
-    python.envs([("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0")]);
-    time_on("records.py", python, timeout)
-}
-
-fn compile(mut compiler: Command, timeout: Duration, _: &mut dyn FnMut()) -> Result<Figures> {
-    compiler.args(["-std=c++17", "-O2", "-S"]);
-    time_on("index.cpp", compiler, timeout)
+/// Puts the programs' scripts and data in `directory`.
+pub fn write_inputs(directory: &Path) -> Result<()> {
+    const ORDERS: usize = 32_000;
+    for script in fs::read_dir(build::program_source(""))? {
+        let script = script?;
+        fs::copy(script.path(), directory.join(script.file_name()))?;
+    }
+    let (mut random, mut xml, mut orders) = (Random::new(0), String::from("<orders>\n"), Vec::new());
+    for id in 0..ORDERS {
+        let (customer, mut items) = (format!("customer-{}", random.below(5_000)), Vec::new());
+        write!(xml, "<order id='{id}'><customer>{customer}</customer>")?;
+        for _ in 0..=random.below(6) {
+            let (name, price, count) =
+                ("part".repeat(1 + random.below(9)), random.below(900), random.below(9));
+            write!(xml, "<item price='{price}' count='{count}'>{name}</item>")?;
+            items.push(json!({ "name": name, "price": price, "count": count }));
+        }
+        xml += "</order>\n";
+        orders.push(json!({ "id": id, "customer": customer, "items": items }).to_string());
+    }
+    fs::write(directory.join("orders.xml"), xml + "</orders>\n")?;
+    Ok(fs::write(directory.join("orders.json"), format!("[{}]", orders.join(",\n")))?)
 }

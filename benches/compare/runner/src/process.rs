@@ -35,7 +35,6 @@ pub struct Process {
 /// What a child that exited with success left.
 pub struct Exit {
     pub stdout: String,
-    pub elapsed: Duration,
     /// The largest peak among the child and its own children.
     pub peak_mib: f64,
     /// User and system time.
@@ -77,6 +76,12 @@ impl Process {
         Ok(checked(unsafe { libc::poll(&raw mut exit, 1, millis) }.into())? > 0)
     }
 
+    /// Signals the process group that the child leads.
+    pub fn signal_group(&self, signal: i32) -> io::Result<()> {
+        // SAFETY: the call takes no pointer. The child is not reaped, so no other group has its id.
+        checked(unsafe { libc::killpg(self.id() as i32, signal) }.into()).map(drop)
+    }
+
     pub fn age(&self) -> Duration {
         self.started.elapsed()
     }
@@ -92,7 +97,6 @@ impl Process {
     /// Waits until `timeout` after the start. Anything but a clean exit is an error.
     pub fn wait(mut self, timeout: Duration) -> Result<Exit> {
         ensure!(self.exits_within(timeout.saturating_sub(self.age()))?, "timed out after {timeout:?}");
-        let elapsed = self.age();
         let (status, usage) = self.reap()?;
 
         let stderr = read_text(&self.stderr)?;
@@ -105,7 +109,6 @@ impl Process {
         let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1_000);
         Ok(Exit {
             stdout: self.stdout()?,
-            elapsed,
             peak_mib: usage.ru_maxrss as f64 / 1024.0,
             cpu: duration(usage.ru_utime) + duration(usage.ru_stime),
             faults: usage.ru_minflt + usage.ru_majflt,
@@ -127,6 +130,7 @@ impl Drop for Process {
     fn drop(&mut self) {
         // Once it is reaped, the id may belong to another process.
         if !self.reaped {
+            _ = self.signal_group(libc::SIGKILL);
             _ = self.child.kill();
             _ = self.child.wait();
         }

@@ -1,4 +1,4 @@
-//! Loads for a Redis server that the runner starts on loopback. Only the server runs on the allocator.
+//! A load for a Redis server that the runner starts on loopback. Only the server runs on the allocator.
 
 use std::net::TcpListener;
 use std::process::Command;
@@ -9,9 +9,9 @@ use anyhow::{Context, Result, bail, ensure};
 use catalog::figures::{Figures, PEAK_MIB, RESULT};
 use catalog::{SETTLE_SECONDS, resident};
 
-use crate::preloaded::time_and_peak;
 use crate::process::{Exit, Process, clean_command};
 
+pub const SERVER: &str = "redis-server";
 const HOST: &str = "127.0.0.1";
 
 /// The cache's limits, in MB.
@@ -76,14 +76,6 @@ impl Server {
         let deadline = self.process.age() + self.timeout;
         self.process.wait(deadline)
     }
-}
-
-/// The time is the client's, for a fixed set of commands.
-pub fn commands(command: Command, timeout: Duration, _: &mut dyn FnMut()) -> Result<Figures> {
-    let server = Server::start(command, timeout)?;
-    let load = "-q -n 80000 -r 100000 -d 100 -c 16 -P 64 -t set,get,lpush,lpop,sadd,hset,zadd";
-    let elapsed = server.client("redis-benchmark", load)?.elapsed;
-    Ok(time_and_peak(elapsed, server.stop()?.peak_mib))
 }
 
 /// Fills a cache, replaces its values with ever larger ones, lowers its limit and lets it settle.

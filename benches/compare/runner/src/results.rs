@@ -38,7 +38,7 @@ pub struct Run {
     pub outcome: Result<Figures, String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trace: Trace,
-    /// The time in each turn that was kept, if it was timed in turns.
+    /// The time in each turn that was kept, if it was timed in turns. A run in slices is one turn.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub turns: Vec<f64>,
 }

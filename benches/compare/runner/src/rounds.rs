@@ -1,12 +1,13 @@
 //! Runs the timed cases round after round, until their ratios are known well or time is up.
 //!
-//! A round of a steady case is one set of processes that take turns. Other cases get whole runs,
-//! which follow each other closely, so that drift in the machine's speed falls on all allocators alike.
-//! Their order rotates, so that none is always first.
+//! A round of a steady case is one set of processes that take turns, and a real program's is one
+//! set that gets slices. Other cases get whole runs, which follow each other closely, so that drift in
+//! the machine's speed falls on all allocators alike. Their order rotates, so that none is always first.
 
 use std::time::Instant;
 
 use anyhow::Result;
+use catalog::Group;
 
 use crate::allocators::{Allocator, is_peer};
 use crate::bench::Bench;
@@ -15,11 +16,11 @@ use crate::options::Options;
 use crate::recorder::Recorder;
 use crate::results::Results;
 use crate::statistics::TO_BEST;
-use crate::{docs, turns};
+use crate::{docs, slices, turns};
 
 /// Fewer rounds than this can agree by chance.
 const LEAST_ROUNDS: usize = 6;
-/// The sets of processes that a row in turns gets, unless the user says otherwise.
+/// The sets of processes that a row in turns or slices gets, unless the user says otherwise.
 const SETS: usize = 6;
 
 pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()> {
@@ -38,6 +39,8 @@ pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()
                 order.rotate_left(turn);
                 let runs = if options.takes_turns(case) {
                     turns::round(bench, case, &order, round)
+                } else if case.group == Group::Preloaded {
+                    slices::round(bench, case, &order, round)
                 } else {
                     order.iter().map(|one| bench.run(case, one, round)).collect()
                 };
@@ -47,7 +50,9 @@ pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()
         let results = &recorder.results;
         let is_finished = |case: &Case| match usize::from(pass) + 1 {
             passes if options.docs.is_some() => passes >= docs::rounds(case),
-            passes if options.takes_turns(case) => options.rounds.is_none() && passes >= SETS,
+            passes if options.takes_turns(case) || case.group == Group::Preloaded => {
+                options.rounds.is_none() && passes >= SETS
+            }
             _ => is_settled(case, results, options),
         };
         open.retain(|case| !still_in(bench, case, results).is_empty() && !is_finished(case));

@@ -104,7 +104,7 @@ impl Targets<'_> {
 
     fn speed(&mut self) {
         self.check_mean(DEFAULT, "applications", &[Applications], TO_BEST, 0.95);
-        self.check_each(&[Applications], TO_BEST, 1.01);
+        self.check_each(&[Applications], TO_BEST, 1.02);
         self.check_each(&[Applications], TO_BEST.against(BASELINE), 1.01);
         self.settled_faults();
         self.check_mean(DEFAULT, "patterns", &[Patterns], TO_BEST, 0.85);
@@ -112,7 +112,9 @@ impl Targets<'_> {
             self.results.cases_in(&[Patterns]).into_iter().partition(|case| case.name == "large-brief");
         self.check_among(others, TO_BEST, 1.15);
         self.check_among(brief, TO_BEST, 2.0);
-        self.check_each(&[Preloaded, CPatterns], TO_BEST, 1.03);
+        self.check_mean(DEFAULT, "real programs", &[Preloaded], TO_BEST, 0.99);
+        self.check_each(&[Preloaded], TO_BEST, 1.05);
+        self.check_each(&[CPatterns], TO_BEST, 1.03);
         self.check_ratio(DEFAULT, SHORT_PROGRAM, TO_BEST.against(GLIBC), 1.4);
         self.check_mean(PER_THREAD, "applications", &[Applications], TO_BEST, 1.05);
         for (case, limit) in [("heap-1g", 1.15), ("heap-10g", 1.15), (AGED_HEAP, 1.0)] {

@@ -40,7 +40,7 @@ const SECTIONS: [(&str, Group, Cells); 22] = [
     ("Patterns: peak resident size", PatternPeaks, PEAKS),
     ("C patterns, preloaded (tcmalloc is gperftools): time", CPatterns, TIMES),
     ("Start-up: CPU time", StartUp, TIMES),
-    ("Preloaded programs (tcmalloc is gperftools): time", Preloaded, TIMES),
+    ("Preloaded programs (tcmalloc is gperftools): CPU time", Preloaded, TIMES),
     ("Preloaded programs: peak resident size", Preloaded, PEAKS),
     ("Large and aged heaps: time", Heaps, TIMES),
     ("Steady churn: time", Upkeep, TIMES),
@@ -78,7 +78,7 @@ pub fn tables(results: &Results, against: Option<&str>, markdown: bool) -> Strin
     let conditions: BTreeSet<_> = results.rows.values().flat_map(|row| &row.conditions).collect();
     let mut text: String = conditions.into_iter().flat_map(|line| [line, "\n"]).collect();
     text += "Lower is better. `twin` is a second rseq over the first, `faults` are rseq's page faults in a\n\
-             settled turn, and ± is a 95% interval.\n";
+             settled turn or a real program, and ± is a 95% interval.\n";
     for (title, group, cells) in SECTIONS {
         let cases = results.cases_in(&[group]);
         let mut allocators = results.allocators(&cases);
