@@ -25,6 +25,9 @@ pub const STORE_THREADS: &str = "STORE_THREADS";
 /// The environment variable that multiplies a store's size.
 pub const STORE_SCALE: &str = "STORE_SCALE";
 
+/// The environment variable that gives a threaded workload another number of threads.
+pub const THREADS: &str = "WORKLOAD_THREADS";
+
 /// Workloads that are chosen and reported together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Group {
@@ -36,6 +39,10 @@ pub enum Group {
     Patterns,
     /// The patterns, compiled in the crate that has `#[global_allocator]`.
     OwnPatterns,
+    /// Arrays that are walked in step, timed.
+    InStep,
+    /// Threaded workloads on more and more threads, timed.
+    Scaling,
     /// Synthetic C programs under `LD_PRELOAD`, which the runner starts itself.
     CPatterns,
     /// Whole programs under `LD_PRELOAD`, which the runner starts itself.

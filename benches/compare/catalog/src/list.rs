@@ -15,6 +15,7 @@ macro_rules! list_workloads {
                 "ordered-map", "ns", maps::ordered, "change, clone and drop a BTreeMap of strings";
                 "persistent-map", "ns", maps::persistent, "change rpds maps, keeping 256 older versions";
                 "inverted-index", "µs", maps::inverted_index, "index documents in a HashMap of vectors";
+                "columnar", "ns", columns::load_and_query, "load rows into 48 Arrow columns, and query them";
                 "rayon-sort", "ms", parallel::collect_and_sort, "collect and sort 200,000 rows with rayon";
                 "tokio-tasks", "ns", server::tasks, "spawn short tasks and gather their replies";
                 "axum", "µs", server::axum, "a JSON server on loopback; under wrk in whole runs";
@@ -53,6 +54,15 @@ macro_rules! list_workloads {
                 "threads-256", "ns", threads::requests::<256>, "the same requests on 256 threads";
                 "false-sharing", "ns", threads::false_sharing, "2 threads write hard to 8-byte boxes";
                 "slowest-call", "µs", latency::slowest_call, "one in a million, while spikes are freed";
+            }
+            InStep {
+                "step-16x8k", "ns", || in_step::walk(16, 8), "walk 16 arrays of 8 KiB in step";
+                "step-16x1m", "ns", || in_step::walk(16, 1_024), "walk 16 arrays of 1 MiB in step";
+                "step-64x64k", "ns", || in_step::walk(64, 64), "walk 64 arrays of 64 KiB in step";
+                "step-128x40k", "ns", || in_step::walk(128, 40), "walk 128 arrays of 40 KiB in step";
+                "step-128x256k", "ns", || in_step::walk(128, 256), "walk 128 arrays of 256 KiB in step";
+                "step-500x8k", "ns", || in_step::walk(500, 8), "walk 500 arrays of 8 KiB in step";
+                "step-500x1m", "ns", || in_step::walk(500, 1_024), "walk 500 arrays of 1 MiB in step";
             }
             Upkeep {
                 "churn", "ns", mixed::steady_churn, "steady replacement on 2 threads, for 4 times as long";
@@ -93,7 +103,7 @@ macro_rules! list_workloads {
             }
             Footprint {
                 "start", "MiB", footprint::start, "resident after one allocation";
-                "spike", "MiB", footprint::spike, "3 s after a 1 GiB spike, traced for the plot";
+                "spike", "MiB", footprint::spike, "3 s after a 1 GiB spike";
                 "idle-threads", "MiB", footprint::idle_threads, "1,000 idle threads that each used 2 MiB";
                 "freed-quiet", "MiB", footprint::freed_then_quiet, "3 s after freeing 1 GiB, no calls";
                 "freed-traffic", "MiB", footprint::freed_then_traffic, "the same with light traffic";

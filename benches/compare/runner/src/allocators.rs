@@ -37,6 +37,7 @@ pub const BASELINE: &str = "baseline";
 pub const PER_THREAD: &str = "rseq-perthread";
 pub const HUGEPAGE: &str = "rseq-hugepage";
 pub const NO_UPKEEP: &str = "rseq-no-upkeep";
+pub const ACCOUNTS: &str = "rseq-accounts";
 pub const PROFILING: &str = "rseq-profiling";
 
 /// Every allocator, in the order of the report's columns.
@@ -67,6 +68,7 @@ pub static ALLOCATORS: &[Allocator] = &[
     // Runs start in a scratch directory, which takes the profile.
     Allocator::ours(PROFILING, "sampling at the default rate", "profiling")
         .with(&[("RSEQ_ALLOC_PROFILE", "heap.pb.gz")]),
+    Allocator::ours(ACCOUNTS, "every thread and task in one account", "accounts"),
     Allocator::ours("rseq-4k", "4 KiB pages", "page-4k"),
     Allocator::ours("rseq-32k", "32 KiB pages", "page-32k"),
     Allocator::ours("rseq-256k", "256 KiB pages", "page-256k"),

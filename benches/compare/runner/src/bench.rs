@@ -34,7 +34,9 @@ fn takes_part(allocator: &Allocator, case: &Case, options: &Options) -> bool {
         Group::Heaps | Group::Scale | Group::LongRandom | Group::LongRoles if case.name != AGED_HEAP => {
             !allocator.is_peer()
         }
-        Group::Random | Group::Roles => !allocator.is_peer() || [GLIBC, JEMALLOC].contains(&allocator.name),
+        Group::Random | Group::Roles | Group::InStep => {
+            !allocator.is_peer() || [GLIBC, JEMALLOC].contains(&allocator.name)
+        }
         Group::Footprint | Group::Recurring => true,
         _ => allocator.name != JEMALLOC_BACKGROUND,
     };

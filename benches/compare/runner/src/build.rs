@@ -14,8 +14,9 @@ use crate::libraries::Library;
 
 pub const LIBRARY: &str = "librseq_alloc.so";
 
-/// Everything in this workspace that a peer's subject is made from.
-const PEER_SOURCES: [&str; 5] = [".cargo", "Cargo.toml", "catalog", "peers", "workloads"];
+/// Everything in this repository that a peer's subject is made from.
+const PEER_SOURCES: [&str; 6] =
+    [".cargo", "Cargo.toml", "catalog", "peers", "workloads", "../../tests/kit/src/random.rs"];
 
 pub fn workspace() -> PathBuf {
     env::var_os("COMPARE_DIR").map_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join(".."), PathBuf::from)

@@ -1,20 +1,24 @@
 //! The rows of the report: the subjects' workloads and the preloaded programs, as one list.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use catalog::{Group, STORE_SCALE, STORE_THREADS, WORKLOADS, Workload};
+use catalog::{Group, STORE_SCALE, STORE_THREADS, THREADS, WORKLOADS, Workload};
 use testkit::program::Kind;
 
 use crate::preloaded::PROGRAMS;
+use crate::recorder::cpus;
 use crate::redis;
 
 /// The groups and their names, in the order in which they are listed and run.
-pub const GROUPS: [(Group, &str); 22] = [
+pub const GROUPS: [(Group, &str); 24] = [
     (Group::Applications, "applications"),
     (Group::OwnApplications, "applications@own"),
     (Group::Patterns, "patterns"),
     (Group::OwnPatterns, "patterns@own"),
+    (Group::InStep, "in-step"),
+    (Group::Scaling, "scaling"),
     (Group::CPatterns, "c-patterns"),
     (Group::StartUp, "start-up"),
     (Group::Preloaded, "preloaded"),
@@ -36,8 +40,14 @@ pub const GROUPS: [(Group, &str); 22] = [
 ];
 
 /// The groups that run only when they are named.
-const ON_REQUEST: [Group; 5] =
-    [Group::Scale, Group::OwnPatterns, Group::LargeStores, Group::LongRandom, Group::LongRoles];
+const ON_REQUEST: [Group; 6] = [
+    Group::Scale,
+    Group::Scaling,
+    Group::OwnPatterns,
+    Group::LargeStores,
+    Group::LongRandom,
+    Group::LongRoles,
+];
 
 /// The workload whose resident size is traced for the plot.
 pub const SPIKE: &str = "spike";
@@ -48,6 +58,18 @@ pub const SHORT_PROGRAM: &str = "short-program";
 
 /// The seeds of the random programs are below this.
 pub const SEEDS: u64 = 2_000;
+
+/// The workloads of the scaling curves, and the variable that gives each its number of threads.
+const SCALED: [(&str, &str); 6] = [
+    ("threads-1", THREADS),
+    ("replace-wide", THREADS),
+    ("large-ends", THREADS),
+    ("short-lived", THREADS),
+    ("rayon-sort", "RAYON_NUM_THREADS"),
+    ("tokio-tasks", "TOKIO_WORKER_THREADS"),
+];
+/// The curves have a point at each power of two up to this, and one at the machine's number of CPUs.
+const MOST_THREADS: usize = 1_024;
 
 /// The loops of `programs/patterns.c`.
 const C_PATTERNS: [(&str, &str); 7] = [
@@ -92,6 +114,8 @@ pub struct Case {
     pub unit: &'static str,
     pub about: &'static str,
     pub env: Vec<(&'static str, &'static str)>,
+    /// The number of threads, if it is a point of a scaling curve.
+    pub threads: Option<usize>,
     /// The executable and its arguments, if it is a program of the system's. Otherwise it is empty.
     pub program: &'static [&'static str],
 }
@@ -99,6 +123,14 @@ pub struct Case {
 static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
     let in_c = |name, group, unit, about| Case::new(name, group, unit, about).hosted(Host::CPatterns);
     let mut cases: Vec<_> = WORKLOADS.iter().flat_map(Case::all_of).collect();
+    let counts: BTreeSet<_> = (0..=MOST_THREADS.ilog2()).map(|power| 1 << power).chain([cpus()]).collect();
+    for (name, variable) in SCALED {
+        let usual = cases.iter().find(|case| case.name == name).expect("the workload exists").clone();
+        cases.extend(counts.iter().map(|&count| {
+            let case = usual.variant(&format!("@{count}t"), Group::Scaling);
+            Case { threads: Some(count), ..case.with(variable, count.to_string().leak()) }
+        }));
+    }
     cases.extend(C_PATTERNS.map(|(name, about)| in_c(name, Group::CPatterns, "ns", about)));
     cases.push(in_c(SHORT_PROGRAM, Group::StartUp, "µs", "CPU time of a process that allocates 144 KiB"));
     cases.extend(PROGRAMS.iter().map(|one| Case {
@@ -134,7 +166,18 @@ pub fn called(name: &str) -> Option<&'static Case> {
 impl Case {
     fn new(name: &str, group: Group, unit: &'static str, about: &'static str) -> Self {
         let (name, workload, env) = (name.into(), name.into(), Vec::new());
-        Self { name, workload, group, form: Form::Subject, host: None, unit, about, env, program: &[] }
+        Self {
+            name,
+            workload,
+            group,
+            form: Form::Subject,
+            host: None,
+            unit,
+            about,
+            env,
+            threads: None,
+            program: &[],
+        }
     }
 
     fn hosted(self, host: Host) -> Self {

@@ -1,32 +1,43 @@
-//! What `--docs` measures: the figures that the documentation shows, in about half an hour.
+//! What `--docs` measures, and how it puts the figures into the documentation.
 
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
 use catalog::Group::{
-    ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, Patterns, Preloaded, Random, Recurring,
-    StartUp, Stores, Stranded,
+    ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, InStep, Patterns, Preloaded, Random,
+    Recurring, Roles, StartUp, Stores, Stranded,
 };
 
-use crate::allocators::{Allocator, DEFAULT, HUGEPAGE, PER_THREAD};
-use crate::cases::{self, Case};
+use crate::allocators::{ACCOUNTS, Allocator, DEFAULT, HUGEPAGE, JEMALLOC_BACKGROUND, PER_THREAD, PROFILING};
+use crate::cases::{Case, IDLE_THREADS, SPIKE};
+use crate::report;
+use crate::results::Results;
 
-pub const ALLOCATORS: [&str; 4] = ["peers", DEFAULT, PER_THREAD, HUGEPAGE];
+pub const ALLOCATORS: [&str; 6] = ["peers", DEFAULT, PER_THREAD, HUGEPAGE, PROFILING, ACCOUNTS];
 
-const RANDOM_PROGRAMS: u64 = 300;
+const FOOTPRINTS: [&str; 8] =
+    ["start", SPIKE, IDLE_THREADS, "freed-quiet", "survivors", "phases", "peak-rayon", "peak-medium"];
 
-pub fn cases() -> Vec<&'static Case> {
-    let is_shown = |case: &&Case| match case.group {
-        Random => case.seed().is_some_and(|(_, seed)| seed < RANDOM_PROGRAMS),
-        Applications | ApplicationPeaks | Patterns | CPatterns | StartUp | Preloaded | Heaps => true,
-        Footprint | Recurring | Stores | Stranded => true,
+pub fn has_row(case: &Case) -> bool {
+    match case.group {
+        Footprint => FOOTPRINTS.contains(&&case.name[..]),
+        Stores => case.name == case.workload,
+        Recurring => case.name == "every-3s",
+        // A few whole runs leave it to chance.
+        Patterns => case.name != "slowest-call",
+        Applications | ApplicationPeaks | CPatterns | Heaps | InStep | Preloaded => true,
+        Random | Roles | StartUp | Stranded => true,
         _ => false,
-    };
-    cases::all().filter(is_shown).collect()
+    }
 }
 
-/// A variant of ours runs only where the documentation compares it.
+/// A variant runs only where the documentation compares it.
 pub fn shows(allocator: &Allocator, case: &Case) -> bool {
     match allocator.name {
-        PER_THREAD => case.group == Applications,
+        PER_THREAD | PROFILING | ACCOUNTS => case.group == Applications,
         HUGEPAGE => case.group == Heaps,
+        JEMALLOC_BACKGROUND => case.group == Footprint,
         _ => case.group != Heaps || !allocator.is_peer(),
     }
 }
@@ -34,8 +45,23 @@ pub fn shows(allocator: &Allocator, case: &Case) -> bool {
 /// The rounds of a timed case. The applications get most, since they are compared most finely.
 pub fn rounds(case: &Case) -> usize {
     match case.group {
-        Applications => 6,
-        Heaps => 2,
+        Applications => 5,
+        Heaps | Patterns => 2,
         _ => 3,
     }
+}
+
+/// Rewrites the tables and the charts in `directory` that `results` cover.
+pub fn update(directory: &Path, results: &Results) -> Result<()> {
+    let page = directory.join("benchmarks.md");
+    let old = fs::read_to_string(&page).with_context(|| format!("cannot read {}", page.display()))?;
+    fs::write(&page, report::rewrite(&old, results)?)?;
+    let charts = [("spike.svg", report::spike_plot(results)), ("stores.svg", report::stores_chart(results))];
+    for (name, chart) in charts {
+        match chart {
+            Ok(chart) => fs::write(directory.join(name), chart)?,
+            Err(error) => eprintln!("{name} is left as it is: {error}"),
+        }
+    }
+    Ok(())
 }

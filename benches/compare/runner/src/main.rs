@@ -66,17 +66,22 @@ fn compare(options: &Options) -> Result<ExitCode> {
         results.rows.extend(Results::load(path)?.rows);
     }
 
-    show(&report::tables(&results, options.against.as_deref(), options.markdown || options.docs.is_some()))?;
-    let files: [(_, _, Render); 3] = [
-        (&options.chart, "ratios.svg", report::ratio_chart),
-        (&options.plot, "spike.svg", report::spike_plot),
-        (&options.stores_chart, "stores.svg", report::stores_chart),
+    show(&report::tables(&results, options.against.as_deref(), options.markdown))?;
+    let files: [(_, Render); 4] = [
+        (&options.chart, report::ratio_chart),
+        (&options.plot, report::spike_plot),
+        (&options.stores_chart, report::stores_chart),
+        (&options.curves, report::scaling_curves),
     ];
-    for (path, name, render) in files {
-        if let Some(path) = &path.clone().or(options.docs.as_ref().map(|directory| directory.join(name))) {
+    for (path, render) in files {
+        if let Some(path) = path {
             let written = render(&results).and_then(|text| Ok(fs::write(path, text)?));
             written.with_context(|| format!("cannot write {}", path.display()))?;
         }
+    }
+    if let Some(directory) = &options.docs {
+        let stored = options.store.as_deref().map(Results::load).transpose()?;
+        docs::update(directory, stored.as_ref().unwrap_or(&results))?;
     }
     Ok(match results.failures().next() {
         None => ExitCode::SUCCESS,

@@ -12,12 +12,14 @@ use testkit::program::Kind;
 
 use crate::allocators::{self, ALLOCATORS, Allocator, BASELINE, DEFAULT, TWIN};
 use crate::cases::{self, Case, SEEDS};
+use crate::recorder::cpus;
 use crate::{checkout, docs};
 
 const EXAMPLES: &str = "\
 Examples:
-  run --docs ../../docs > tables.md             the figures and charts of the docs
-  run json syn -a rseq --baseline main          this checkout against a revision
+  run --docs docs                               rewrite the figures and charts of the docs
+  run scaling --curves curves.svg               from one thread up to all of the machine's
+  run applications -a rseq --baseline main      is this checkout within 1% of a revision?
   run json syn -a rseq --baseline main --checkout ../other
   run applications -a rseq,rseq+checked         the cost of a cargo feature
   run preloaded                                 real programs, beside the peers
@@ -55,8 +57,9 @@ The exit status is 1 if a run crashed or timed out. A missed target does not cha
 #[derive(Parser)]
 #[command(name = "run", bin_name = "run", after_help = EXAMPLES)]
 pub struct Options {
-    /// Workloads, groups or prefixes ending in `*`; `all` leaves out scale, patterns@own, @10x and @long
-    #[arg(value_delimiter = ',', default_values = ["applications", "patterns"])]
+    /// Workloads, groups or prefixes ending in `*`; `all` leaves out scale, scaling, patterns@own, @10x and
+    /// @long [default: applications and patterns; with --docs, all that the docs show]
+    #[arg(value_delimiter = ',')]
     workloads: Vec<String>,
 
     /// Allocators and variants, `peers`, VARIANT+FEATURE, or LABEL=PATH for a checkout, a library,
@@ -76,6 +79,10 @@ pub struct Options {
     #[arg(long, value_name = "FROM..TO", value_parser = seeds)]
     seeds: Option<Range<u64>>,
 
+    /// The most threads that `scaling` stands for
+    #[arg(long, default_value_t = cpus(), value_name = "N")]
+    threads: usize,
+
     /// Print what the chosen random programs do, and run nothing
     #[arg(long)]
     pub describe: bool,
@@ -88,8 +95,9 @@ pub struct Options {
     #[arg(long)]
     pub fresh: bool,
 
-    /// Measure what the docs show, print it as Markdown, and draw the charts into this directory
-    #[arg(long, value_name = "DIRECTORY", conflicts_with_all = ["workloads", "allocators", "seeds", "budget"])]
+    /// Measure what the docs show, and rewrite their tables and charts in this directory. With --store,
+    /// they can be measured in parts
+    #[arg(long, value_name = "DIRECTORY", conflicts_with_all = ["allocators", "budget"])]
     pub docs: Option<PathBuf>,
 
     /// Give ratios to this allocator [default: the best peer; without peers the baseline or first column]
@@ -160,6 +168,10 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub stores_chart: Option<PathBuf>,
 
+    /// Draw the throughput of `scaling` against the number of threads as SVG
+    #[arg(long, value_name = "FILE")]
+    pub curves: Option<PathBuf>,
+
     /// List the workloads and allocators
     #[arg(long)]
     pub list: bool,
@@ -167,17 +179,18 @@ pub struct Options {
 
 impl Options {
     pub fn cases(&self) -> Result<Vec<&'static Case>> {
-        if self.docs.is_some() {
-            return Ok(docs::cases());
-        }
+        let usual: &[_] = if self.docs.is_some() { &["all"] } else { &["applications", "patterns"] };
+        let usual: Vec<_> = usual.iter().map(|&name| name.into()).collect();
+        let names = if self.workloads.is_empty() { &usual } else { &self.workloads };
         let is_seeded = |(kind, seed)| match &self.seeds {
             Some(seeds) => seeds.contains(&seed),
             None => seed < if kind == Kind::Roles { 200 } else { 300 },
         };
-        let is_asked_for = |case: &Case, name: &str| {
-            case.answers_to(name) && (name == case.name || case.seed().is_none_or(is_seeded))
+        let is_in_range = |case: &Case| {
+            case.seed().is_none_or(is_seeded) && case.threads.is_none_or(|threads| threads <= self.threads)
         };
-        select(cases::all(), &self.workloads, |case, name| is_asked_for(case, name))
+        let offered = cases::all().filter(|case| self.docs.is_none() || docs::has_row(case));
+        select(offered, names, |case, name| case.answers_to(name) && (name == case.name || is_in_range(case)))
     }
 
     pub fn allocators(&self) -> Result<Vec<Allocator>> {
@@ -268,9 +281,8 @@ pub fn list() -> String {
     let mut text = String::new();
     for (group, name) in cases::GROUPS {
         text += &format!("{name}\n");
-        for case in
-            cases::all().filter(|case| case.group == group && case.seed().is_none_or(|(_, seed)| seed == 0))
-        {
+        let is_first = |case: &Case| case.seed().is_none_or(|(_, seed)| seed == 0) && case.threads <= Some(1);
+        for case in cases::all().filter(|case| case.group == group && is_first(case)) {
             text += &format!("  {:<24}{} ({})\n", case.name, case.about, case.unit);
         }
     }

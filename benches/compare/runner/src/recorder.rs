@@ -65,12 +65,17 @@ impl Recorder {
     }
 }
 
+/// The CPUs that this process may use.
+pub fn cpus() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 pub fn machine() -> String {
     let read = |path| fs::read_to_string(path).unwrap_or_default();
     let cpuinfo = read("/proc/cpuinfo");
     let model = cpuinfo.lines().find_map(|line| line.strip_prefix("model name"));
     let model = model.unwrap_or("unknown").trim_start_matches(['\t', ':', ' ']);
-    let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+    let cpus = cpus();
     let kernel = read("/proc/sys/kernel/osrelease");
     let huge_pages = read("/sys/kernel/mm/transparent_hugepage/enabled");
     let huge_pages = huge_pages.split(['[', ']']).nth(1).unwrap_or("absent");

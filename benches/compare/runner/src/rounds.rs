@@ -29,7 +29,7 @@ pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()
     let mut open = cases.to_vec();
     for pass in 0..options.rounds.unwrap_or(u16::MAX) {
         for case in &open {
-            if pass > 0 && start.elapsed() >= options.budget {
+            if pass > 0 && options.docs.is_none() && start.elapsed() >= options.budget {
                 return Ok(());
             }
             let round = recorder.results.rounds(&case.name);
@@ -49,7 +49,7 @@ pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()
         }
         let results = &recorder.results;
         let is_finished = |case: &Case| match usize::from(pass) + 1 {
-            passes if options.docs.is_some() => passes >= docs::rounds(case),
+            passes if options.docs.is_some() => options.rounds.is_none() && passes >= docs::rounds(case),
             passes if options.takes_turns(case) || case.group == Group::Preloaded => {
                 options.rounds.is_none() && passes >= SETS
             }
@@ -63,7 +63,9 @@ pub fn run(bench: &Bench, cases: &[&Case], recorder: &mut Recorder) -> Result<()
 fn still_in<'a>(bench: &'a Bench, case: &Case, results: &Results) -> Vec<&'a Allocator> {
     let mut entrants = bench.entrants(case);
     entrants.retain(|one| {
-        let may_leave = one.is_peer() && bench.options.against.as_deref() != Some(one.name);
+        let may_leave = one.is_peer()
+            && case.group != Group::InStep
+            && bench.options.against.as_deref() != Some(one.name);
         !(results.failed(&case.name, one.name) || may_leave && results.is_outrun(&case.name, one.name))
     });
     entrants

@@ -22,8 +22,8 @@ use std::time::Duration;
 
 use catalog::{DEFAULT_SECONDS, WORKLOADS, figures, turn};
 
-use self::applications::{compilers, documents, maps, parallel, server};
-use self::patterns::{fixed, growth, large, latency, migration, mixed, threads};
+use self::applications::{columns, compilers, documents, maps, parallel, server};
+use self::patterns::{fixed, growth, in_step, large, latency, migration, mixed, threads};
 use self::stores::Phase::{Delete, Write};
 
 macro_rules! dispatch {

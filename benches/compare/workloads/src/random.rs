@@ -1,4 +1,4 @@
-//! Seeded random choices that cost a few instructions and no branch.
+//! Seeded sizes and words that cost a few instructions and no branch.
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
@@ -21,32 +21,24 @@ impl Sizes {
     }
 }
 
-/// The wyrand generator.
+/// The shared generator, with the draws that workloads need.
 #[derive(Clone)]
-pub struct Random(u64);
+pub struct Random(testkit::Random);
 
 impl Random {
     pub fn new(seed: usize) -> Self {
-        Self(seed as u64)
+        Self(testkit::Random::new(seed as u64))
     }
 
-    #[inline]
-    fn next(&mut self) -> usize {
-        self.0 = self.0.wrapping_add(0xa076_1d64_78bd_642f);
-        let product = u128::from(self.0) * u128::from(self.0 ^ 0xe703_7ed1_a0b4_28db);
-        (product >> 64) as usize ^ product as usize
-    }
-
-    /// A number below `bound`, which must fit in 32 bits.
     #[inline]
     pub fn below(&mut self, bound: usize) -> usize {
-        scale(self.next(), bound)
+        self.0.below(bound)
     }
 
     #[inline]
     pub fn size(&mut self, sizes: Sizes) -> usize {
-        let bits = self.next();
-        let base = 1 << (sizes.lowest_power + scale(bits, sizes.doublings));
+        let bits = self.0.bits() as usize;
+        let base = 1 << (sizes.lowest_power + (((bits >> 32) * sizes.doublings) >> 32));
         base | (bits & (base - 1))
     }
 
@@ -66,10 +58,4 @@ impl Random {
         let length = shortest + self.below(longest - shortest);
         (0..length).map(|_| char::from(b'a' + self.below(26) as u8)).collect()
     }
-}
-
-/// Maps the upper half of `bits` onto `0..bound`.
-#[inline]
-fn scale(bits: usize, bound: usize) -> usize {
-    ((bits >> 32) * bound) >> 32
 }

@@ -138,7 +138,9 @@ pub fn on_threads(threads: usize, work: &(dyn Fn(usize) -> usize + Sync)) -> usi
 }
 
 /// Wall time over the operations of all threads. `work` gets a thread's index, and fills the run.
-pub fn nanos_on_threads(threads: usize, work: impl Fn(usize, Run) -> usize + Sync) -> f64 {
+/// The environment may ask for another number of threads than the `usual` one.
+pub fn nanos_on_threads(usual: usize, work: impl Fn(usize, Run) -> usize + Sync) -> f64 {
+    let threads = std::env::var(catalog::THREADS).map_or(usual, |text| text.parse().expect("it is a number"));
     let run = Run::shared_by(threads);
     run.nanos_per(on_threads(threads, &|index| work(index, run)))
 }

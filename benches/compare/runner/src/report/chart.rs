@@ -2,7 +2,7 @@
 //! shows the interval of ours.
 
 use anyhow::{Result, ensure};
-use catalog::Group::{Applications, CPatterns, OwnApplications, Patterns, Preloaded};
+use catalog::Group::{Applications, CPatterns, InStep, OwnApplications, Patterns, Preloaded};
 
 use super::svg::{GRID, INK, Svg, WIDTH, colour};
 use super::table::number;
@@ -27,6 +27,7 @@ pub fn ratio_chart(results: &Results) -> Result<String> {
         (Applications, "APPLICATIONS"),
         (OwnApplications, "APPLICATIONS@OWN"),
         (Patterns, "PATTERNS"),
+        (InStep, "IN STEP"),
         (CPatterns, "C PATTERNS"),
         (Preloaded, "PRELOADED"),
     ];

@@ -1,6 +1,8 @@
 //! Turns raw figures into tables and pictures.
 
 mod chart;
+mod curves;
+mod page;
 mod plot;
 mod random;
 mod stores;
@@ -10,6 +12,8 @@ mod targets;
 mod text;
 
 pub use chart::ratio_chart;
+pub use curves::scaling_curves;
+pub use page::rewrite;
 pub use plot::spike_plot;
 pub use stores::stores_chart;
 pub use table::number;

@@ -7,9 +7,9 @@ pub const GRID: &str = "#e2e2e2";
 pub const INK: &str = "#222222";
 
 /// In the order of the list of allocators. Prebuilt subjects are drawn in [`INK`].
-const COLOURS: [&str; 15] = [
+const COLOURS: [&str; 16] = [
     "#8c8c8c", "#56b4e9", "#8a7ff0", "#009e73", "#cc79a7", "#0057a8", "#d53e00", "#e69f00", "#7a3b00",
-    "#6a3d9a", "#556b2f", "#000000", "#b5bd00", "#ff9896", "#00c2c7",
+    "#6a3d9a", "#556b2f", "#000000", "#b5bd00", "#ff9896", "#00c2c7", "#f0027f",
 ];
 
 pub type Point = (f64, f64);

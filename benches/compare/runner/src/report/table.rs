@@ -46,31 +46,33 @@ impl Table {
         self.rows.push(row);
     }
 
-    /// Nothing, if there is only a header.
+    /// The table under its title. Nothing, if there is only a header.
     pub fn render(&self, markdown: bool) -> String {
-        let [header, _, ..] = &self.rows[..] else {
-            return String::new();
-        };
+        match self.rows.len() {
+            0 | 1 => String::new(),
+            _ if markdown => format!("\n### {}\n\n{}", self.title, self.markdown()),
+            _ => format!("\n{}\n{}", self.title, self.aligned()),
+        }
+    }
+
+    /// The table without its title. Nothing, if there is only a header.
+    pub fn markdown(&self) -> String {
+        let [header, _, ..] = &self.rows[..] else { return String::new() };
+        let mut lines: Vec<_> =
+            self.rows.iter().map(|row| format!("| {} |\n", row.join(" | ").trim_start())).collect();
+        lines.insert(1, format!("|---|{}\n", "---:|".repeat(header.len() - 1)));
+        lines.extend((!self.note.is_empty()).then(|| format!("\n{}\n", self.note)));
+        lines.concat()
+    }
+
+    fn aligned(&self) -> String {
         let width = |column: usize| self.rows.iter().map(|row| row[column].chars().count()).max();
-        let widths: Vec<_> = (0..header.len()).filter_map(width).collect();
+        let widths: Vec<_> = (0..self.rows[0].len()).filter_map(width).collect();
         let line = |row: &Vec<String>| {
             let mut cells = vec![format!("{:<1$}", row[0], widths[0])];
             cells.extend(row.iter().zip(&widths).skip(1).map(|(cell, &width)| format!("{cell:>width$}")));
-            if markdown {
-                format!("| {} |\n", row.join(" | ").trim_start())
-            } else {
-                cells.join("  ").trim_end().to_owned() + "\n"
-            }
+            cells.join("  ").trim_end().to_owned() + "\n"
         };
-        let mut lines: Vec<_> = self.rows.iter().map(line).collect();
-        if !self.note.is_empty() {
-            lines.push(format!("{}{}\n", if markdown { "\n" } else { "" }, self.note));
-        }
-        if markdown {
-            lines.insert(1, format!("|---|{}\n", "---:|".repeat(header.len() - 1)));
-            format!("\n### {}\n\n{}", self.title, lines.concat())
-        } else {
-            format!("\n{}\n{}", self.title, lines.concat())
-        }
+        self.rows.iter().map(line).chain((!self.note.is_empty()).then(|| self.note.clone() + "\n")).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! The project's targets, each marked met or missed. One that was not measured is left out.
 
 use catalog::Group::{
-    self, ApplicationPeaks, Applications, CPatterns, LargeStores, PatternPeaks, Patterns, Preloaded,
+    self, ApplicationPeaks, Applications, CPatterns, InStep, LargeStores, PatternPeaks, Patterns, Preloaded,
     Recurring, Stores,
 };
 use catalog::figures::{AFTER_MIB, BEFORE_MIB, FAULTS, PEAK_MIB, RESULT, SECONDS, SLOWDOWN, SOON_MIB};
@@ -105,7 +105,9 @@ impl Targets<'_> {
     fn speed(&mut self) {
         self.check_mean(DEFAULT, "applications", &[Applications], TO_BEST, 0.95);
         self.check_each(&[Applications], TO_BEST, 1.02);
+        self.check_mean(DEFAULT, "applications", &[Applications], TO_BEST.against(BASELINE), 1.01);
         self.check_each(&[Applications], TO_BEST.against(BASELINE), 1.01);
+        self.check_each(&[InStep], TO_BEST.against(JEMALLOC), 1.15);
         self.settled_faults();
         self.check_mean(DEFAULT, "patterns", &[Patterns], TO_BEST, 0.85);
         let (brief, others) =

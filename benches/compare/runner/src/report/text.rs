@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use catalog::Group::{
-    self, ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, LargeStores, Migration,
-    OwnApplications, OwnPatterns, PatternPeaks, Patterns, Preloaded, Recurring, Scale, StartUp, Stores,
-    Stranded, Upkeep,
+    self, ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, InStep, LargeStores, Migration,
+    OwnApplications, OwnPatterns, PatternPeaks, Patterns, Preloaded, Recurring, Scale, Scaling, StartUp,
+    Stores, Stranded, Upkeep,
 };
 use catalog::figures::{
     AFTER_MIB, BEFORE_MIB, FAULTS, FLOOR_NS, HUGE_SHARE, METADATA_BYTES, P99_US, PEAK_MIB, PINNED_NS, RESULT,
@@ -22,7 +22,7 @@ use crate::statistics::{Baseline, Comparison, TO_BEST, TO_LEANEST};
 
 /// What a table's cells hold.
 #[derive(Clone, Copy)]
-enum Cells {
+pub enum Cells {
     Ratios(Comparison<'static>),
     Medians(&'static str),
 }
@@ -31,13 +31,15 @@ const TIMES: Cells = Cells::Ratios(TO_BEST);
 const PEAKS: Cells = Cells::Ratios(TO_LEANEST);
 const RESULTS: Cells = Cells::Medians(RESULT);
 
-const SECTIONS: [(&str, Group, Cells); 22] = [
+const SECTIONS: [(&str, Group, Cells); 24] = [
     ("Applications: time", Applications, TIMES),
     ("Applications in the allocator's own crate: time", OwnApplications, TIMES),
     ("Applications: peak resident size", ApplicationPeaks, PEAKS),
     ("Patterns: time", Patterns, TIMES),
     ("Patterns in the allocator's own crate: time", OwnPatterns, TIMES),
     ("Patterns: peak resident size", PatternPeaks, PEAKS),
+    ("Arrays in step: time", InStep, TIMES),
+    ("More and more threads: time", Scaling, TIMES),
     ("C patterns, preloaded (tcmalloc is gperftools): time", CPatterns, TIMES),
     ("Start-up: CPU time", StartUp, TIMES),
     ("Preloaded programs (tcmalloc is gperftools): CPU time", Preloaded, TIMES),
@@ -81,14 +83,8 @@ pub fn tables(results: &Results, against: Option<&str>, markdown: bool) -> Strin
              settled turn or a real program, and ± is a 95% interval.\n";
     for (title, group, cells) in SECTIONS {
         let cases = results.cases_in(&[group]);
-        let mut allocators = results.allocators(&cases);
-        allocators.retain(|&one| one != TWIN);
-        let section = Section { results, cases: &cases, allocators, intervals: !markdown };
-        let table = match cells {
-            Cells::Ratios(to) => section.ratios(title, results.as_asked(to, &cases, against)),
-            Cells::Medians(figure) => section.medians(title, figure),
-        };
-        text += &table.render(markdown);
+        let style = if markdown { Style::Markdown } else { Style::Terminal };
+        text += &Section::new(results, &cases, style).table(title, cells, against).render(markdown);
     }
     let summaries = random::KINDS.map(|kind| random::summary(results, kind, true));
     for table in summaries.into_iter().chain([random::worst(results), targets::table(results)]) {
@@ -103,15 +99,37 @@ pub fn tables(results: &Results, against: Option<&str>, markdown: bool) -> Strin
     text
 }
 
-/// The rows and columns of one table.
-struct Section<'a> {
-    results: &'a Results,
-    cases: &'a [&'a Case],
-    allocators: Vec<&'a str>,
-    intervals: bool,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    /// With intervals.
+    Terminal,
+    Markdown,
+    /// For the documentation: rows say what they are, and have no faults or mean.
+    Page,
 }
 
-impl Section<'_> {
+/// The rows and columns of one table.
+pub struct Section<'a> {
+    results: &'a Results,
+    cases: &'a [&'a Case],
+    pub allocators: Vec<&'a str>,
+    style: Style,
+}
+
+impl<'a> Section<'a> {
+    pub fn new(results: &'a Results, cases: &'a [&'a Case], style: Style) -> Self {
+        let mut allocators = results.allocators(cases);
+        allocators.retain(|&one| one != TWIN);
+        Self { results, cases, allocators, style }
+    }
+
+    pub fn table(&self, title: &str, cells: Cells, against: Option<&str>) -> Table {
+        match cells {
+            Cells::Ratios(to) => self.ratios(title, self.results.as_asked(to, self.cases, against)),
+            Cells::Medians(figure) => self.medians(title, figure),
+        }
+    }
+
     fn cells(&self, cell: impl Fn(&str) -> String) -> Vec<String> {
         self.allocators.iter().map(|one| cell(one)).collect()
     }
@@ -131,12 +149,13 @@ impl Section<'_> {
         let mut table = Table::new(title);
         table.row("workload", self.cells(str::to_owned));
         for case in self.cases {
-            let label =
-                if case.unit == "B/B" { case.name.clone() } else { format!("{}, {}", case.name, case.unit) };
+            let name = if self.style == Style::Page { case.about } else { &case.name };
+            let label = if case.unit == "B/B" { name.into() } else { format!("{name}, {}", case.unit) };
             table.row(label, self.cells(|one| number(self.results.median(&case.name, one, figure))));
             self.details(&mut table, case, 0);
         }
-        let is_of_stores = self.cases.iter().all(|case| matches!(case.group, Stores | LargeStores));
+        let is_of_stores = self.style != Style::Page
+            && self.cases.iter().all(|case| matches!(case.group, Stores | LargeStores));
         for other in
             [GLIBC, BASELINE].into_iter().filter(|other| is_of_stores && self.allocators.contains(other))
         {
@@ -159,7 +178,8 @@ impl Section<'_> {
         };
         let has_twin = is_of_times && results.allocators(self.cases).contains(&TWIN);
         let runs = self.cases.iter().flat_map(|case| results.runs_of(&case.name, DEFAULT));
-        let has_faults = is_of_times && runs.into_iter().any(|run| !run.turns.is_empty());
+        let has_faults =
+            is_of_times && self.style != Style::Page && runs.into_iter().any(|run| !run.turns.is_empty());
         let twin = |cases: &[&Case]| results.mean_ratio(cases, TWIN, TO_BEST.against(DEFAULT));
         let mut table = Table::new(&format!("{title}, over that of {baseline}"));
         let row = |first: String, cells: Vec<String>, twin: String, faults: String| {
@@ -175,7 +195,7 @@ impl Section<'_> {
                 ratio(
                     results.mean_ratio(cases, one, to),
                     is_measured_finely,
-                    is_measured_finely && self.intervals,
+                    is_measured_finely && self.style == Style::Terminal,
                 )
             })
         };
@@ -192,13 +212,15 @@ impl Section<'_> {
                 self.details(&mut table, case, 1);
             }
         }
-        if self.cases.len() > 1 {
+        if self.cases.len() > 1 && self.style != Style::Page {
             let of_twin = ratio(twin(self.cases), true, false);
             table.row("geometric mean", row(String::new(), ratios(self.cases), of_twin, String::new()));
         }
         let error = |cases: &[&Case]| twin(cases).map(|estimate| (estimate.ratio - 1.0).abs() * 100.0);
         let worst = self.cases.chunks(1).filter_map(error).reduce(f64::max);
-        if let Some((mean, worst)) = error(self.cases).zip(worst).filter(|_| has_twin) {
+        if let Some((mean, worst)) =
+            error(self.cases).zip(worst).filter(|_| has_twin && self.style != Style::Page)
+        {
             table.note =
                 format!("The twin's error is {mean:.1}% on the mean, and {worst:.1}% on its worst row.");
         }

@@ -3,6 +3,7 @@
 
 pub mod fixed;
 pub mod growth;
+pub mod in_step;
 pub mod large;
 pub mod latency;
 pub mod migration;
