@@ -13,7 +13,7 @@
 //! | `threads` | passing an account to new threads |
 //! | `figures` | adding bytes to an account and its ancestors, and comparing them with limits |
 //! | `callbacks`, `sleepers` | the callbacks to run and the tasks to wake when a limit is passed |
-//! | `records` | each account's record, which outlives its handles |
+//! | `records`, `shelves` | each account's record, which outlives its handles and is then used again |
 //!
 //! `entry::accounts` has the calls. All sizes here are usable sizes.
 
@@ -25,6 +25,7 @@ mod name;
 mod per_process;
 mod records;
 mod samples;
+mod shelves;
 mod sleepers;
 pub mod threads;
 
@@ -79,6 +80,7 @@ pub fn thread_freed_bytes() -> u64 {
 /// Visits the locks, of which no thread holds two.
 pub fn for_each_lock(visit: &mut impl FnMut(&RawLock)) {
     visit(records::lock());
+    shelves::for_each_lock(visit);
     samples::for_each_lock(visit);
 }
 

@@ -13,7 +13,7 @@ use core::iter::successors;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed as Unordered, Release, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 
-use super::Name;
+use super::{Name, shelves};
 use crate::metadata::pool::{Block, Pool, Pooled};
 use crate::system::lock::{Lock, RawLock};
 use crate::system::memory::Linux;
@@ -58,51 +58,45 @@ pub(super) struct Record {
     /// At most one of these two is set. This record pins it.
     parent: Link,
     founder: Link,
+    /// In a founder, its key in [`Registry::founders`]. Otherwise zero.
+    digest: AtomicUsize,
+    pub next_retired: Link,
     /// The record that was made before this one.
     older: Option<&'static Record>,
-    guarded: UnsafeCell<Guarded>,
+    /// Written before the account opens, and read only under a pin.
+    name: UnsafeCell<Name>,
 }
 
-/// What the registry's lock guards in each record.
-struct Guarded {
-    name: Name,
-    next_retired: Option<&'static Record>,
-    /// In a founder, its key in [`Registry::founders`].
-    digest: Option<usize>,
-}
-
-// SAFETY: the lock guards the cell, and the rest is atomic or constant.
+// SAFETY: nobody reads the name while it is written, and the rest is atomic or constant.
 unsafe impl Sync for Record {}
 impl Pooled for Record {}
 
 /// A record or none.
-struct Link(AtomicPtr<Record>);
+pub(super) struct Link(AtomicPtr<Record>);
 
 impl Link {
-    const fn new() -> Self {
+    pub const fn new() -> Self {
         Self(AtomicPtr::new(core::ptr::null_mut()))
     }
 
     #[inline]
-    fn get(&self) -> Option<&'static Record> {
+    pub fn get(&self) -> Option<&'static Record> {
         // SAFETY: a record is whole before it is stored here, and is never unmapped.
         unsafe { self.0.load(Acquire).as_ref() }
     }
 
-    fn set(&self, record: Option<&'static Record>) {
+    pub fn set(&self, record: Option<&'static Record>) {
         self.0.store(record.map_or(core::ptr::null(), core::ptr::from_ref).cast_mut(), Release);
     }
 }
 
 struct Registry {
     pool: Pool<Record>,
-    retired: Option<&'static Record>,
     /// By the digest of the name.
     founders: Table<AccountId>,
 }
 
-static REGISTRY: Lock<Registry> =
-    Lock::new(Registry { pool: Pool::new(), retired: None, founders: Table::new() });
+static REGISTRY: Lock<Registry> = Lock::new(Registry { pool: Pool::new(), founders: Table::new() });
 /// The head of the list of all records, which only grows. Written under the lock.
 static NEWEST: Link = Link::new();
 
@@ -120,17 +114,8 @@ pub(super) fn founders() -> impl Iterator<Item = AccountId> {
 }
 
 impl Registry {
-    fn guarded(&mut self, record: &Record) -> &mut Guarded {
-        // SAFETY: `&mut self` shows that the lock is held, and lets one such borrow exist at a time.
-        unsafe { &mut *record.guarded.get() }
-    }
-
-    /// A record that no account uses. `None` if the kernel refuses the memory.
-    fn take(&mut self) -> Option<&'static Record> {
-        if let Some(record) = self.retired {
-            self.retired = self.guarded(record).next_retired;
-            return Some(record);
-        }
+    /// `None` if the kernel refuses the memory.
+    fn make_record(&mut self) -> Option<&'static Record> {
         if self.pool.spare() == 0 {
             self.pool.add(Block::map(&Linux)?);
         }
@@ -141,41 +126,61 @@ impl Registry {
             passes_to_threads: false.into(),
             parent: Link::new(),
             founder: Link::new(),
+            digest: AtomicUsize::new(0),
+            next_retired: Link::new(),
             older: NEWEST.get(),
-            guarded: UnsafeCell::new(Guarded { name: Name::new(""), next_retired: None, digest: None }),
+            name: UnsafeCell::new(Name::new("")),
         })?;
         NEWEST.set(Some(record));
         Some(record)
     }
 
-    /// Ends a record's use, and gives the record that it pinned.
-    fn retire(&mut self, record: &'static Record) -> Option<&'static Record> {
-        let id = record.id();
-        if let Some(digest) = self.guarded(record).digest.take()
-            && self.founders.get_mut(digest).is_some_and(|founder| *founder == id)
-        {
-            self.founders.remove(digest);
-        }
-        // No id may ever match a later use, so a record is given up after its 33 million generations.
-        if id.0 & GENERATION != GENERATION {
-            record.figures.state.fetch_add(NEXT_GENERATION, AcqRel);
-            self.guarded(record).next_retired = self.retired.replace(record);
-        }
-        record.parent.get().or(record.founder.get())
-    }
-
-    /// Pins the founder of a name and gives it, or else makes `record` the founder.
-    fn join_name(&mut self, digest: usize, record: &'static Record) -> Option<Option<&'static Record>> {
-        let founder = self.founders.get_mut(digest).and_then(|founder| founder.pin_if(|holds| holds != 0));
+    /// Opens a top-level account, as the founder of its name or as a namesake. `None` if the kernel refuses
+    /// the memory.
+    fn open_top_level(&mut self, record: &'static Record, digest: usize) -> Option<Handle> {
+        let founder = self.founders.get_mut(digest).and_then(|founder| founder.pin_if_in_use());
         if founder.is_none() {
             self.founders.insert(digest, record.id())?;
-            self.guarded(record).digest = Some(digest);
+            record.digest.store(digest, Unordered);
         }
-        Some(founder)
+        Some(record.open(None, founder))
     }
 }
 
 impl Record {
+    /// Begins a use. The caller has taken the record, and has pinned its parent or founder for it.
+    fn open(&self, parent: Option<&'static Record>, founder: Option<&'static Record>) -> Handle {
+        self.parent.set(parent);
+        self.founder.set(founder);
+        self.figures.peak_bytes.store(0, Release);
+        self.figures.name_peak_bytes.store(0, Release);
+        self.limit_bytes.store(usize::MAX, Release);
+        self.passes_to_threads.store(false, Release);
+        let state = self.figures.state.load(Unordered) | OPEN;
+        self.figures.state.store(state, Release);
+        self.handles.0.store(1, Release);
+        Handle(AccountId::of(self, state))
+    }
+
+    /// Ends a use that is closed and has no pin, and gives the record that this one pinned.
+    fn retire(&'static self) -> Option<&'static Record> {
+        let (id, pinned) = (self.id(), self.parent().or(self.founder()));
+        if let digest @ 1.. = self.digest.load(Unordered) {
+            self.digest.store(0, Unordered);
+            // The name may have been founded anew meanwhile.
+            let founders = &mut REGISTRY.lock().founders;
+            if founders.get_mut(digest).is_some_and(|founder| *founder == id) {
+                founders.remove(digest);
+            }
+        }
+        // No id may ever match a later use, so a record is given up after its 33 million generations.
+        if let Some(next) = (id.0 & GENERATION).checked_add(NEXT_GENERATION) {
+            self.figures.state.store(next, Release);
+            shelves::put(self);
+        }
+        pinned
+    }
+
     /// Of its present use, or of its next if it is retired.
     pub fn id(&self) -> AccountId {
         AccountId::of(self, self.figures.state.load(Acquire))
@@ -202,7 +207,7 @@ impl Record {
         while let Some((record, part)) = next
             && record.figures.state.fetch_sub(part, AcqRel) & !GENERATION == part
         {
-            next = REGISTRY.lock().retire(record).map(|pinned| (pinned, 1));
+            next = record.retire().map(|pinned| (pinned, 1));
         }
     }
 
@@ -264,6 +269,10 @@ impl AccountId {
         self.pin_if(|holds| holds & OPEN != 0)
     }
 
+    fn pin_if_in_use(self) -> Option<&'static Record> {
+        self.pin_if(|holds| holds != 0)
+    }
+
     /// Whether the record is still in this use.
     pub(super) fn lasts(self) -> bool {
         self.record().is_some_and(|record| record.id() == self)
@@ -271,16 +280,20 @@ impl AccountId {
 
     /// `None` once the use has ended. No lock may be held.
     pub fn name(self) -> Option<Name> {
-        let (record, mut registry) = (self.record()?, REGISTRY.lock());
-        self.lasts().then(|| registry.guarded(record).name)
+        let record = self.pin_if_in_use()?;
+        // SAFETY: the record is pinned.
+        let name = unsafe { *record.name.get() };
+        record.unpin();
+        Some(name)
     }
 
     /// The name of the top-level account that this one counts for. `None` unless this one is open.
     #[cfg(feature = "profiling")]
     pub(super) fn top_name(self) -> Option<Name> {
-        let (record, mut registry) = (self.record()?, REGISTRY.lock());
-        let is_open = self.lasts() && record.figures.state.load(Acquire) & OPEN != 0;
-        is_open.then(|| registry.guarded(self.lineage().last().unwrap_or(record)).name)
+        let record = self.pin_if_open()?;
+        let name = self.lineage().last().and_then(|top| top.id().name());
+        record.unpin();
+        name
     }
 }
 
@@ -294,28 +307,20 @@ impl Handle {
 
     /// A new account below this one. `None` if the kernel refuses the memory.
     pub fn open_child(&self, name: &str) -> Option<Self> {
-        let (name, parent) = (Name::new(name), self.0.record());
-        let digest = parent.is_none().then(|| name.digest());
-        let mut registry = REGISTRY.lock();
-        let record = registry.take()?;
-        let Some(founder) = digest.map_or(Some(None), |digest| registry.join_name(digest, record)) else {
-            registry.guarded(record).next_retired = registry.retired.replace(record);
-            return None;
-        };
-        if let Some(parent) = parent {
+        let record = shelves::take().or_else(|| REGISTRY.lock().make_record())?;
+        // SAFETY: this thread has taken the record, and nobody can pin it until it opens.
+        let kept = unsafe { &mut *record.name.get() };
+        *kept = Name::new(name);
+        if let Some(parent) = self.0.record() {
             parent.figures.state.fetch_add(1, AcqRel);
+            return Some(record.open(Some(parent), None));
         }
-        registry.guarded(record).name = name;
-        record.parent.set(parent);
-        record.founder.set(founder);
-        record.figures.peak_bytes.store(0, Release);
-        record.figures.name_peak_bytes.store(0, Release);
-        record.limit_bytes.store(usize::MAX, Release);
-        record.passes_to_threads.store(false, Release);
-        let state = record.figures.state.load(Unordered) | OPEN;
-        record.figures.state.store(state, Release);
-        record.handles.0.store(1, Release);
-        Some(Self(AccountId::of(record, state)))
+        let digest = kept.digest();
+        let opened = REGISTRY.lock().open_top_level(record, digest);
+        if opened.is_none() {
+            shelves::put(record);
+        }
+        opened
     }
 
     /// `None` unless the account is open.
@@ -357,12 +362,11 @@ mod tests {
 
     #[test]
     fn a_record_is_given_up_rather_than_repeat_a_generation() {
-        let registry = &mut Registry { pool: Pool::new(), retired: None, founders: Table::new() };
-        let record = registry.take().unwrap();
+        let record = REGISTRY.lock().make_record().unwrap();
         record.figures.state.store(GENERATION - NEXT_GENERATION, Release);
-        registry.retire(record);
-        assert!(core::ptr::eq(registry.take().unwrap(), record));
-        registry.retire(record);
-        assert!(!core::ptr::eq(registry.take().unwrap(), record));
+        drop(record.open(None, None));
+        assert!(core::ptr::eq(shelves::take().unwrap(), record));
+        drop(record.open(None, None));
+        assert!(shelves::take().is_none());
     }
 }
