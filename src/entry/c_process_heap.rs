@@ -17,8 +17,9 @@ use super::blocks::by_address::{self, MIN_ALIGN};
 use crate::heap::blocks::by_address::is_in_heap;
 use crate::heap::blocks::exhaustion::out_of_memory;
 use crate::system::local::unaccounted;
-use crate::system::process::{address_of, is_own_function};
+use crate::system::process::is_own_function;
 use crate::system::relaxed::Relaxed;
+use crate::system::symbols::address_of;
 
 /// Defines a call of the function that the loader has bound a name to. The compiler cannot inline ours.
 macro_rules! bound_functions {

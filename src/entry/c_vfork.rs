@@ -4,9 +4,9 @@
 //! would read its parent's CPU from the parent's area, and no section of its would ever be aborted. So
 //! the thread's seat is *lent* first, and every section misses for as long as the child may run.
 
-use core::arch::naked_asm;
 use core::ffi::c_int;
 
+use crate::system::arch::vfork::vfork_between;
 use crate::system::local::{Loan, local};
 use crate::system::syscall::{Errno, set_errno};
 
@@ -27,39 +27,12 @@ unsafe extern "C" fn after_vfork(result: c_int, loan: Loan) -> libc::pid_t {
     result.max(-1)
 }
 
-/// The child returns first and overwrites the stack below its caller's frame. So the return address
-/// and the loan wait in registers, of which each process has its own.
-///
 /// # Safety
 /// As for libc's function.
 #[unsafe(naked)]
 #[unsafe(no_mangle)]
 unsafe extern "C" fn vfork() -> libc::pid_t {
-    naked_asm!(
-        ".cfi_startproc",
-        "push rax", // aligns the stack
-        ".cfi_adjust_cfa_offset 8",
-        "call {before}",
-        "mov rsi, rax",
-        "pop rax",
-        ".cfi_adjust_cfa_offset -8",
-        "pop rdx",
-        ".cfi_adjust_cfa_offset -8",
-        ".cfi_register rip, rdx",
-        "mov eax, {VFORK}",
-        "syscall",
-        "push rdx",
-        ".cfi_adjust_cfa_offset 8",
-        ".cfi_offset rip, -8",
-        "mov edi, eax",
-        "test eax, eax",
-        "jnz {after}",
-        "ret",
-        ".cfi_endproc",
-        before = sym before_vfork,
-        after = sym after_vfork,
-        VFORK = const libc::SYS_vfork,
-    )
+    vfork_between!(before_vfork, after_vfork)
 }
 
 /// glibc's second name for it. A static glibc defines that beside names which it needs itself.
@@ -70,7 +43,7 @@ unsafe extern "C" fn vfork() -> libc::pid_t {
 #[unsafe(naked)]
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __vfork() -> libc::pid_t {
-    naked_asm!(".cfi_startproc", "jmp {}", ".cfi_endproc", sym vfork)
+    vfork_between!(before_vfork, after_vfork)
 }
 
 /// The last three arguments are optional. They are only passed on, whatever they hold.

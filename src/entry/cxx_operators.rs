@@ -14,8 +14,9 @@ use super::cxx_runtime::{self, RuntimeForm};
 use super::{blocks, c_process_heap as process_heap};
 use crate::metadata::size_class::SizeClass;
 use crate::system::hint::cold_path;
-use crate::system::process::{address_of, is_own_function};
+use crate::system::process::is_own_function;
 use crate::system::relaxed::Relaxed;
+use crate::system::symbols::address_of;
 
 /// Every form that another is defined by is ours. False is always safe, only slower.
 static NONE_REPLACED: Relaxed<bool> = Relaxed::new(false);

@@ -6,8 +6,8 @@
 
 use crate::system::exports::find_in_objects;
 use crate::system::message::fatal;
-use crate::system::process::address_of;
 use crate::system::relaxed::Relaxed;
+use crate::system::symbols::address_of;
 
 macro_rules! runtime_function {
     ($symbol:literal) => {

@@ -6,6 +6,7 @@
 
 use core::ops::Range;
 
+use crate::system::arch;
 use crate::system::relaxed::Relaxed;
 
 /// Every class is a multiple of this.
@@ -142,9 +143,7 @@ impl Granules<'_> {
 
     #[inline]
     pub fn prefetch(self) {
-        use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(self.0.as_ptr().cast()) };
+        arch::prefetch(self.0.as_ptr().cast());
     }
 }
 

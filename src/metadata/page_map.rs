@@ -12,11 +12,10 @@ use super::granules::{self, Granules};
 use super::pages::{PAGE_SHIFT, PageId, PageRange, Pages};
 use super::size_class::SizeClass;
 use super::span::SpanRef;
+use crate::system::arch::ADDRESS_BITS;
 use crate::system::memory::{OS_PAGE, Os};
 use crate::system::relaxed::Relaxed;
 
-/// `mmap` gives nothing higher unless it is asked to, even with five-level paging.
-const ADDRESS_BITS: u32 = 47;
 /// A branch covers 2 GiB, and a leaf 64 MiB. At these sizes the map of a small heap is smallest, which
 /// counts in a program that locks all its memory.
 const BRANCH_BYTES: usize = 1 << 31;

@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicU8, Ordering};
 use super::arena_id::ArenaId;
 use super::pages::{PageId, PageRange, Pages};
 use super::size_class::{CLASS_COUNT, SizeClass};
+use crate::system::arch;
 use crate::system::relaxed::{Relaxed, Shared};
 
 /// Records are never unmapped, so a stale reference reads some other span or an unused record.
@@ -187,9 +188,7 @@ impl Span {
 
     #[inline]
     pub fn prefetch(&self) {
-        use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch never faults.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(core::ptr::from_ref(self).cast()) };
+        arch::prefetch(core::ptr::from_ref(self).cast());
     }
 
     /// Makes a small span hand its objects out far apart, until its arena is next set.

@@ -5,7 +5,6 @@
 //! one to fit in a hole that starts there. Putting an object back only raises a key, and taking from a
 //! part makes its key exact. The highest key is the span's.
 
-use core::arch::x86_64::{_mm_cmpgt_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
 use core::ops::Range;
 use core::sync::atomic::{Ordering, fence};
 
@@ -14,6 +13,7 @@ use super::granules::{BYTES_PER_WORD, GRANULE, Granules, Mismatch};
 use super::page_map::PageMap;
 use super::size_class::SizeClass;
 use super::span::SpanRef;
+use crate::system::arch::bytes_at_least;
 use crate::system::message::corrupt;
 
 const PARTS: usize = 32;
@@ -103,13 +103,7 @@ impl Holes {
     /// A bit for each part in which `class` may fit.
     #[inline]
     fn parts_for(self, class: SizeClass) -> u32 {
-        let keys = self.keys();
-        // SAFETY: every x86_64 has these instructions, and both halves lie in `keys`.
-        let half = |from: usize| unsafe {
-            let keys = _mm_loadu_si128(keys.as_ptr().add(from).cast());
-            _mm_movemask_epi8(_mm_cmpgt_epi8(keys, _mm_set1_epi8(class.index() as i8 - 1))) as u32
-        };
-        half(0) | half(PARTS / 2) << (PARTS / 2)
+        bytes_at_least(self.keys(), class.index() as u8)
     }
 
     /// Fills `batch` up to `most` objects, each aligned as its class is. If the batch does not fill, the

@@ -3,10 +3,9 @@
 //! It visits its blocks in about the order they were allocated, but reads them too irregularly for
 //! the processor to see that. A batch of neighbouring objects gives such a sweep away.
 
-use core::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
+use crate::system::arch::prefetch_for_later;
 
 const CACHE_LINE: usize = 64;
 /// Fewer objects than this may be neighbours by chance.
@@ -21,8 +20,7 @@ pub fn prefetch_ahead(class: SizeClass, objects: &[Object]) {
     if objects.len() >= SHORTEST_SWEEP && (bytes / 2..2 * bytes).contains(&travelled.unsigned_abs()) {
         for distance in (bytes..2 * bytes).step_by(class.size().max(CACHE_LINE)) {
             let ahead = last.as_ptr().wrapping_offset(travelled.signum() * distance as isize);
-            // SAFETY: a prefetch never faults.
-            unsafe { _mm_prefetch::<_MM_HINT_T1>(ahead.cast()) };
+            prefetch_for_later(ahead);
         }
     }
 }

@@ -66,7 +66,7 @@ pub enum Moment {
     Peak,
 }
 
-/// A signal, by its number on Linux x86_64.
+/// A signal, by its number on Linux.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Signal(pub u8);
 

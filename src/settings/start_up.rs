@@ -5,6 +5,7 @@ use core::fmt;
 
 use super::Settings;
 use super::variables::{Origin, Reader};
+use crate::system::arch::linking::return_address_of;
 use crate::system::cgroup;
 use crate::system::message::warn;
 use crate::system::process::for_each_variable;
@@ -63,7 +64,6 @@ fn read_all<F: FnMut(fmt::Arguments<'_>)>(complain: F) -> Reader<F> {
 extern "C" fn settings_in_source() -> Option<&'static *const c_char> {
     core::arch::naked_asm!(
         ".weakref rseq_alloc_settings_if_any, rseq_alloc_settings_in_source",
-        "mov rax, qword ptr [rip + rseq_alloc_settings_if_any@GOTPCREL]",
-        "ret",
+        return_address_of!("rseq_alloc_settings_if_any"),
     )
 }

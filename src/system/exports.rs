@@ -46,7 +46,13 @@ pub struct Object<'a> {
     segments: &'a [libc::Elf64_Phdr],
 }
 
-impl Object<'_> {
+impl<'a> Object<'a> {
+    /// # Safety
+    /// The segments are those of a well-formed object, which stays loaded `base` above their addresses.
+    pub unsafe fn new(base: usize, segments: &'a [libc::Elf64_Phdr]) -> Self {
+        Self { base, segments }
+    }
+
     /// Whether this code is in it.
     pub fn is_own(&self) -> bool {
         self.holds(Self::is_own as *const () as usize)
@@ -63,7 +69,6 @@ impl Object<'_> {
     }
 
     /// The address of the function or variable that it exports under this name.
-    #[cfg_attr(target_feature = "crt-static", allow(dead_code, reason = "its linker finds them"))]
     pub fn address_of(&self, name: &str) -> Option<usize> {
         self.find(name, |kind| matches!(kind, STT_OBJECT | STT_FUNC))
     }
@@ -119,7 +124,7 @@ impl Object<'_> {
     fn table(&self, tag: usize) -> Option<usize> {
         let address = self.dynamic_entry(tag)?;
         // glibc adds the base in place where the segment is writable; musl never does.
-        Some(if address < self.base { self.base.wrapping_add(address) } else { address })
+        Some(if self.holds(address) { address } else { self.base.wrapping_add(address) })
     }
 }
 

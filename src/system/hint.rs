@@ -1,4 +1,4 @@
-//! Hints for the compiler and the processor.
+//! Hints for the compiler.
 
 /// Marks the branch that calls it as rare, so that the other one is laid out as the straight path.
 #[cfg(has_cold_path)]
@@ -13,10 +13,3 @@ pub fn cold_path() {
 #[cold]
 #[inline]
 pub fn cold_path() {}
-
-/// Starts fetching the cache line at `address`.
-#[inline(always)]
-pub fn prefetch(address: *const u8) {
-    // SAFETY: a prefetch never faults.
-    unsafe { core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(address.cast()) };
-}

@@ -2,35 +2,12 @@
 
 use core::ffi::{CStr, c_char};
 
+use super::arch::old_glibc_had_threads;
 use super::exports::find_in_objects;
 use super::late_symbols::SINGLE_THREADED;
 use super::relaxed::Relaxed;
+use super::symbols::address_of;
 use super::syscall::keeping_errno;
-
-/// The address that the linkers bound a symbol to, even if this crate defines it too. A `weak` one
-/// may be missing, and is then zero.
-macro_rules! address_of {
-    (weak $symbol:literal) => { $crate::system::process::address_of!(@after concat!(".weak ", $symbol), $symbol) };
-    ($symbol:literal) => { $crate::system::process::address_of!(@after "", $symbol) };
-    (@after $directive:expr, $symbol:literal) => {{
-        #[inline(always)]
-        fn load() -> usize {
-            let address;
-            // SAFETY: reads an entry of the global offset table.
-            unsafe {
-                core::arch::asm!(
-                    $directive,
-                    concat!("mov {}, qword ptr [rip + ", $symbol, "@GOTPCREL]"),
-                    out(reg) address,
-                    options(nostack, pure, nomem, preserves_flags),
-                );
-            }
-            address
-        }
-        load()
-    }};
-}
-pub(crate) use address_of;
 
 /// Whether this is the C heap of a dynamically linked glibc program. Only then can it be called
 /// before libc's own constructor has run.
@@ -81,19 +58,9 @@ pub fn never_had_threads() -> Option<bool> {
     if let Some(flag) = unsafe { (SINGLE_THREADED.address() as *const Relaxed<u8>).as_ref() } {
         return Some(flag.get() != 0);
     }
-    glibc_minor_version().filter(|&minor| minor < 32).map(|_| {
-        let multiple_threads: u32;
-        // SAFETY: these versions keep the flag that their own `fork` reads at this place in every
-        // thread's control block.
-        unsafe {
-            core::arch::asm!(
-                "mov {:e}, dword ptr fs:[0x18]",
-                out(reg) multiple_threads,
-                options(nostack, readonly, preserves_flags),
-            );
-        }
-        multiple_threads == 0
-    })
+    glibc_minor_version().filter(|&minor| minor < 32)?;
+    // SAFETY: libc is that old.
+    unsafe { old_glibc_had_threads() }.map(|had_threads| !had_threads)
 }
 
 /// Whether the calling thread is surely the only one. A signal handler may call this.

@@ -28,7 +28,7 @@ unsafe impl<T: Shared> Word for Option<&'static T> {}
 /// Any thread may use a reference to it.
 pub unsafe trait Shared {}
 
-/// A cell of relaxed atomic loads and stores: plain moves on x86_64, but never a data race.
+/// A cell of relaxed atomic loads and stores: plain instructions, but never a data race.
 #[repr(transparent)]
 pub struct Relaxed<T: Word>(UnsafeCell<T>);
 

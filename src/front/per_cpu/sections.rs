@@ -1,10 +1,9 @@
 //! The critical sections in `asm/`, as Rust functions.
 
-use core::arch::{asm, global_asm};
-
 use super::slab;
 use crate::metadata::batch::{Batch, Object};
 use crate::metadata::size_class::SizeClass;
+use crate::system::arch::sections::{SIGNATURE, folder, inline_pop, inline_push};
 use crate::system::hint::cold_path;
 use crate::system::local::{SlabHead, View};
 use crate::system::rseq::{self, Area};
@@ -20,18 +19,28 @@ pub enum Section {
 
 const _: () = assert!(Section::PushBatch as usize + 1 == SlabHead::KINDS_OF_SECTION);
 
+macro_rules! source {
+    ($file:literal) => {
+        include_str!(concat!("../../../asm/", folder!(), "/", $file))
+    };
+}
+
+/// Assembles two lists of lines outside any function.
+macro_rules! functions {
+    ([$($before:expr),*], [$($after:expr),*], $($operands:tt)*) => {
+        core::arch::global_asm!($($before,)* $($after,)* $($operands)*);
+    };
+}
+
 /// Assembles `$text` with the macros of `section.s` in scope, and leaves no macro defined.
 macro_rules! with_sections {
     ($assemble:ident, [$($text:expr),* $(,)?], purge $purge:literal, $($operands:tt)*) => {
         $assemble!(
-            include_str!("../../../asm/section.s"),
-            $($text,)*
-            concat!(".irp name, begin, abort, stub_begin, stub_end, ", $purge),
-            ".purgem rseq_alloc_\\name",
-            ".endr",
+            [source!("section.s"), $($text),*],
+            [concat!(".irp name, begin, abort, stub_begin, stub_end, ", $purge), ".purgem rseq_alloc_\\name", ".endr"],
             SECTION = const rseq::SECTION_OFFSET,
             CPU_ID = const rseq::CPU_ID_OFFSET,
-            SIGNATURE = const rseq::SIGNATURE,
+            SIGNATURE = const SIGNATURE,
             NAME = const slab::NAME,
             ABORTS = const slab::ABORTS,
             CURRENT = const slab::CURRENT,
@@ -54,11 +63,11 @@ macro_rules! symbol {
 }
 
 with_sections!(
-    global_asm,
+    functions,
     [
-        include_str!("../../../asm/pop.s"),
-        include_str!("../../../asm/push.s"),
-        include_str!("../../../asm/functions.s"),
+        source!("pop.s"),
+        source!("push.s"),
+        source!("functions.s"),
         concat!("rseq_alloc_define_pop ", symbol!("pop")),
         concat!("rseq_alloc_define_push ", symbol!("push"), ", 0"),
         concat!("rseq_alloc_define_push ", symbol!("push_warily"), ", 1"),
@@ -116,16 +125,8 @@ pub fn pop(view: View, class: SizeClass) -> Option<Object> {
     // whole slab's. The kernel keeps the section on that CPU.
     unsafe {
         with_sections!(
-            asm,
-            [
-                include_str!("../../../asm/pop.s"),
-                "rseq_alloc_pop {object}, {object:e}, {class}, {area}, {slab}, {current}, 24f",
-                "rseq_alloc_stub_begin",
-                "rseq_alloc_abort {slab}, {POP}",
-                "24: xor {object:e}, {object:e}",
-                "jmp 22b",
-                "rseq_alloc_stub_end",
-            ],
+            inline_pop,
+            [source!("pop.s")],
             purge "pop",
             FLOOR = const slab::FLOOR,
             POP = const Section::Pop as usize,
@@ -133,9 +134,6 @@ pub fn pop(view: View, class: SizeClass) -> Option<Object> {
             area = in(reg) view.area(),
             slab = in(reg) view.slab(),
             object = out(reg) object,
-            current = out(reg) _,
-            out("r11") _,
-            options(nostack),
         );
     }
     Object::new(object)
@@ -153,19 +151,11 @@ pub unsafe fn push<const WARY: bool>(view: View, class: SizeClass, object: *mut 
         // SAFETY: as below.
         return unsafe { function(view.slab(), view.area(), class.index(), object) } != 0;
     }
-    // SAFETY: as in `pop`, and as the caller promises. A block with a label can have no outputs, so
-    // the scratch registers are named.
+    // SAFETY: as in `pop`, and as the caller promises.
     unsafe {
         with_sections!(
-            asm,
-            [
-                include_str!("../../../asm/push.s"),
-                "rseq_alloc_push {object}, {class}, {area}, {slab}, r10, r10d, {WARY}, {miss}",
-                "rseq_alloc_stub_begin",
-                "rseq_alloc_abort {slab}, {PUSH}",
-                "jmp {miss}",
-                "rseq_alloc_stub_end",
-            ],
+            inline_push,
+            [source!("push.s")],
             purge "push",
             END = const slab::END,
             PUSH = const Section::Push as usize,
@@ -178,9 +168,6 @@ pub unsafe fn push<const WARY: bool>(view: View, class: SizeClass, object: *mut 
                 cold_path();
                 return false;
             },
-            out("r10") _,
-            out("r11") _,
-            options(nostack),
         );
     }
     true

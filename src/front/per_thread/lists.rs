@@ -8,7 +8,8 @@ use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
 use crate::metadata::size_class::{CLASS_COUNT, PerClass, SizeClass};
 use crate::middle::ObjectSource;
-use crate::system::hint::{cold_path, prefetch};
+use crate::system::arch::prefetch;
+use crate::system::hint::cold_path;
 use crate::system::message::fatal;
 use crate::system::relaxed::Relaxed;
 

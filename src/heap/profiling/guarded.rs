@@ -8,7 +8,7 @@ use crate::heap::instance::START_LOCK;
 use crate::heap::profiling;
 use crate::heap::profiling::guarded_slots::{Event, GuardedSlots, History};
 use crate::heap::profiling::report::symbols::Symbols;
-use crate::heap::profiling::unwind::{Registers, Stack};
+use crate::heap::profiling::unwind::Stack;
 use crate::metadata::size_class::SizeClass;
 use crate::settings::Settings;
 use crate::system::fault::{self, Fault};
@@ -118,11 +118,9 @@ fn report(address: usize, misuse: Misuse<'_>) -> ! {
         let culprit = match misuse {
             Misuse::Free(event) => *event,
             Misuse::Access(fault) => {
-                let [pc, rsp, rbp] =
-                    [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP].map(|name| fault.register(name));
                 let mut event = event_without_stack();
                 // SAFETY: the frame that faulted is live below the handler's.
-                unsafe { event.stack.capture_from(Registers { pc, rsp, rbp }) };
+                unsafe { event.stack.capture_from(fault.registers()) };
                 event
             }
         };

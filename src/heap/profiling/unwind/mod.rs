@@ -1,4 +1,4 @@
-//! Call stacks, from the unwind tables that every x86_64 program carries.
+//! Call stacks, from the unwind tables that every program carries.
 //!
 //! The system's unwinder is not used: it allocates while it holds a lock, and `fork` can leave that
 //! lock held. This one takes no lock. It follows the frames that compilers make, and stops at any
@@ -8,21 +8,14 @@
 mod rules;
 
 use self::rules::{Base, Rule};
+use crate::system::arch::Registers;
+use crate::system::arch::frames::{code_address, registers_here};
 use crate::system::memory::OS_PAGE;
 use crate::system::syscall::word_holds;
 
 const MOST_FRAMES: usize = 128;
 /// A frame larger than this means that the tables or the registers are wrong.
 const LARGEST_FRAME: usize = 16 << 20;
-
-/// What unwinding needs of a thread's state.
-#[derive(Clone, Copy)]
-pub struct Registers {
-    /// An address inside the instruction that is being run.
-    pub pc: usize,
-    pub rsp: usize,
-    pub rbp: usize,
-}
 
 /// Reads the stack, and remembers the last page that proved readable.
 struct Reader {
@@ -41,20 +34,23 @@ impl Reader {
     }
 }
 
-impl Registers {
-    /// The caller's registers at its call.
-    ///
-    /// # Safety
-    /// These are the registers of a frame that is live on this thread.
-    unsafe fn caller(self, stack: &mut Reader) -> Option<Self> {
-        let Rule { base, frame_bytes, rbp_depth } = rules::at(self.pc)?;
-        let top = if base == Base::Rbp { self.rbp } else { self.rsp }.checked_add(frame_bytes)?;
-        if !(8..=LARGEST_FRAME).contains(&top.wrapping_sub(self.rsp)) || !top.is_multiple_of(8) {
-            return None;
-        }
-        let rbp = if rbp_depth == 0 { self.rbp } else { stack.word(top.checked_sub(rbp_depth)?)? };
-        Some(Self { pc: stack.word(top - 8)?.checked_sub(1)?, rsp: top, rbp })
+/// The caller's registers at its call.
+///
+/// # Safety
+/// `callee` holds the registers of a frame that is live on this thread.
+unsafe fn caller_of(callee: Registers, stack: &mut Reader) -> Option<Registers> {
+    let Rule { base, frame_bytes, saved } = rules::at(callee.pc)?;
+    let top = if base == Base::Frame { callee.frame } else { callee.stack }.checked_add(frame_bytes)?;
+    // Only a function that leaves its return address in a register can do without a frame.
+    if !(saved.link.min(8)..=LARGEST_FRAME).contains(&top.wrapping_sub(callee.stack))
+        || !top.is_multiple_of(8)
+    {
+        return None;
     }
+    let mut restore = |depth, now| if depth == 0 { Some(now) } else { stack.word(top.checked_sub(depth)?) };
+    let frame = restore(saved.frame, callee.frame)?;
+    let pc = code_address(restore(saved.link, callee.link)?).checked_sub(1)?;
+    Some(Registers { pc, stack: top, frame, link: 0 })
 }
 
 /// An address inside each call of a stack, innermost first. All zeroes is empty.
@@ -74,16 +70,8 @@ impl Stack {
     /// Takes the calling thread's stack, from this function outward.
     #[inline(never)]
     pub fn capture(&mut self) {
-        let (pc, rsp, rbp);
-        // SAFETY: this only copies registers, and their frame is live until the walk is over.
-        unsafe {
-            core::arch::asm!(
-                "lea rax, [rip - 1]", "mov rcx, rsp", "mov rdx, rbp",
-                out("rax") pc, out("rcx") rsp, out("rdx") rbp,
-                options(preserves_flags),
-            );
-            self.capture_from(Registers { pc, rsp, rbp });
-        }
+        // SAFETY: this frame is live until the walk is over.
+        unsafe { self.capture_from(registers_here()) };
     }
 
     /// # Safety
@@ -92,7 +80,7 @@ impl Stack {
     pub unsafe fn capture_from(&mut self, registers: Registers) {
         let mut stack = Reader { page: None };
         // SAFETY: as the caller promises, and the caller of a live frame is live.
-        let calls = core::iter::successors(Some(registers), |frame| unsafe { frame.caller(&mut stack) });
+        let calls = core::iter::successors(Some(registers), |&frame| unsafe { caller_of(frame, &mut stack) });
         self.depth = self.frames.iter_mut().zip(calls).map(|(slot, frame)| *slot = frame.pc).count();
         // Keeps the walk from becoming a tail call, which would end the frame that it starts in.
         core::hint::black_box(self.depth);
@@ -149,8 +137,8 @@ mod tests {
 
     #[test]
     fn a_rule_that_leads_off_the_stack_ends_the_walk() {
-        // Nothing is ever mapped this low. At a function's entry the return address is at `rsp`.
-        let registers = Registers { pc: descend as *const () as usize, rsp: 8, rbp: 0 };
+        // Nothing is ever mapped this low.
+        let registers = Registers { pc: descend as *const () as usize, stack: 16, frame: 0, link: 0 };
         let mut stack = Stack::EMPTY;
         // SAFETY: the walk is to find that the frame cannot be read.
         unsafe { stack.capture_from(registers) };

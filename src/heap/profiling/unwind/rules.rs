@@ -4,35 +4,38 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, EhFrameHdr, LittleEndian, Register, RegisterRule, UnwindContext,
-    UnwindContextStorage, UnwindSection, UnwindTableRow, X86_64,
+    UnwindContextStorage, UnwindSection, UnwindTableRow, Vendor,
 };
 
+use crate::system::arch::frames::{
+    self, FRAME_POINTER, FRAME_UNIT, INSTRUCTION_SHIFT, RETURN_ADDRESS, SAVED_BITS, STACK_POINTER,
+};
+use crate::system::arch::{ADDRESS_BITS, Saved};
 use crate::system::objects::{UnwindTables, is_loaded};
 use crate::table::scatter;
 
 /// The register that a frame's top is counted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Base {
-    Rsp,
-    Rbp,
+    Stack,
+    Frame,
 }
 
-/// The return address lies just below the frame's top.
+/// Where a frame's top is, and what lies below it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub base: Base,
     /// From the base up to the top.
     pub frame_bytes: usize,
-    /// From the top down to the caller's `rbp`; zero if that is still in the register.
-    pub rbp_depth: usize,
+    pub saved: Saved,
 }
 
 const INDEX_BITS: u32 = 12;
-const FRAME_BITS: u32 = 14;
-const DEPTH_BITS: u32 = 5;
-const RULE_BITS: u32 = FRAME_BITS + DEPTH_BITS + 1;
-/// What is left of an entry beside the rule and the high bits of a 47-bit address.
-const CODE_BITS: u32 = u64::BITS - RULE_BITS - (47 - INDEX_BITS);
+/// Rules are cached for frames below 128 KiB.
+const FRAME_BITS: u32 = ((128 << 10) / FRAME_UNIT).ilog2();
+const RULE_BITS: u32 = FRAME_BITS + SAVED_BITS + 1;
+/// What is left of an entry beside the rule and the high bits of an instruction's number.
+const CODE_BITS: u32 = u64::BITS - RULE_BITS - (ADDRESS_BITS - INSTRUCTION_SHIFT - INDEX_BITS);
 
 /// From high to low: the address's high bits, a hash of the code there, and the rule. The hash
 /// mostly tells when another library has taken the place of a closed one.
@@ -40,27 +43,29 @@ static CACHE: [AtomicU64; 1 << INDEX_BITS] = [const { AtomicU64::new(0) }; 1 << 
 
 /// Zero ends the stack. `None` for a rule that does not fit.
 fn pack(rule: Option<Rule>) -> Option<u64> {
-    let Some(Rule { base, frame_bytes, rbp_depth }) = rule else { return Some(0) };
-    let words = |bytes: usize, bits: u32| {
-        (bytes.is_multiple_of(8) && bytes / 8 < 1 << bits).then_some(bytes as u64 / 8)
-    };
-    let (frame, depth) = (words(frame_bytes, FRAME_BITS)?, words(rbp_depth, DEPTH_BITS)?);
-    Some((u64::from(base == Base::Rbp) << DEPTH_BITS | depth) << FRAME_BITS | frame)
+    let Some(Rule { base, frame_bytes, saved }) = rule else { return Some(0) };
+    let (units, saved) = (frame_bytes / FRAME_UNIT, frames::pack(saved, frame_bytes)?);
+    let packed = (usize::from(base == Base::Frame) << SAVED_BITS | saved) << FRAME_BITS | units;
+    (frame_bytes.is_multiple_of(FRAME_UNIT) && (1..1 << FRAME_BITS).contains(&units)).then_some(packed as u64)
 }
 
 fn unpack(entry: u64) -> Option<Rule> {
     let field = |shift: u32, bits: u32| (entry >> shift) as usize % (1 << bits);
-    let base = if field(RULE_BITS - 1, 1) == 1 { Base::Rbp } else { Base::Rsp };
-    let rule =
-        Rule { base, frame_bytes: 8 * field(0, FRAME_BITS), rbp_depth: 8 * field(FRAME_BITS, DEPTH_BITS) };
-    (field(0, RULE_BITS) != 0).then_some(rule)
+    let base = if field(RULE_BITS - 1, 1) == 1 { Base::Frame } else { Base::Stack };
+    let frame_bytes = FRAME_UNIT * field(0, FRAME_BITS);
+    (frame_bytes != 0).then(|| Rule {
+        base,
+        frame_bytes,
+        saved: frames::unpack(field(FRAME_BITS, SAVED_BITS), frame_bytes),
+    })
 }
 
 /// The rule at `pc`, which this thread should return to, but may be any number. `None` ends the stack.
 #[inline]
 pub fn at(pc: usize) -> Option<Rule> {
-    let high = (pc >> INDEX_BITS) as u64;
-    let slot = &CACHE[(pc ^ pc >> INDEX_BITS) % CACHE.len()];
+    let instruction = pc >> INSTRUCTION_SHIFT;
+    let high = (instruction >> INDEX_BITS) as u64;
+    let slot = &CACHE[(instruction ^ instruction >> INDEX_BITS) % CACHE.len()];
     let tag = || {
         // SAFETY: called only for an address that is in a loaded object.
         let code = unsafe { ((pc & !7) as *const u64).read_volatile() };
@@ -78,7 +83,7 @@ pub fn at(pc: usize) -> Option<Rule> {
     rule
 }
 
-/// Room for the sixteen registers and the return address, and for nested saved states.
+/// Room for the registers that a function may save, and for nested saved states.
 struct OnStack;
 
 impl UnwindContextStorage<usize> for OnStack {
@@ -97,7 +102,9 @@ fn read(pc: usize, tables: &UnwindTables) -> Option<Option<Rule>> {
     let bases = BaseAddresses::default().set_eh_frame_hdr(tables.index as u64);
     let index = EhFrameHdr::new(from(tables.index), LittleEndian).parse(&bases, 8).ok()?;
     let start = index.eh_frame_ptr().direct().ok()?;
-    let (frames, bases) = (EhFrame::new(from(start as usize), LittleEndian), bases.set_eh_frame(start));
+    let (mut frames, bases) = (EhFrame::new(from(start as usize), LittleEndian), bases.set_eh_frame(start));
+    // This only adds the instruction that marks a signed return address, which other tables never hold.
+    frames.set_vendor(Vendor::AArch64);
     let mut context = UnwindContext::<usize, OnStack>::new_in();
     let table = index.table()?;
     let row =
@@ -107,19 +114,19 @@ fn read(pc: usize, tables: &UnwindTables) -> Option<Option<Rule>> {
 
 fn rule_in(row: &UnwindTableRow<usize, OnStack>) -> Option<Rule> {
     let (base, offset) = match *row.cfa() {
-        CfaRule::RegisterAndOffset { register: X86_64::RSP, offset } => (Base::Rsp, offset),
-        CfaRule::RegisterAndOffset { register: X86_64::RBP, offset } => (Base::Rbp, offset),
+        CfaRule::RegisterAndOffset { register: Register(STACK_POINTER), offset } => (Base::Stack, offset),
+        CfaRule::RegisterAndOffset { register: Register(FRAME_POINTER), offset } => (Base::Frame, offset),
         _ => return None,
     };
-    let rbp_depth = match row.register(X86_64::RBP) {
-        None | Some(RegisterRule::Undefined | RegisterRule::SameValue) => 0,
-        Some(RegisterRule::Offset(offset @ ..0)) if offset % 8 == 0 => offset.unsigned_abs() as usize,
-        _ => return None,
+    let depth_of = |register| match row.register(Register(register)) {
+        None | Some(RegisterRule::Undefined | RegisterRule::SameValue) => Some(0),
+        Some(RegisterRule::Offset(offset @ ..0)) if offset % 8 == 0 => Some(offset.unsigned_abs() as usize),
+        _ => None,
     };
-    let frame_bytes = usize::try_from(offset).ok()?;
-    (row.register(X86_64::RA) == Some(RegisterRule::Offset(-8))).then_some(Rule {
-        base,
-        frame_bytes,
-        rbp_depth,
-    })
+    // A thread's first function says so with a return address that is undefined.
+    if row.register(Register(RETURN_ADDRESS)) == Some(RegisterRule::Undefined) {
+        return None;
+    }
+    let saved = Saved { frame: depth_of(FRAME_POINTER)?, link: depth_of(RETURN_ADDRESS)? };
+    Some(Rule { base, frame_bytes: usize::try_from(offset).ok()?, saved })
 }

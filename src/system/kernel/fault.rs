@@ -6,6 +6,7 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use super::syscall::{keeping_errno, syscall};
+use crate::system::arch::{Registers, frames};
 
 /// Makes pages readable and writable, or neither. False leaves them as they were.
 ///
@@ -24,13 +25,12 @@ pub struct Fault<'a> {
 }
 
 impl Fault<'_> {
-    /// `register` is one of libc's `REG_*`.
-    pub fn register(&self, register: c_int) -> usize {
-        self.context.uc_mcontext.gregs[register as usize] as usize
+    pub fn registers(&self) -> Registers {
+        frames::registers_in(self.context)
     }
 
     pub fn is_write(&self) -> bool {
-        self.register(libc::REG_ERR) & 2 != 0
+        frames::was_writing(self.context)
     }
 }
 

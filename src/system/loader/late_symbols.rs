@@ -3,7 +3,7 @@
 //! Even a weak reference makes the linker record the symbol's version, and the program then refuses
 //! to start on an earlier glibc. So a dynamic program looks them up as it runs.
 
-use super::relaxed::Relaxed;
+use crate::system::relaxed::Relaxed;
 
 /// A symbol that is looked up once.
 pub struct LateSymbol {
@@ -34,9 +34,9 @@ macro_rules! late_symbol {
         LateSymbol::found_by(|| {
             // The first definition counts: a program may have its own copy of libc's variable.
             #[cfg(not(target_feature = "crt-static"))]
-            let address = super::exports::find_in_objects(|object| object.address_of($name)).unwrap_or(0);
+            let address = crate::system::exports::find_in_objects(|object| object.address_of($name)).unwrap_or(0);
             #[cfg(target_feature = "crt-static")]
-            let address = super::process::address_of!(weak $name);
+            let address = super::symbols::address_of!(weak $name);
             address
         })
     };

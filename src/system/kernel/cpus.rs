@@ -3,7 +3,7 @@
 use super::syscall::{Errno, syscall};
 use super::vdso;
 
-/// The most CPUs that an x86_64 kernel can be built for.
+/// The most CPUs that a kernel can be built for.
 pub const MOST_CPUS: usize = 8192;
 
 /// A logical CPU, as the kernel numbers them. The numbers may have gaps.

@@ -6,8 +6,8 @@
 use core::cell::Cell;
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use super::cpus::CpuId;
 use super::rseq::Area;
+use crate::system::cpus::CpuId;
 
 /// Where the sections of a thread point until it has an area and a slab of its own. They all miss.
 pub static NO_AREA: Area = Area::unregistered();
@@ -289,9 +289,10 @@ mod model {
 
 #[cfg(feature = "malloc")]
 mod model {
-    use core::arch::{asm, global_asm};
+    use core::arch::global_asm;
 
     use super::{Local, NO_AREA, NO_SLAB, View};
+    use crate::system::arch::storage;
 
     // A `Local` that points at `NO_AREA` and `NO_SLAB`, and is otherwise zero.
     global_asm!(
@@ -310,68 +311,23 @@ mod model {
         size = const size_of::<Local>(),
     );
 
-    /// From the thread pointer to the variable above.
-    #[inline(always)]
-    fn offset() -> usize {
-        let offset;
-        // SAFETY: reads an entry of the global offset table, which the loader has filled.
-        unsafe {
-            asm!(
-                "mov {0}, qword ptr [rip + rseq_alloc_local@GOTTPOFF]",
-                out(reg) offset,
-                options(nostack, pure, nomem, preserves_flags),
-            );
-        }
-        offset
-    }
-
     #[inline(always)]
     pub fn address() -> *const Local {
-        let address;
-        // SAFETY: the first word at the thread pointer is the thread pointer.
-        unsafe {
-            asm!("add {0}, qword ptr fs:[0]", inout(reg) offset() => address, options(nostack, pure, readonly))
-        };
-        address
+        storage::address().cast()
     }
 
     /// `local().seat.view()`, in the fewest instructions.
     #[inline(always)]
     pub fn view() -> View {
-        let (area, slab);
-        // SAFETY: loads the first two words of this thread's `Local`.
-        unsafe {
-            asm!(
-                "mov {area}, qword ptr fs:[{offset}]",
-                "mov {slab}, qword ptr fs:[{offset} + 8]",
-                offset = in(reg) offset(),
-                area = out(reg) area,
-                slab = lateout(reg) slab,
-                options(nostack, pure, readonly, preserves_flags),
-            );
-        }
-        View(area, slab)
+        let (area, slab) = storage::first_words();
+        View(area.cast(), slab.cast())
     }
 
     /// Takes `bytes` from the countdown. True if that wraps it round.
     #[cfg(feature = "profiling")]
     #[inline(always)]
     pub fn count_down(bytes: usize) -> bool {
-        // SAFETY: changes that field of this thread's `Local`.
-        unsafe {
-            asm!(
-                "sub qword ptr fs:[{offset} + {COUNTDOWN}], {bytes}",
-                "jb {expired}",
-                offset = in(reg) offset(),
-                bytes = in(reg) bytes,
-                COUNTDOWN = const core::mem::offset_of!(Local, sampling.countdown),
-                expired = label {
-                    crate::system::hint::cold_path();
-                    return true;
-                },
-                options(nostack),
-            );
-        }
-        false
+        // SAFETY: that field is such a cell.
+        unsafe { storage::subtract::<{ core::mem::offset_of!(Local, sampling.countdown) }>(bytes) }
     }
 }

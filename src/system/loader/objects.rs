@@ -3,9 +3,9 @@
 use core::ffi::{c_int, c_void};
 use core::ops::Range;
 
-use super::file::find_in_lines;
 use super::late_symbols::FIND_OBJECT;
-use super::syscall::word_holds;
+use crate::system::file::find_in_lines;
+use crate::system::syscall::word_holds;
 
 /// A line of the kernel's list of mappings.
 #[derive(Debug, PartialEq, Eq)]

@@ -5,10 +5,10 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Release};
 use core::time::Duration;
 
-use super::clock::now;
-use super::relaxed::Relaxed;
-use super::syscall::{futex_wait, futex_wake};
 use super::thread;
+use crate::system::clock::now;
+use crate::system::relaxed::Relaxed;
+use crate::system::syscall::{futex_wait, futex_wake};
 
 const OPEN: u32 = 0;
 const CLOSED: u32 = 1;

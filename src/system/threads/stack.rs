@@ -7,9 +7,10 @@ use core::cell::UnsafeCell;
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use super::memory::{Linux, OS_PAGE, Os};
-use super::relaxed::Relaxed;
-use super::syscall::{keeping_errno, syscall};
+use crate::system::arch::{call_on_stack, stack_pointer};
+use crate::system::memory::{Linux, OS_PAGE, Os};
+use crate::system::relaxed::Relaxed;
+use crate::system::syscall::{keeping_errno, syscall};
 
 const STACK_BYTES: usize = 8 << 20;
 const SPARE_BYTES: usize = 256 << 10;
@@ -19,31 +20,10 @@ unsafe extern "C" {
     fn pthread_setcancelstate(state: c_int, before: *mut c_int) -> c_int;
 }
 
-/// Calls `run(work)` with the stack pointer at `top`.
-///
-/// # Safety
-/// `top` is aligned, and is the end of a stack that nothing else uses.
-#[unsafe(naked)]
-unsafe extern "C" fn switch(work: *mut c_void, run: unsafe extern "C" fn(*mut c_void), top: usize) {
-    core::arch::naked_asm!(
-        ".cfi_startproc",
-        "push rbp",
-        "mov rbp, rsp",
-        ".cfi_def_cfa rbp, 16",
-        ".cfi_offset rbp, -16",
-        "mov rsp, rdx",
-        "call rsi",
-        "leave",
-        ".cfi_def_cfa rsp, 8",
-        "ret",
-        ".cfi_endproc",
-    )
-}
-
 /// Runs `work` with the stack pointer at `top`. A panic in it aborts.
 ///
 /// # Safety
-/// As for [`switch`].
+/// As for [`call_on_stack`].
 unsafe fn run_at(top: usize, mut work: &mut dyn FnMut()) {
     /// # Safety
     /// `work` points at a `&mut dyn FnMut()`.
@@ -55,7 +35,7 @@ unsafe fn run_at(top: usize, mut work: &mut dyn FnMut()) {
     const ALL_BUT_SIGSYS: u64 = !(1 << (libc::SIGSYS - 1));
     let before = change_signal_mask(libc::SIG_BLOCK, ALL_BUT_SIGSYS);
     // SAFETY: as the caller promises.
-    unsafe { switch((&raw mut work).cast(), run, top) };
+    unsafe { call_on_stack((&raw mut work).cast(), run, top) };
     before.and_then(|mask| change_signal_mask(libc::SIG_SETMASK, mask));
 }
 
@@ -97,15 +77,6 @@ static SPARE_IS_TAKEN: AtomicBool = AtomicBool::new(false);
 const NEAR_BYTES: usize = 64 << 10;
 /// That top while it does, and otherwise zero.
 static TOP_DURING_START_UP: Relaxed<usize> = Relaxed::new(0);
-
-/// An address in the caller's frame.
-#[inline(always)]
-fn stack_pointer() -> usize {
-    let address;
-    // SAFETY: copies a register.
-    unsafe { core::arch::asm!("mov {}, rsp", out(reg) address, options(nomem, nostack, preserves_flags)) };
-    address
-}
 
 /// Runs one of an allocation's rare steps that needs some KiB of stack: reading a file, starting a thread
 /// or printing figures. It runs in place only if no other stack can be had.

@@ -6,8 +6,9 @@
 
 use core::ffi::{CStr, c_char};
 
-use super::exports::find_in_objects;
-use super::message::fatal;
+use crate::system::arch::linking::{jump_to_found, pass_name};
+use crate::system::exports::find_in_objects;
+use crate::system::message::fatal;
 
 // Each function passes its name to `find`, and jumps to the answer. None takes over three arguments.
 core::arch::global_asm!(
@@ -17,19 +18,10 @@ core::arch::global_asm!(
     ".globl _Unwind_\\name",
     ".hidden _Unwind_\\name",
     "_Unwind_\\name:",
-    "lea rax, [rip + 2f]",
-    "jmp 3f",
-    "2: .asciz \"_Unwind_\\name\"",
+    pass_name!("_Unwind_\\name"),
     ".endr",
-    "3: push rdi",
-    "push rsi",
-    "push rdx",
-    "mov rdi, rax",
-    "call {find}",
-    "pop rdx",
-    "pop rsi",
-    "pop rdi",
-    "jmp rax",
+    "3:",
+    jump_to_found!(),
     ".popsection",
     find = sym find,
 );
@@ -52,11 +44,13 @@ unsafe extern "C" fn find(name: *const c_char) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use crate::system::process::{address_of, is_own_code};
+    use super::*;
+    use crate::system::symbols::address_of;
 
     #[test]
     fn a_panic_unwinds_through_these_functions() {
-        assert!(is_own_code(address_of!("_Unwind_RaiseException")));
+        let raise = address_of!("_Unwind_RaiseException");
+        assert_eq!(find_in_objects(|object| object.holds(raise).then(|| object.is_own())), Some(true));
         let held = std::sync::Arc::new(());
         let copy = held.clone();
         let outcome = std::panic::catch_unwind(move || {

@@ -1,15 +1,14 @@
 //! The binding to restartable sequences: finding libc's registration, or making one.
 
-use core::arch::asm;
 use core::mem::offset_of;
 
-use super::cpus::CpuId;
-use super::late_symbols::{RSEQ_OFFSET, RSEQ_SIZE};
-use super::relaxed::Relaxed;
-use super::syscall::syscall;
+use crate::system::arch::sections::SIGNATURE;
+use crate::system::arch::thread_pointer;
+use crate::system::cpus::CpuId;
+use crate::system::late_symbols::{RSEQ_OFFSET, RSEQ_SIZE};
+use crate::system::relaxed::Relaxed;
+use crate::system::syscall::syscall;
 
-/// The four bytes that the kernel expects before an abort handler; glibc registers the same.
-pub const SIGNATURE: u32 = 0x5305_3053;
 pub const CPU_ID_OFFSET: usize = offset_of!(Area, cpu_id);
 pub const SECTION_OFFSET: usize = offset_of!(Area, rseq_cs);
 
@@ -72,14 +71,11 @@ impl Area {
 /// long as the thread, and belongs to it alone.
 pub fn libc_area() -> Option<&'static Area> {
     let (offset, size) = (RSEQ_OFFSET.address() as *const isize, RSEQ_SIZE.address() as *const u32);
-    let thread: usize;
-    // SAFETY: reads the thread pointer.
-    unsafe { asm!("mov {}, qword ptr fs:[0]", out(reg) thread, options(nostack, readonly, preserves_flags)) };
     // SAFETY: each symbol is null or one of libc's constants. With a size other than zero, libc
     // keeps an area at that offset from every thread pointer.
     let area = unsafe {
         size.as_ref().filter(|&&size| size != 0)?;
-        &*(thread.wrapping_add_signed(*offset.as_ref()?) as *const Area)
+        &*(thread_pointer().wrapping_add_signed(*offset.as_ref()?) as *const Area)
     };
     area.is_registered().then_some(area)
 }

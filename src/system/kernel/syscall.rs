@@ -1,9 +1,10 @@
 //! Raw system calls. They bypass libc's wrappers, which set `errno`, are cancellation points and
 //! can be interposed by code that allocates.
 
-use core::arch::asm;
 use core::sync::atomic::AtomicU32;
 use core::time::Duration;
+
+use crate::system::arch;
 
 /// The kernel's reason for refusing a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,18 +26,8 @@ impl Errno {
 pub unsafe fn syscall<const N: usize>(number: i64, given: [usize; N]) -> Result<usize, Errno> {
     let mut args = [0; 6];
     args[..N].copy_from_slice(&given);
-    let result: i64;
-    // SAFETY: the x86_64 system call convention; the caller answers for the call's effects.
-    unsafe {
-        asm!(
-            "syscall",
-            inlateout("rax") number => result,
-            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
-            in("r10") args[3], in("r8") args[4], in("r9") args[5],
-            lateout("rcx") _, lateout("r11") _,
-            options(nostack),
-        );
-    }
+    // SAFETY: as the caller promises.
+    let result = unsafe { arch::syscall(number, args) };
     match result {
         -4095..0 => Err(Errno(-result as i32)),
         _ => Ok(result as usize),

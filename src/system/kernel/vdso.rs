@@ -4,32 +4,30 @@
 //! libc's wrappers will not do: they may be interposed by code that allocates, and older ones crash
 //! when they are called before libc's own constructor has run.
 
-use core::ffi::{CStr, c_char, c_int, c_uint, c_void};
+use core::ffi::{c_int, c_uint, c_void};
 use core::mem::transmute;
 
-use libc::{Elf64_Ehdr, Elf64_Phdr, Elf64_Sym};
+use libc::{Elf64_Ehdr, Elf64_Phdr};
 
-use super::relaxed::Relaxed;
 use super::syscall::keeping_errno;
+use crate::system::arch::{VDSO_CLOCK_GETTIME, VDSO_GETCPU};
+use crate::system::exports::Object;
+use crate::system::relaxed::Relaxed;
 
 pub type ClockGettime = unsafe extern "C" fn(libc::clockid_t, *mut libc::timespec) -> c_int;
 pub type Getcpu = unsafe extern "C" fn(*mut c_uint, *mut c_uint, *mut c_void) -> c_int;
 
-/// Tags of the dynamic section.
-const HASH_TABLE: usize = 4;
-const STRING_TABLE: usize = 5;
-const SYMBOL_TABLE: usize = 6;
-
 /// A function's address, looked up at its first use.
 struct Function {
-    name: &'static CStr,
+    /// `None` if this architecture has no such function.
+    name: Option<&'static str>,
     address: Relaxed<usize>,
 }
 
 impl Function {
     const NOT_LOOKED_UP: usize = usize::MAX;
 
-    const fn named(name: &'static CStr) -> Self {
+    const fn named(name: Option<&'static str>) -> Self {
         Self { name, address: Relaxed::new(Self::NOT_LOOKED_UP) }
     }
 
@@ -37,7 +35,7 @@ impl Function {
     #[inline]
     fn address(&self) -> usize {
         if self.address.get() == Self::NOT_LOOKED_UP {
-            self.address.set(look_up(self.name).unwrap_or(0));
+            self.address.set(self.name.and_then(look_up).unwrap_or(0));
         }
         self.address.get()
     }
@@ -69,38 +67,24 @@ pub fn kernel_version() -> Option<(u8, u8)> {
 }
 
 #[cold]
-fn look_up(name: &CStr) -> Option<usize> {
-    let (base, segments) = image()?;
-    // SAFETY: the object's dynamic section is not relocated, and its hash table counts its symbols.
-    unsafe {
-        let segment = |kind| segments.iter().find(|segment| segment.p_type == kind);
-        let code = segment(libc::PT_LOAD)?;
-        let bias = (base + code.p_offset as usize).wrapping_sub(code.p_vaddr as usize);
-        let dynamic = (base + segment(libc::PT_DYNAMIC)?.p_offset as usize) as *const [usize; 2];
-        let table = |wanted| {
-            let mut entries = (0..).map(|index| *dynamic.add(index)).take_while(|&[tag, _]| tag != 0);
-            entries.find(|&[tag, _]| tag == wanted).map(|[_, address]| bias.wrapping_add(address))
-        };
-        let (strings, count) = (table(STRING_TABLE)?, *(table(HASH_TABLE)? as *const u32).add(1));
-        let symbols = core::slice::from_raw_parts(table(SYMBOL_TABLE)? as *const Elf64_Sym, count as usize);
-        let is_it = |symbol: &&Elf64_Sym| {
-            symbol.st_shndx != 0
-                && CStr::from_ptr((strings + symbol.st_name as usize) as *const c_char) == name
-        };
-        symbols.iter().find(is_it).map(|symbol| bias.wrapping_add(symbol.st_value as usize))
-    }
+fn look_up(name: &str) -> Option<usize> {
+    let (start, segments) = image()?;
+    let code = segments.iter().find(|segment| segment.p_type == libc::PT_LOAD)?;
+    let base = (start + code.p_offset as usize).wrapping_sub(code.p_vaddr as usize);
+    // SAFETY: the kernel maps the object whole, and for good.
+    unsafe { Object::new(base, segments) }.address_of(name)
 }
 
 #[inline]
 pub fn clock_gettime() -> Option<ClockGettime> {
-    static FUNCTION: Function = Function::named(c"__vdso_clock_gettime");
+    static FUNCTION: Function = Function::named(Some(VDSO_CLOCK_GETTIME));
     // SAFETY: the address is zero, or that of a function of this type.
     unsafe { transmute::<usize, Option<ClockGettime>>(FUNCTION.address()) }
 }
 
 #[inline]
 pub fn getcpu() -> Option<Getcpu> {
-    static FUNCTION: Function = Function::named(c"__vdso_getcpu");
+    static FUNCTION: Function = Function::named(VDSO_GETCPU);
     // SAFETY: the address is zero, or that of a function of this type.
     unsafe { transmute::<usize, Option<Getcpu>>(FUNCTION.address()) }
 }
@@ -111,8 +95,8 @@ mod tests {
 
     #[test]
     fn it_finds_the_kernels_functions_and_no_others() {
-        assert!(clock_gettime().is_some() && getcpu().is_some());
-        assert_eq!(look_up(c"__vdso_getcp"), None);
+        assert!(clock_gettime().is_some() && getcpu().is_some() == VDSO_GETCPU.is_some());
+        assert_eq!(look_up("__vdso_getcp"), None);
     }
 
     #[test]

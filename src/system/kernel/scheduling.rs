@@ -3,12 +3,13 @@
 //! A new thread takes after the one that started it. That is whichever happened to be allocating,
 //! and may be pinned to a CPU that is kept clear, real-time, or meant to run only when all is idle.
 
-use super::relaxed::Relaxed;
+use super::cpus::MOST_CPUS;
 use super::syscall::syscall;
+use crate::system::relaxed::Relaxed;
 
-/// A bit for each of the 8,192 CPUs that an x86_64 kernel can be built for.
+/// A bit for each CPU.
 type CpuMask = [u64; MASK_WORDS];
-const MASK_WORDS: usize = 128;
+const MASK_WORDS: usize = MOST_CPUS / 64;
 
 /// Empty until the allocator has been loaded.
 static CPUS_AT_START: [Relaxed<u64>; MASK_WORDS] = [const { Relaxed::new(0) }; MASK_WORDS];

@@ -4,6 +4,7 @@ use core::time::Duration;
 
 use super::syscall::syscall;
 use super::vdso;
+use crate::system::arch::is_single_stepped;
 
 /// Time on the monotonic clock.
 pub fn now() -> Duration {
@@ -24,6 +25,7 @@ pub fn process_time() -> Duration {
 #[inline]
 fn time_on(clock: libc::clockid_t) -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // The vDSO starts again after a timer tick, so under a debugger's steps it would never finish.
     // SAFETY: the kernel writes one `timespec`.
     unsafe {
         match vdso::clock_gettime().filter(|_| !is_single_stepped()) {
@@ -32,25 +34,4 @@ fn time_on(clock: libc::clockid_t) -> Duration {
         }
     }
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32 % 1_000_000_000)
-}
-
-/// Whether a debugger is stepping this thread. The vDSO reads the time again if a timer tick came in
-/// between, so it would never finish.
-#[inline]
-fn is_single_stepped() -> bool {
-    const TRAP_FLAG: u64 = 1 << 8;
-    // SAFETY: it follows the C convention, and its unwind information is right at each instruction.
-    #[unsafe(naked)]
-    extern "C" fn flags() -> u64 {
-        core::arch::naked_asm!(
-            ".cfi_startproc",
-            "pushfq",
-            ".cfi_adjust_cfa_offset 8",
-            "pop rax",
-            ".cfi_adjust_cfa_offset -8",
-            "ret",
-            ".cfi_endproc",
-        )
-    }
-    flags() & TRAP_FLAG != 0
 }

@@ -4,12 +4,12 @@ use core::ffi::{CStr, c_void};
 use core::mem::MaybeUninit;
 use core::ptr;
 
-use super::cpus::affinity_mask_bytes;
-use super::local::unaccounted;
-use super::relaxed::Relaxed;
-use super::scheduling;
 use super::stack::on_spare_stack;
-use super::syscall::{Errno, keeping_errno, syscall};
+use crate::system::cpus::affinity_mask_bytes;
+use crate::system::local::unaccounted;
+use crate::system::relaxed::Relaxed;
+use crate::system::scheduling;
+use crate::system::syscall::{Errno, keeping_errno, syscall};
 
 /// A number other than zero that no other live thread has, and that a thread keeps through `fork`.
 pub fn identity() -> usize {

@@ -7,10 +7,10 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 use core::time::Duration;
 
-use super::clock::now;
-use super::relaxed::Relaxed;
-use super::syscall::{futex_wait, futex_wake};
 use super::thread;
+use crate::system::clock::now;
+use crate::system::relaxed::Relaxed;
+use crate::system::syscall::{futex_wait, futex_wake};
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;

@@ -3,9 +3,9 @@
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::cpus::CpuId;
-use super::relaxed::Relaxed;
 use super::syscall::{Errno, syscall};
 use super::vdso::kernel_version;
+use crate::system::relaxed::Relaxed;
 
 const PRIVATE_EXPEDITED: usize = 1 << 3;
 const REGISTER_PRIVATE_EXPEDITED: usize = 1 << 4;

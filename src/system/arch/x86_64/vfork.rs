@@ -1,0 +1,37 @@
+//! `vfork`, as the body of a naked function.
+
+/// Calls `$before`, which gives one word, and makes the system call. The child returns zero. The parent
+/// returns through `$after`, which takes the kernel's answer and that word.
+///
+/// The child returns first and overwrites the stack below its caller's frame. So the return address and
+/// the word wait in registers, of which each process has its own.
+macro_rules! vfork_between {
+    ($before:path, $after:path) => {
+        core::arch::naked_asm!(
+            ".cfi_startproc",
+            "push rax", // aligns the stack
+            ".cfi_adjust_cfa_offset 8",
+            "call {before}",
+            "mov rsi, rax",
+            "pop rax",
+            ".cfi_adjust_cfa_offset -8",
+            "pop rdx",
+            ".cfi_adjust_cfa_offset -8",
+            ".cfi_register rip, rdx",
+            "mov eax, {VFORK}",
+            "syscall",
+            "push rdx",
+            ".cfi_adjust_cfa_offset 8",
+            ".cfi_offset rip, -8",
+            "mov edi, eax",
+            "test eax, eax",
+            "jnz {after}",
+            "ret",
+            ".cfi_endproc",
+            before = sym $before,
+            after = sym $after,
+            VFORK = const libc::SYS_vfork,
+        )
+    };
+}
+pub(crate) use vfork_between;

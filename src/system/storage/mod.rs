@@ -1,0 +1,4 @@
+//! What each thread keeps: its rseq area, and the allocator's thread-local words.
+
+pub mod local;
+pub mod rseq;
