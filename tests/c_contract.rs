@@ -636,7 +636,7 @@ fn strand_memory() -> Vec<*mut c_void> {
     unsafe {
         let mut blocks: Vec<_> = (0..100_000).map(|_| c::malloc(320)).collect();
         blocks.iter().for_each(|block| block.write_bytes(0xff, 320));
-        let mut random = support::stress::Random::new(1);
+        let mut random = testkit::Random::new(1);
         blocks.retain(|&block| random.below(30) == 0 || (c::free(block), false).1);
         c::malloc_trim(0);
         blocks
@@ -659,7 +659,7 @@ fn a_block_in_another_sizes_hole_is_as_good_as_any() {
     assert_passes_on_the_c_heap(|| unsafe {
         let survivors = strand_memory();
         c::free(lent_block(&survivors, 48));
-        let (mut random, mut blocks) = (support::stress::Random::new(2), Vec::new());
+        let (mut random, mut blocks) = (testkit::Random::new(2), Vec::new());
         for turn in 0..10_000 {
             let (size, align) = (1 + random.below(16 << (turn % 11)), 16 << random.below(9));
             let block = if turn % 2 == 0 { c::calloc(1, size) } else { c::memalign(align, size) };

@@ -2,15 +2,13 @@
 
 #![cfg(not(forwarding))]
 
-#[path = "memory/probes.rs"]
-mod probes;
 mod support;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::fmt::Write;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
-use probes::{NO_UPKEEP, in_forked_child};
+use support::probes::{NO_UPKEEP, in_forked_child};
 
 #[global_allocator]
 static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;

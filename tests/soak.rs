@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, alarm, fork};
-use support::stress::{self, Random, Stamped};
+use support::stress::{self, Stamped, any_size};
 use support::{PER_CPU, PER_THREAD, child, resident_bytes};
+use testkit::Random;
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -24,7 +25,7 @@ fn length() -> Duration {
 
 /// Forks a child that frees the parent's blocks and works the heap, and requires it to exit.
 fn fork_and_check(random: &mut Random) {
-    let mut fill = || [(); 500].map(|()| Stamped::new(random.size(), random.word()));
+    let mut fill = || [(); 500].map(|()| Stamped::new(any_size(random), random.bits()));
     let inherited = fill();
     // SAFETY: the child uses only the allocator, which holds its locks over a fork, and then exits.
     match unsafe { fork() }.unwrap() {

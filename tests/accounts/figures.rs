@@ -4,8 +4,9 @@ use std::panic::catch_unwind;
 use std::thread;
 
 use rseq_alloc::{thread_allocated_bytes, thread_freed_bytes};
+use testkit::Random;
 
-use crate::support::stress::Random;
+use crate::support::stress::any_size;
 use crate::*;
 
 fn usable(block: &[u8]) -> usize {
@@ -224,7 +225,7 @@ fn each_threads_counts_are_exact() {
         let mut truth = (thread_allocated_bytes(), thread_freed_bytes());
         for _ in 0..100_000 {
             let _entered = (random.below(2) == 0).then(|| account.enter());
-            let (slot, size) = (&mut slots[random.below(64)], random.size());
+            let (slot, size) = (&mut slots[random.below(64)], any_size(&mut random));
             let before = (slot.as_ptr(), usable(slot));
             match random.below(4) {
                 0 => *slot = block(size),

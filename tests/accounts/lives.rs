@@ -6,9 +6,10 @@ use std::thread;
 
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, alarm, fork};
+use testkit::Random;
 
 use crate::support::resident_bytes;
-use crate::support::stress::Random;
+use crate::support::stress::any_size;
 use crate::*;
 
 #[test]
@@ -80,7 +81,7 @@ fn trade(seed: u64, lasting: &Account, market: &[Mutex<Vec<u8>>], goes_on: impl 
         let mut block = block([16, 3000, 9 * KIB][random.below(3)]);
         std::mem::swap(&mut block, &mut market[random.below(market.len())].lock().unwrap());
         if random.below(2) == 0 {
-            block.reserve_exact(random.size());
+            block.reserve_exact(any_size(&mut random));
         }
     }
 }

@@ -6,11 +6,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rseq_alloc::{Mode, RseqAlloc, stats};
+use testkit::Random;
 
-use crate::madvise;
-use crate::probes::*;
+use super::madvise;
+use crate::support::probes::*;
 use crate::support::resident_bytes;
-use crate::support::stress::{Random, Stamped, allowed_cpus, move_to};
+use crate::support::stress::{Stamped, allowed_cpus, move_to};
 
 #[test]
 fn the_resident_size_falls_when_a_spike_is_freed_and_the_program_goes_quiet() {

@@ -2,7 +2,7 @@
 
 use rseq_alloc::stats;
 
-use crate::probes::*;
+use crate::support::probes::*;
 use crate::support::resident_bytes;
 use crate::support::stress::Stamped;
 

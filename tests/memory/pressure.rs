@@ -2,7 +2,7 @@
 
 use rseq_alloc::{pressure, stats};
 
-use crate::probes::*;
+use crate::support::probes::*;
 use crate::support::stress::Stamped;
 
 #[track_caller]

@@ -2,10 +2,11 @@
 
 use std::thread;
 
-use crate::block::{Block, KIB};
-use crate::madvise;
-use crate::probes::*;
-use crate::support::stress::Random;
+use testkit::Random;
+
+use super::block::{Block, KIB};
+use super::madvise;
+use crate::support::probes::*;
 
 /// The bound, with room for the test's own blocks.
 fn bound_for(live: usize) -> usize {

@@ -5,10 +5,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use rseq_alloc::stats;
+use testkit::Random;
 
-use crate::probes::*;
+use crate::support::probes::*;
 use crate::support::resident_bytes;
-use crate::support::stress::{Random, Stamped, allowed_cpus, move_to};
+use crate::support::stress::{Stamped, allowed_cpus, move_to};
 
 /// Huge pages would hide the faults.
 const SMALL_PAGES: (&str, &str) = ("RSEQ_ALLOC_HUGE_PAGES", "off");

@@ -3,10 +3,11 @@
 use std::time::{Duration, Instant};
 
 use rseq_alloc::{Stats, detailed_stats, release_free_memory, stats};
+use testkit::Random;
 
-use crate::probes::*;
+use crate::support::probes::*;
 use crate::support::resident_bytes;
-use crate::support::stress::{Random, Stamped};
+use crate::support::stress::Stamped;
 
 /// `bytes` in blocks of `size`, of which a random one in `one_in` survives.
 fn survivors(bytes: usize, size: usize, one_in: usize) -> Vec<Stamped> {
@@ -32,7 +33,7 @@ fn a_store_whose_values_change_size_stays_under_twice_its_live_data() {
                     let (_, size): (Stamped, usize) = values.swap_remove(random.below(values.len()));
                     live -= size;
                 }
-                values.push((Stamped::new(size, random.word()).unwrap(), size));
+                values.push((Stamped::new(size, random.bits()).unwrap(), size));
                 live += size;
             }
             assert!(heap_bytes() < 2 * LIVE, "values of {usual}: {}", stats());

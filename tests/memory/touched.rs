@@ -3,8 +3,8 @@
 use nix::sys::resource::{Resource, setrlimit};
 use rseq_alloc::stats;
 
-use crate::block::{Block, KIB};
-use crate::probes::*;
+use super::block::{Block, KIB};
+use crate::support::probes::*;
 use crate::support::resident_bytes;
 
 /// What `work` adds to the resident size.

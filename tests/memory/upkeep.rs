@@ -2,7 +2,7 @@
 
 use rseq_alloc::{Mode, stats};
 
-use crate::probes::*;
+use crate::support::probes::*;
 use crate::support::stress::{allowed_cpus, move_to};
 use crate::support::{HUGE_PAGE_BACKEND, PER_CPU, in_child, resident_bytes};
 

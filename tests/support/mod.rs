@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test program uses a part of this module")]
 
 pub mod artifacts;
+pub mod probes;
 pub mod seccomp;
 pub mod stress;
 

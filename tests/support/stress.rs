@@ -11,36 +11,17 @@ use nix::sys::pthread::{Pthread, pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use nix::unistd::Pid;
 use rseq_alloc::RseqAlloc;
+pub use testkit::Random;
 
-/// A seeded xorshift generator.
-pub struct Random(u64);
-
-impl Random {
-    pub fn new(seed: u64) -> Self {
-        Self(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) | 1)
-    }
-
-    pub fn word(&mut self) -> u64 {
-        self.0 ^= self.0 << 13;
-        self.0 ^= self.0 >> 7;
-        self.0 ^= self.0 << 17;
-        self.0
-    }
-
-    pub fn below(&mut self, bound: usize) -> usize {
-        (self.word() >> 11) as usize % bound
-    }
-
-    /// Mostly a few small classes, so that threads meet in them; now and then anything up to 2 MiB.
-    pub fn size(&mut self) -> usize {
-        let most = match self.below(256) {
-            0 => 2 << 20,
-            1..8 => 128 << 10,
-            8..64 => 2048,
-            _ => 64,
-        };
-        (1 + self.below(most)).next_multiple_of(8)
-    }
+/// Mostly a few small classes, so that threads meet in them; now and then anything up to 2 MiB.
+pub fn any_size(random: &mut Random) -> usize {
+    let most = match random.below(256) {
+        0 => 2 << 20,
+        1..8 => 128 << 10,
+        8..64 => 2048,
+        _ => 64,
+    };
+    (1 + random.below(most)).next_multiple_of(8)
 }
 
 /// A block from the allocator, with a stamp at both ends that is checked when it is dropped.
@@ -132,11 +113,11 @@ impl Arena {
             let depth = 1 << random.below(11);
             for _ in 0..2000 {
                 if random.below(2 * depth) >= held.len() {
-                    held.push(Stamped::new(random.size(), random.word()).unwrap());
+                    held.push(Stamped::new(any_size(&mut random), random.bits()).unwrap());
                 } else {
                     let mut block = held.swap_remove(random.below(held.len()));
                     if random.below(16) == 0 {
-                        block.resize(random.size());
+                        block.resize(any_size(&mut random));
                     }
                 }
             }
@@ -155,7 +136,7 @@ impl Arena {
             let most = 4 << random.below(9);
             let size = 8 * (2 + random.below(most));
             let mut blocks: Vec<_> =
-                (0..(1 << 20) / size).map(|_| Stamped::new(size, random.word()).unwrap()).collect();
+                (0..(1 << 20) / size).map(|_| Stamped::new(size, random.bits()).unwrap()).collect();
             blocks.retain(|_| random.below(16) == 0);
             blocks.iter().for_each(|block| _ = rseq_alloc::should_move(block.start));
             let mut exchange = self.exchange.lock().unwrap();

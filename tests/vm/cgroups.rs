@@ -2,8 +2,8 @@
 
 use rseq_alloc::stats;
 
-use crate::machine::{Group, Machine};
-use crate::probes::*;
+use super::machine::{Group, Machine};
+use crate::support::probes::*;
 use crate::support::{in_every_variant, resident_bytes};
 
 /// Keeps the heap a little busy until its soft limit is four fifths of `limit`.

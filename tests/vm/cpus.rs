@@ -2,8 +2,8 @@
 
 use rseq_alloc::{Mode, release_cpu_memory};
 
-use crate::machine::Machine;
-use crate::probes::*;
+use super::machine::Machine;
+use crate::support::probes::*;
 use crate::support::stress::{allowed_cpus, move_to};
 use crate::support::{PER_CPU, in_child, in_every_variant};
 

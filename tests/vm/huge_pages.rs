@@ -2,8 +2,8 @@
 
 use std::fs::read_to_string;
 
-use crate::machine::Machine;
-use crate::probes::*;
+use super::machine::Machine;
+use crate::support::probes::*;
 use crate::support::{VARIANTS, in_child, in_every_variant};
 
 const SETTINGS: &str = "/sys/kernel/mm/transparent_hugepage";

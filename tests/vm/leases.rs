@@ -7,10 +7,11 @@ use std::thread;
 use std::time::Duration;
 
 use rseq_alloc::{RseqAlloc, Stats, stats};
+use testkit::Random;
 
-use crate::machine::Machine;
-use crate::probes::*;
-use crate::support::stress::{Random, Stamped, allowed_cpus, move_to};
+use super::machine::Machine;
+use crate::support::probes::*;
+use crate::support::stress::{Stamped, allowed_cpus, move_to};
 use crate::support::{PER_CPU, PER_THREAD, in_child};
 
 const CPUS: usize = 64;

@@ -1,7 +1,5 @@
 //! Loads for the heap, and ways to watch what it does with them.
 
-#![allow(dead_code, reason = "each test program uses a part of this module")]
-
 use std::alloc::{GlobalAlloc, Layout};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -14,8 +12,8 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use rseq_alloc::RseqAlloc;
 
-use crate::support::stress::Stamped;
-use crate::support::{Settings, VARIANTS, child, run};
+use super::stress::Stamped;
+use super::{Settings, VARIANTS, child, run};
 
 pub const MIB: usize = 1 << 20;
 pub const NO_UPKEEP: (&str, &str) = ("RSEQ_ALLOC_UPKEEP", "off");

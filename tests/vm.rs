@@ -1,13 +1,12 @@
 //! Tests that change the machine's CPUs, control groups and huge page settings. `tests/vm/run` runs
 //! them in a virtual machine, one at a time; anywhere else they refuse.
 
-#[path = "../memory/probes.rs"]
-mod probes;
-#[path = "../support/mod.rs"]
 mod support;
 
-mod cgroups;
-mod cpus;
-mod huge_pages;
-mod leases;
-mod machine;
+mod vm {
+    mod cgroups;
+    mod cpus;
+    mod huge_pages;
+    mod leases;
+    mod machine;
+}

@@ -3,17 +3,17 @@
 
 #![cfg(not(forwarding))]
 
-#[path = "../support/mod.rs"]
 mod support;
 
-mod block;
-mod footprint;
-mod limits;
-mod madvise;
-mod pressure;
-mod probes;
-mod reuse;
-mod rhythm;
-mod stranded;
-mod touched;
-mod upkeep;
+mod memory {
+    mod block;
+    mod footprint;
+    mod limits;
+    mod madvise;
+    mod pressure;
+    mod reuse;
+    mod rhythm;
+    mod stranded;
+    mod touched;
+    mod upkeep;
+}

@@ -2,25 +2,24 @@
 
 #![cfg(all(feature = "accounts", not(forwarding)))]
 
-#[path = "../memory/probes.rs"]
-mod probes;
-#[path = "../support/mod.rs"]
 mod support;
 
-mod callbacks;
-mod carried;
-mod children;
-mod figures;
-mod futures;
-mod lives;
-mod reports;
-#[cfg(feature = "tracing")]
-mod spans;
+mod accounts {
+    mod callbacks;
+    mod carried;
+    mod children;
+    mod figures;
+    mod futures;
+    mod lives;
+    mod reports;
+    #[cfg(feature = "tracing")]
+    mod spans;
+}
 
 use std::hint::black_box;
 
 use rseq_alloc::Account;
-use support::{PER_CPU, PER_THREAD, in_child};
+use support::{PER_CPU, PER_THREAD, in_child, probes};
 
 #[global_allocator]
 static ALLOCATOR: rseq_alloc::RseqAlloc = rseq_alloc::RseqAlloc;
