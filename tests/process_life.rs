@@ -16,6 +16,8 @@ use support::stress::{self, Stamped};
 use support::{VARIANTS, child, in_every_variant, run, seccomp};
 
 const MIB: usize = 1 << 20;
+/// The upkeep thread then outlives the program's other threads.
+const UPKEEP_ON: (&str, &str) = ("RSEQ_ALLOC_UPKEEP", "on");
 
 #[test]
 fn the_first_allocation_may_come_from_anywhere_and_still_reads_the_settings() {
@@ -63,7 +65,15 @@ fn a_child_with_its_parents_pid_in_another_namespace_reaps_no_live_cache() {
 
 #[test]
 fn the_child_of_vfork_leaves_the_upkeep_thread_to_its_parent() {
-    assert_scenario_passes_with("vfork with a large heap", &[("RSEQ_ALLOC_UPKEEP", "on")]);
+    assert_scenario_passes_with("vfork with a large heap", &[UPKEEP_ON]);
+}
+
+#[test]
+fn the_hard_limit_warns_once_for_a_process_and_its_children_of_vfork_and_again_after_fork() {
+    for outcome in scenario("refusals beside vfork", &[("RSEQ_ALLOC_HARD_LIMIT", "64M")]) {
+        assert!(outcome.status.success() && outcome.stdout == "passed\n", "{outcome:?}");
+        assert_eq!(outcome.stderr.matches("rseq-alloc:").count(), 2, "{}", outcome.stderr);
+    }
 }
 
 /// Goes through every tier.
@@ -170,7 +180,7 @@ fn a_single_threaded_program_may_fork_in_a_signal_handler() {
 
 #[test]
 fn our_thread_does_not_take_after_the_pinned_worker_that_starts_it() {
-    assert_scenario_passes("pinned worker");
+    assert_scenario_passes_with("pinned worker", &[UPKEEP_ON]);
 }
 
 #[test]
@@ -195,12 +205,50 @@ fn threads_that_first_allocate_in_their_last_destructor_round_leave_nothing_behi
 
 #[test]
 fn no_thread_of_ours_takes_a_signal_that_the_program_waits_for() {
-    assert_scenario_passes("wait for a signal");
+    assert_scenario_passes_with("wait for a signal", &[UPKEEP_ON]);
 }
 
 #[test]
 fn a_program_with_no_threads_stays_so_with_a_large_heap_and_can_unshare() {
     assert_scenario_passes("unshare");
+}
+
+#[test]
+fn on_the_c_heap_a_program_can_unshare_or_setns_as_soon_as_it_has_joined_its_worker() {
+    assert_scenario_passes("unshare after a join");
+}
+
+/// Time is counted in the upkeep thread's own sleeps, so that a busy machine changes nothing.
+#[test]
+fn the_upkeep_thread_ends_at_its_first_tick_after_the_last_worker_and_leaves_no_free_pages() {
+    let sleeps_of_upkeep = || {
+        std::fs::read_dir("/proc/self/task").unwrap().flatten().find_map(|task| {
+            let status = std::fs::read_to_string(task.path().join("status")).ok()?;
+            let sleeps =
+                status.strip_prefix("Name:\trseq-alloc\n")?.split("\nvoluntary_ctxt_switches:").nth(1)?;
+            sleeps.split_whitespace().next()?.parse::<u32>().ok()
+        })
+    };
+    in_every_variant(&[], || {
+        in_a_fork(|| {
+            drop(Stamped::new(64, 7));
+            let work = move || {
+                let _blocks: Vec<_> = (0..40).map(|_| Stamped::new(MIB, 7)).collect();
+                while sleeps_of_upkeep().is_none() {
+                    drop(Stamped::new(MIB, 7));
+                    thread::sleep(Duration::from_millis(20));
+                }
+            };
+            thread::spawn(work).join().unwrap();
+            let at_join = sleeps_of_upkeep().unwrap_or(0);
+            while let Some(sleeps) = sleeps_of_upkeep() {
+                // It took ten ticks to come to rest. A wait for one of the kernel's locks counts too.
+                assert!(sleeps < at_join + 6, "it is still ticking");
+                thread::sleep(Duration::from_millis(50));
+            }
+            assert!(rseq_alloc::stats().free_bytes < 4 * MIB);
+        });
+    });
 }
 
 #[test]

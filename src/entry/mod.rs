@@ -26,6 +26,8 @@ mod c_jemalloc;
 #[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_malloc;
 #[cfg(all(feature = "malloc", not(forwarding)))]
+mod c_namespaces;
+#[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_process_heap;
 #[cfg(all(feature = "malloc", feature = "profiling", any(target_os = "linux", target_vendor = "apple")))]
 mod c_profiling;

@@ -8,6 +8,7 @@ use core::ffi::c_void;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::instance::{Mode, PER_CPU, PER_THREAD};
+use super::upkeep;
 use crate::front::per_thread::record::Record;
 use crate::system::local::{Local, NO_AREA, local};
 use crate::system::process::never_had_threads;
@@ -81,10 +82,11 @@ pub fn bind(mode: Mode) {
     // unregistered and replaced its area, or once this thread has ended. No other thread is given it.
     unsafe {
         local.seat.set_area(area);
-        let Some(record) = record else { return };
-        local.record.set(core::ptr::from_ref(record).cast());
-        if !(mode == Mode::PerCpu && area.register()) {
-            local.cache.set(local.record.get());
+        if let Some(record) = record {
+            local.record.set(core::ptr::from_ref(record).cast());
+            if !(mode == Mode::PerCpu && area.register()) {
+                local.cache.set(local.record.get());
+            }
         }
     }
     // If libc has already run this thread's last destructors, the record waits to be reaped.
@@ -108,6 +110,8 @@ pub fn lend_for_good(local: &Local) {
 }
 
 extern "C" fn unbind(_: *mut c_void) {
+    // The upkeep thread may be asleep, and this may be the last thread that it waits for.
+    upkeep::thread::rouse();
     let Some(record) = record().filter(|record| record.area.unregister()) else { return };
     let local = local();
     local.cache.set(core::ptr::null());

@@ -18,6 +18,7 @@ use core::time::Duration;
 
 use super::locks;
 use crate::heap::upkeep;
+use crate::system::first_time;
 use crate::system::fork_gate::Gate;
 use crate::system::process::{StreamList, glibc_minor_version, is_single_threaded};
 use crate::system::relaxed::Relaxed;
@@ -106,6 +107,7 @@ extern "C" fn resume_in_parent() {
 extern "C" fn resume_in_child() {
     let locked = take_over_locks();
     locks::reset_in_child(locked);
+    first_time::forget_after_fork();
     #[cfg(feature = "profiling")]
     crate::heap::profiling::files::resume_after_fork();
     if locked {

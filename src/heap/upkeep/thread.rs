@@ -1,14 +1,18 @@
 //! The life of the thread that runs upkeep.
 //!
-//! An allocation starts it once the heap is large; a free never does, since glibc frees with its
-//! thread lock held. By default it is never a process's second thread, because a program with one may
-//! count on that: to enter a namespace, to drop privileges, or to confine itself.
+//! An allocation starts it once the heap is large. A free never does, since glibc frees with its thread
+//! lock held. By default it is never a process's second thread, because a program with one thread may count
+//! on that: to enter a namespace, to drop privileges, or to confine itself.
 //!
-//! With nothing to do it sleeps until the next miss. It ends instead if the heap is small again, or the
-//! program's other threads have ended. It also ends once the *anchor*, the thread that loaded the
-//! allocator, has exited, so it never keeps a process alive.
+//! | it finds | it |
+//! |---|---|
+//! | no work for ten ticks | sleeps until the next miss, or ends if the heap is small again |
+//! | that the program is down to one thread, or has asked it to stop | returns all free memory, and ends |
+//! | that the *anchor*, the thread that loaded the allocator, has exited | does the same at its first tick without a miss, so it never keeps a process alive |
+//! | that the process is exiting | ends |
 
 use core::ffi::c_void;
+use core::ops::ControlFlow;
 use core::sync::atomic::Ordering::{Relaxed as Unordered, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 use core::time::Duration;
@@ -20,7 +24,6 @@ use crate::heap::threads;
 use crate::settings::Upkeep;
 use crate::system::clock::{now, roughly_now};
 use crate::system::local::local;
-use crate::system::lock::Lock;
 use crate::system::own_status::thread_count;
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{futex_wait, futex_wake};
@@ -39,10 +42,12 @@ const ASLEEP: u32 = 3;
 const BETWEEN_THREAD_COUNTS: Duration = Duration::from_secs(2);
 
 static STATE: AtomicU32 = AtomicU32::new(ABSENT);
-/// One once the process is exiting.
-static EXITING: AtomicU32 = AtomicU32::new(0);
-/// The latest thread. The lock is only ever tried.
-static ID: Lock<Option<ThreadId>> = Lock::new(None);
+/// How many callers need the thread gone. Between ticks the thread sleeps on this.
+static STOP_REQUESTS: AtomicU32 = AtomicU32::new(0);
+static EXITING: AtomicBool = AtomicBool::new(false);
+/// The process that started the latest thread, and that thread's id once it has run. Zero for none.
+static PROCESS_ID: Relaxed<usize> = Relaxed::new(0);
+static THREAD_ID: Relaxed<usize> = Relaxed::new(0);
 /// Bytes to be allocated before the next try at starting, so that a child on its way to `exec`
 /// stays single-threaded, and a refusal is not met again at every miss.
 static BYTES_BEFORE_START: Relaxed<usize> = Relaxed::new(0);
@@ -69,6 +74,8 @@ pub(crate) fn anchor_here(first: bool) {
 /// In a forked child, where the thread is gone.
 pub(crate) fn forget_after_fork() {
     STATE.store(ABSENT, Unordered);
+    STOP_REQUESTS.store(is_exiting().into(), Unordered);
+    PROCESS_ID.set(0);
     BYTES_BEFORE_START.set(LARGE_HEAP.bytes());
     CONSIDERED_AT.set(u64::MAX);
     PAGE_HEAP.set_timed(false);
@@ -80,17 +87,46 @@ pub(crate) fn stop_at_exit() {
     if local().seat.is_lent() {
         return;
     }
-    EXITING.store(1, SeqCst);
-    if !is_running() {
-        return;
+    EXITING.store(true, SeqCst);
+    STOP_REQUESTS.fetch_add(1, SeqCst);
+    if is_running() && is_in_this_process() {
+        wait_until_gone(LONGEST_WAIT_AT_EXIT);
     }
-    futex_wake(&EXITING);
+}
+
+/// Ends the thread, and runs `call` before another can start. `None` if this process has never had one.
+#[cfg(feature = "malloc")]
+pub(crate) fn while_stopped<T>(call: impl FnOnce() -> T) -> Option<T> {
+    /// The thread may have many gigabytes to return first.
+    const LONGEST_WAIT: Duration = Duration::from_secs(10);
+    if local().seat.is_lent() || !is_in_this_process() {
+        return None;
+    }
+    STOP_REQUESTS.fetch_add(1, SeqCst);
+    wait_until_gone(LONGEST_WAIT);
+    let result = call();
+    STOP_REQUESTS.fetch_sub(1, SeqCst);
+    Some(result)
+}
+
+/// False in a child that was forked without the handlers, where the state is its parent's.
+fn is_in_this_process() -> bool {
+    PROCESS_ID.get() != 0 && PROCESS_ID.get() == thread::process_id()
+}
+
+/// Wakes the thread to a request to stop, and waits until the kernel no longer counts it.
+fn wait_until_gone(time_limit: Duration) {
+    futex_wake(&STOP_REQUESTS);
     rouse();
-    let (never, deadline) = (AtomicU32::new(0), now() + LONGEST_WAIT_AT_EXIT);
-    let has_ended = || ID.try_lock().and_then(|id| *id).is_some_and(ThreadId::is_unknown);
-    while (is_running() || !has_ended()) && now() < deadline {
-        futex_wait(&never, 0, Some(Duration::from_micros(50)));
-    }
+    let wait_while = |time_limit, condition: fn() -> bool| {
+        let (never, deadline) = (AtomicU32::new(0), now() + time_limit);
+        while condition() && now() < deadline {
+            futex_wait(&never, 0, Some(Duration::from_micros(50)));
+        }
+    };
+    wait_while(time_limit, is_running);
+    // Only briefly, since the thread may have ended long ago, and its id be another's.
+    wait_while(LONGEST_WAIT_AT_EXIT, || THREAD_ID.get() != 0 && thread::is_visible(THREAD_ID.get()));
 }
 
 /// Whether the anchor is still there, so that a thread of ours cannot be the last.
@@ -99,16 +135,23 @@ pub(crate) fn is_anchored() -> bool {
     ANCHORED.load(SeqCst)
 }
 
-/// Once `main` has called `pthread_exit`, libc has the last thread to end call `exit`. One that an
-/// exit handler's allocation started would call it again, and cut that handler short. One that the
-/// child of `vfork` started would be killed when that child calls `exec`. A listener on a release may be
-/// allocating inside a `free`, which glibc calls with its own thread lock held.
+/// False at these times:
+///
+/// - `main` has called `pthread_exit`, or the process is exiting. libc has the last thread to end call `exit`,
+///   so a thread that an exit handler started would call it again, and cut that handler short.
+/// - The caller may be a child of `vfork`, whose threads are killed when it calls `exec`.
+/// - The caller is a hook on `madvise` or `munmap`. It may be inside a `free`, which glibc calls with its own
+///   thread lock held.
 pub(crate) fn may_start_threads() -> bool {
     !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting() || local().seat.is_lent() || local().is_in_libc.get())
 }
 
 fn is_exiting() -> bool {
-    EXITING.load(SeqCst) != 0
+    EXITING.load(SeqCst)
+}
+
+fn is_asked_to_stop() -> bool {
+    STOP_REQUESTS.load(SeqCst) != 0
 }
 
 pub fn is_running() -> bool {
@@ -131,8 +174,9 @@ pub(crate) fn note_free() -> bool {
     state != ABSENT
 }
 
+/// Makes the thread tick again, if it is there.
 #[cold]
-fn rouse() {
+pub(crate) fn rouse() {
     if STATE.fetch_update(SeqCst, SeqCst, |state| (state > AWAKE).then_some(AWAKE)) == Ok(ASLEEP) {
         futex_wake(&STATE);
     }
@@ -159,16 +203,19 @@ fn start(bytes: usize) -> bool {
     }
     // A fork holds this lock, and its handlers must not start threads.
     let second = roughly_now().as_secs();
-    if CONSIDERED_AT.get() == second || START_LOCK.try_lock().is_none() {
+    if CONSIDERED_AT.get() == second || is_asked_to_stop() || START_LOCK.try_lock().is_none() {
         return false;
     }
     if !(may_start_threads() && is_wanted(0)) {
         CONSIDERED_AT.set(second);
     } else if STATE.compare_exchange(ABSENT, AWAKE, SeqCst, SeqCst).is_err() {
         return true;
-    } else if !thread::spawn(run) {
-        BYTES_BEFORE_START.set(BYTES_BEFORE_RETRY);
-        STATE.store(ABSENT, SeqCst);
+    } else {
+        PROCESS_ID.set(thread::process_id());
+        if !thread::spawn(run) {
+            BYTES_BEFORE_START.set(BYTES_BEFORE_RETRY);
+            STATE.store(ABSENT, SeqCst);
+        }
     }
     // The process may have been moved to another group since it started.
     HEAP.upkeep.limits.follow_group(&PAGE_HEAP);
@@ -177,57 +224,66 @@ fn start(bytes: usize) -> bool {
 
 extern "C" fn run(_: *mut c_void) -> *mut c_void {
     thread::set_name(c"rseq-alloc");
-    if let Some(mut id) = ID.try_lock() {
-        *id = Some(ThreadId::current());
-    }
+    THREAD_ID.set(thread::thread_id());
     loop {
         PAGE_HEAP.set_timed(true);
-        if STATE.load(SeqCst) == AWAKE {
-            tick_until_idle();
+        if tick_until_idle().is_break() {
+            break;
         }
-        if is_exiting() {
-            STATE.store(ABSENT, SeqCst);
-            return core::ptr::null_mut();
-        } else if PAGE_HEAP.backed() < SMALL_HEAP || !ANCHORED.load(SeqCst) || !is_wanted(1) {
+        if PAGE_HEAP.backed() < SMALL_HEAP {
             PAGE_HEAP.set_timed(false);
             if STATE.compare_exchange(DROWSY, ABSENT, SeqCst, SeqCst).is_ok() {
                 return core::ptr::null_mut();
             }
-        } else if STATE.compare_exchange(DROWSY, ASLEEP, SeqCst, SeqCst).is_ok() {
-            // An anchor or a process that exits from here on finds the state above `AWAKE`, and
-            // changes it. Every cache is suspended, so any use of the heap does too.
-            sleep_while_wanted();
+        } else if STATE.compare_exchange(DROWSY, ASLEEP, SeqCst, SeqCst).is_ok() && sleep().is_break() {
+            break;
         }
+    }
+    if !is_exiting() {
+        PAGE_HEAP.set_timed(false);
+        return_free_memory();
+    }
+    STATE.store(ABSENT, SeqCst);
+    core::ptr::null_mut()
+}
+
+/// Does at once what the next ticks would have done, since the program may never miss again.
+fn return_free_memory() {
+    HEAP.tiers().empty_all();
+    if !PAGE_HEAP.has_reserve() {
+        MIDDLE.purge_all();
+        PAGE_HEAP.release(Urgency::Routine);
+        PAGE_HEAP.trim_metadata();
     }
 }
 
-/// A thread that ends need never have allocated, so only the kernel can tell that the last one has.
-fn sleep_while_wanted() {
+fn must_end() -> bool {
+    is_asked_to_stop() || !is_wanted(1)
+}
+
+/// Sleeps until it is roused, or must end. Every cache is suspended, so any use of the heap rouses it, and so
+/// does the exit of a thread that has used the heap. Only the kernel can tell that another thread has ended.
+fn sleep() -> ControlFlow<()> {
     let needs_others = decided().is_some_and(|started| started.settings.upkeep == Upkeep::Auto);
     while STATE.load(SeqCst) == ASLEEP {
-        futex_wait(&STATE, ASLEEP, needs_others.then_some(BETWEEN_THREAD_COUNTS));
-        if STATE.load(SeqCst) == ASLEEP && !is_wanted(1) {
-            _ = STATE.compare_exchange(ASLEEP, DROWSY, SeqCst, SeqCst);
+        if must_end() || !ANCHORED.load(SeqCst) {
+            return ControlFlow::Break(());
         }
+        futex_wait(&STATE, ASLEEP, needs_others.then_some(BETWEEN_THREAD_COUNTS));
     }
+    ControlFlow::Continue(())
 }
 
-/// Returns with the state drowsy, unless a miss has come since or the process is exiting.
-fn tick_until_idle() {
+/// Breaks if the thread must end. Otherwise it leaves the state drowsy, unless a miss has come since.
+fn tick_until_idle() -> ControlFlow<()> {
     let mut idle_ticks = 0;
     while idle_ticks < TICKS_TO_REST {
-        futex_wait(&EXITING, 0, Some(TICK));
+        futex_wait(&STOP_REQUESTS, 0, Some(TICK));
         let missed = STATE.swap(DROWSY, SeqCst) == AWAKE;
-        if is_exiting() {
-            return;
+        if must_end() || !(missed || ANCHORED.load(SeqCst)) {
+            return ControlFlow::Break(());
         }
         let progress = HEAP.upkeep.run();
-        if !missed && !ANCHORED.load(SeqCst) {
-            // This may be the last thread. It does at once what the next ticks would have done.
-            HEAP.tiers().empty_all();
-            PAGE_HEAP.release(Urgency::Routine);
-            return;
-        }
         let busy = missed
             || progress.moved_bytes + progress.released_bytes > 0
             || PAGE_HEAP.keeps_pages()
@@ -235,4 +291,5 @@ fn tick_until_idle() {
             || MIDDLE.keeps_hollows();
         idle_ticks = if busy { 0 } else { idle_ticks + 1 };
     }
+    ControlFlow::Continue(())
 }

@@ -1,4 +1,19 @@
 //! Threads: telling them apart, noticing their end, and starting one.
+//!
+//! A pid or a thread id is a poor identity. A child of `vfork` or `clone` shares this memory under other
+//! ids, or under the same ones in a new pid namespace, and the kernel reuses both. These are all their uses:
+//!
+//! | use | why it holds |
+//! |---|---|
+//! | reaping a thread's record | See [`ThreadId::has_ended`]. A reused id only delays it. |
+//! | waiting for the upkeep thread to end | The wait has a time limit, and nothing is freed after it. |
+//! | telling that `main` has ended | The thread compares its own two ids, as it exits. |
+//! | scheduling a new thread | Its starter does it before the thread can be reaped, and a child that shares memory starts none. |
+//! | the CPUs at load; finding the control group | The id goes straight back to the kernel, or is compared with a list that the kernel writes in the reader's namespace. |
+//! | names of profiles and their drafts; reports of misuse | They are labels. A draft, and a file of a series, is created only if the name is free. |
+//!
+//! Work that is done once in a process counts forks instead. The holder of a lock is known by [`identity`],
+//! which a child that shares a thread's storage shares too.
 
 use core::ffi::{CStr, c_void};
 use core::mem::MaybeUninit;
@@ -29,20 +44,23 @@ pub fn process_id() -> usize {
     unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0)
 }
 
+pub fn thread_id() -> usize {
+    // SAFETY: no arguments.
+    unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0)
+}
+
+/// Whether the caller's pid namespace has a thread with this id, in any process.
+pub fn is_visible(thread: usize) -> bool {
+    affinity_mask_bytes(thread) != Err(Errno(libc::ESRCH))
+}
+
 impl ThreadId {
     pub fn current() -> Self {
-        // SAFETY: no arguments.
-        let thread = unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0);
-        Self { process: process_id(), thread }
+        Self { process: process_id(), thread: thread_id() }
     }
 
     pub fn is_main(self) -> bool {
         self.thread == self.process
-    }
-
-    /// Whether the caller finds no thread with this id. That proves nothing by itself: see [`Self::has_ended`].
-    pub fn is_unknown(self) -> bool {
-        affinity_mask_bytes(self.thread) == Err(Errno(libc::ESRCH))
     }
 
     /// True only if the thread has surely ended. A main thread always gets false.
@@ -52,7 +70,7 @@ impl ThreadId {
     /// such a child was started, it is the main thread of its own process. After a fork the pid differs,
     /// and the thread may live on under a new id.
     pub fn has_ended(self) -> bool {
-        self.is_unknown() && {
+        !is_visible(self.thread) && {
             let caller = Self::current();
             caller.process == self.process && !caller.is_main()
         }
