@@ -49,4 +49,6 @@ pub const BUDGET_VICTIMS: usize = 8;
 /// unnoticed. More than one, so that such records go faster than they come.
 pub const RECORDS_REAPED_AT_ONCE: usize = 2;
 /// The records that a visit to all of them handles for one taking of the registry's lock.
-pub const RECORDS_PER_HOLD: usize = 32;
+pub const RECORDS_PER_HOLD: usize = 16;
+/// How long one call of the program's goes on with such a visit.
+pub const VISIT_PER_CALL: Duration = Duration::from_micros(200);

@@ -16,7 +16,7 @@ use crate::system::relaxed::Relaxed;
 /// `length` objects, linked through their first words. `low_water <= length`.
 struct List {
     head: Option<Object>,
-    /// Wider than the others, since each hit waits for the last one's store to it.
+    /// Wider than the others, for speed: each hit waits for what the hit before it stored here.
     length: u32,
     capacity: u16,
     /// The shortest that the list has been since the last collection.
@@ -193,7 +193,7 @@ impl<'a> Lists<'a> {
     }
 
     /// Empties the lists that have not run empty since this was last called, since one old object pins
-    /// a whole span. They lose a quarter of their room.
+    /// a whole span. Each also loses a quarter of its capacity.
     pub fn give_up_stale(&mut self, source: &impl ObjectSource) {
         for class in SizeClass::all() {
             if self.lists[class].low_water > 0 {

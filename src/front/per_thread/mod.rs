@@ -1,4 +1,8 @@
 //! Per-thread caches, for where restartable sequences are missing.
+//!
+//! Each thread owns a `record` with a free list for each class (`lists`). The `registry` links the records
+//! and divides one budget among them. Upkeep `visits` them all: it suspends each, and later empties those
+//! that their owners have not reopened. A record whose thread ended without its exit hook is *reaped*.
 
 mod lists;
 pub mod record;
@@ -13,6 +17,7 @@ use core::sync::atomic::{AtomicU64, Ordering};
 use self::lists::Lists;
 use self::record::Record;
 use self::registry::Registry;
+use self::visits::Visit;
 use super::tuning::{
     DEFAULT_THREADS_BUDGET, RECORDS_REAPED_AT_ONCE, REFILLS_PER_TIGHT_BUDGET, SMALLEST_THREAD_BUDGET,
 };
@@ -24,6 +29,7 @@ use crate::metadata::size_class::SizeClass;
 use crate::middle::{Contents, ObjectSource};
 use crate::system::lock::{Lock, RawLock};
 use crate::system::message::corrupt;
+use crate::system::relaxed::Relaxed;
 use crate::system::thread::ThreadId;
 
 impl Record {
@@ -63,8 +69,9 @@ impl Record {
 /// The threads' records, over a source of objects.
 pub struct PerThreadCaches<S: 'static> {
     source: &'static S,
-    /// Held by whoever visits all records, which lets go of the registry now and then.
-    visit: Lock<()>,
+    visit: Lock<Visit>,
+    /// Written under that lock.
+    has_unfinished_visit: Relaxed<bool>,
     registry: Lock<Registry>,
     fences: AtomicU64,
 }
@@ -72,7 +79,13 @@ pub struct PerThreadCaches<S: 'static> {
 impl<S: ObjectSource> PerThreadCaches<S> {
     pub const fn new(source: &'static S) -> Self {
         let registry = Lock::new(Registry::new(DEFAULT_THREADS_BUDGET));
-        Self { source, visit: Lock::new(()), registry, fences: AtomicU64::new(0) }
+        Self {
+            source,
+            visit: Lock::new(Visit::NONE),
+            has_unfinished_visit: Relaxed::new(false),
+            registry,
+            fences: AtomicU64::new(0),
+        }
     }
 
     /// A record that the calling thread owns from now on.
@@ -103,12 +116,12 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     unsafe fn remove(&self, registry: &mut Registry, record: &'static Record) {
         // SAFETY: as the caller promises. Lists that a fork caught half changed are left alone.
         unsafe {
-            record.borrow_lists(|lists| lists.empty(self.source));
+            record.with_taken_lists(|lists| lists.empty(self.source));
             registry.remove(record);
         }
     }
 
-    /// Removes those of the next `count` records whose threads ended without saying so.
+    /// Removes those of the next `count` records whose threads have ended.
     fn reap(&self, registry: &mut Registry, count: usize) {
         for _ in 0..count.min(registry.count()) {
             if let Some(record) = registry.advance()
@@ -120,17 +133,17 @@ impl<S: ObjectSource> PerThreadCaches<S> {
         }
     }
 
-    /// Runs `work` on the lists, which it first renews if they are suspended. `None` if they are taken.
+    /// Runs `work` on the lists, and first reopens them if they are suspended. `None` if a visitor has them.
     ///
     /// # Safety
     /// The caller is the record's owner.
     #[inline]
-    unsafe fn with_renewed<T>(&self, record: &Record, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
-        let renewed = record.renew();
+    unsafe fn with_reopened<T>(&self, record: &Record, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
+        let reopened = record.reopen();
         // SAFETY: as the caller promises.
         unsafe {
             record.with_lists(|lists| {
-                if renewed {
+                if reopened {
                     lists.give_up_stale(self.source);
                     record.is_cramped.set(false);
                 }
@@ -162,7 +175,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
             None => lists.refill(self.source, arena, class, most),
         };
         // SAFETY: as the caller promises.
-        unsafe { self.with_renewed(record, refill) }
+        unsafe { self.with_reopened(record, refill) }
             .unwrap_or_else(|| take_uncached(self.source, arena, class))
     }
 
@@ -185,17 +198,17 @@ impl<S: ObjectSource> PerThreadCaches<S> {
             }
         };
         // SAFETY: as the caller promises.
-        unsafe { self.with_renewed(record, keep).unwrap_or_else(|| self.source.put(class, &[object])) }
+        unsafe { self.with_reopened(record, keep).unwrap_or_else(|| self.source.put(class, &[object])) }
     }
 
-    /// Collects, and asks for more budget so that the next collection comes later.
+    /// Shrinks lists that are over their budget, and asks for more budget so that this happens less often.
     fn fit_budget(&self, record: &Record, lists: &mut Lists, spill: Spill) {
         if spill == Spill::ToSpans {
             lists.empty(self.source);
             return;
         }
         lists.collect(self.source);
-        // Only tried: its holder may be emptying every thread, and this one can ask again.
+        // The lock's holder may be emptying every cache. This thread does not wait, since it can ask again.
         if let Some(mut registry) = self.registry.try_lock() {
             let wanted = SMALLEST_THREAD_BUDGET.max(record.budget.get() / 2);
             record.is_cramped.set(!registry.raise_budget(record, wanted));
@@ -210,12 +223,12 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     /// # Safety
     /// The caller is the record's owner.
     pub unsafe fn empty_own(&self, record: &Record) -> usize {
-        record.renew();
+        record.reopen();
         // SAFETY: as the caller promises.
         unsafe { record.with_lists(|lists| lists.empty(self.source)) }.unwrap_or(0)
     }
 
-    /// Gives up what the calling thread's cache has not needed since it last did so.
+    /// Empties those of the calling thread's lists that have not run empty since the last such call.
     ///
     /// # Safety
     /// The caller is the record's owner.

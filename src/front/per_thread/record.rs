@@ -1,8 +1,8 @@
-//! What the allocator keeps for one thread, and how another thread may borrow it.
+//! What the allocator keeps for one thread, its *owner*, and how another thread, a *visitor*, may empty it.
 //!
-//! The owner raises `busy`, then looks whether `access` is open. A borrower sets `access` to taken,
-//! makes every thread run a memory barrier, then looks at `busy`. At least one of the two sees the
-//! other's mark and stays out, so the owner needs no atomic instruction and no barrier of its own.
+//! The owner sets `busy`, and then reads `access`. A visitor sets `access` to taken, makes every thread run
+//! a memory barrier, and then reads `busy`. At least one of the two sees the other's write and stays out, so
+//! the owner needs no atomic instruction and no barrier of its own.
 
 use core::cell::UnsafeCell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release, SeqCst};
@@ -15,9 +15,9 @@ use crate::system::thread::ThreadId;
 
 /// The owner may use its lists.
 const OPEN: u8 = 0;
-/// The owner may open them again.
+/// The owner's next use misses, and reopens them.
 const SUSPENDED: u8 = 1;
-/// A borrower has them, and leaves them suspended.
+/// A visitor has them, and leaves them suspended.
 const TAKEN: u8 = 2;
 
 /// A record's place among the others. The registry's lock guards it.
@@ -37,7 +37,7 @@ pub struct Record {
     access: AtomicU8,
     /// The bytes that the lists may hold. Written under the registry's lock.
     pub budget: Relaxed<usize>,
-    /// Whether it has been refused more budget since it was last renewed. Written by the owner.
+    /// Whether it has been refused more budget since it was last reopened. Written by the owner.
     pub is_cramped: Relaxed<bool>,
     /// The bytes that the lists hold. Written by whoever may use them.
     bytes: Relaxed<usize>,
@@ -80,7 +80,7 @@ impl Record {
             crate::system::hint::cold_path();
             None
         } else {
-            // SAFETY: a borrower that takes them after that load will see `busy`.
+            // SAFETY: a visitor that takes them after that load will see `busy`.
             Some(unsafe { self.work_on_lists(work) })
         };
         self.busy.store(false, Release);
@@ -92,9 +92,9 @@ impl Record {
         self.access.store(SUSPENDED, Release);
     }
 
-    /// Opens suspended lists, for their owner. False if they were not suspended.
+    /// Reopens suspended lists, for their owner. False if they were not suspended.
     #[inline]
-    pub(super) fn renew(&self) -> bool {
+    pub(super) fn reopen(&self) -> bool {
         self.access.load(Unordered) == SUSPENDED
             && self.access.compare_exchange(SUSPENDED, OPEN, Acquire, Unordered).is_ok()
     }
@@ -104,12 +104,12 @@ impl Record {
         self.access.compare_exchange(SUSPENDED, TAKEN, SeqCst, Unordered).is_ok()
     }
 
-    /// Runs `work` on the lists, unless the owner is, or for ever was, in the middle of using them.
+    /// Runs `work` on the lists, unless the owner is using them, or was when a fork left it behind.
     ///
     /// # Safety
     /// The caller holds the registry's lock, and has taken the record and then fenced all threads;
     /// or the owner is gone, or is the caller.
-    pub(super) unsafe fn borrow_lists<T>(&self, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
+    pub(super) unsafe fn with_taken_lists<T>(&self, work: impl FnOnce(&mut Lists) -> T) -> Option<T> {
         // SAFETY: an owner that raises its flag after the fence will see that they are taken.
         (!self.busy.load(Acquire)).then(|| unsafe { self.work_on_lists(work) })
     }

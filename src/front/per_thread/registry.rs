@@ -5,12 +5,12 @@ use crate::front::tuning::{BUDGET_VICTIMS, SMALLEST_THREAD_BUDGET};
 use crate::metadata::pool::Pool;
 use crate::system::thread::ThreadId;
 
-/// `granted` is the sum of the budgets. It passes `total` only through floors.
+/// `granted` is the sum of the budgets. It exceeds `total` only because every thread gets the smallest budget.
 pub struct Registry {
     pub pool: Pool<Record>,
     /// Moves on at every use, so that stealing and reaping visit all threads in turn.
     cursor: Option<&'static Record>,
-    /// Where the visit to all records that is under way goes on.
+    /// The record that a visit comes to next.
     bookmark: Option<&'static Record>,
     count: usize,
     granted: usize,
@@ -32,7 +32,7 @@ impl Registry {
 
     /// The membership of a record that is in the ring.
     pub fn membership(&mut self, record: &'static Record) -> &mut Membership {
-        // SAFETY: `&mut self` shows that the lock is held, and lets one such borrow exist at a time.
+        // SAFETY: `&mut self` shows that the lock is held, and lets one such reference exist at a time.
         unsafe { &mut *record.membership.get() }.get_or_insert(Membership {
             previous: record,
             next: record,
@@ -78,7 +78,7 @@ impl Registry {
         Some(record)
     }
 
-    /// The next record of a visit that lets go of the lock now and then.
+    /// The next record of a visit. The place is kept while the lock is released.
     pub fn read_on(&mut self) -> Option<&'static Record> {
         let record = self.bookmark?;
         self.bookmark = Some(self.membership(record).next);
@@ -97,8 +97,9 @@ impl Registry {
         self.granted = self.granted + bytes - record.budget.replace(bytes);
     }
 
-    /// Raises a thread's budget by up to `wanted`: from what nobody has, or from a thread with more.
-    /// True if it got all of that.
+    /// Raises a thread's budget by up to `wanted`, and says whether by all of it. The bytes come from the
+    /// ungranted rest of the total. Failing that, another thread gives half of its unused budget, or half of
+    /// what it has more than this one.
     pub fn raise_budget(&mut self, record: &Record, wanted: usize) -> bool {
         let mut found = wanted.min(self.total.saturating_sub(self.granted));
         for _ in 0..BUDGET_VICTIMS.min(self.count) {
@@ -115,7 +116,7 @@ impl Registry {
         found == wanted
     }
 
-    /// Changes the total. If the threads have more, each starts again from its floor.
+    /// Changes the total. If the threads have more, each starts again from the smallest budget.
     pub fn set_total(&mut self, total: usize) {
         self.total = total;
         if self.granted > total {

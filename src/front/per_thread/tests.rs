@@ -201,14 +201,32 @@ fn a_round_empties_every_idle_cache_and_fences_only_if_one_holds_objects() {
     let owners: Vec<_> = (0..100).map(|_| Owner::of(caches)).collect();
     let round = |busy: &[Owner]| {
         caches.suspend_all();
+        caches.resume_visit(None, true);
         busy.iter().for_each(|owner| owner.swing(class, 3));
         caches.empty_suspended(None);
+        caches.resume_visit(None, true);
         owners.iter().filter(|owner| owner.1.bytes() > 0).count()
     };
     assert_eq!((round(&owners), round(&owners), caches.fences()), (100, 100, 0));
     assert_eq!(round(&owners[..7]), 7);
     let fences = caches.fences();
     assert_eq!((round(&owners[..7]), caches.fences()), (7, fences));
+}
+
+#[test]
+fn thousands_of_idle_caches_are_emptied_over_many_calls() {
+    let caches = caches();
+    (0..3000).for_each(|_| Owner::of(caches).swing(class_of(1024), 3));
+    caches.suspend_all();
+    caches.resume_visit(None, true);
+    let full = caches.usage().bytes;
+    assert!((1..full / 2).contains(&caches.empty_suspended(None)));
+    while caches.has_unfinished_visit() {
+        let before = caches.usage().bytes;
+        caches.resume_visit(None, false);
+        assert!((1..full / 2).contains(&(before - caches.usage().bytes)));
+    }
+    assert_eq!(caches.source.objects_out(), 0);
 }
 
 #[test]

@@ -77,7 +77,8 @@ impl<H: Host> Upkeep<H> {
         if !has_thread && millis(self.tiers.host().roughly_now()) >= self.next_tick.get() {
             self.tick(Ticker::Miss);
         }
-        if self.tiers.pages.has_surplus() || self.tiers.middle.has_due_hollows() {
+        let Tiers { per_thread, middle, pages, .. } = self.tiers;
+        if pages.has_surplus() || middle.has_due_hollows() || per_thread.has_unfinished_visit() {
             self.settle(RELEASE_PER_CALL + Pages::holding(bytes));
         }
     }
@@ -144,10 +145,13 @@ impl<H: Host> Upkeep<H> {
     #[cold]
     #[inline(never)]
     pub fn settle(&self, budget: Pages) -> usize {
-        let Tiers { middle, pages, .. } = self.tiers;
+        let Tiers { per_thread, middle, pages, .. } = self.tiers;
         // A listener on libc's calls is allocating. The release that it hears of goes on afterwards.
         if local().is_in_libc.get() {
             return 0;
+        }
+        if per_thread.has_unfinished_visit() {
+            per_thread.resume_visit(self.tiers.host().record(), budget == Pages::MAX);
         }
         let has_free_runs = pages.has_surplus();
         if has_free_runs && pages.is_falling() {
