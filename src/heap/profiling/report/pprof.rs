@@ -8,8 +8,14 @@ use super::symbols::{self, Frame, Symbols};
 use super::{Room, Site, SiteKey, Snapshot};
 use crate::system::clock::now;
 
-/// Lets pprof remove the allocator's frames where it finds the names itself, as for a stripped program.
-const OWN_FRAMES: &str = "<?rseq_alloc::.*";
+/// A pattern for the allocator's frames, for when pprof finds the names itself, as for a stripped program.
+/// pprof drops the outermost match and all that it calls, so no function that runs the program's code may match.
+fn own_frames() -> String {
+    let of_this_crate = "rseq_alloc::(entry::global|heap::(blocks|profiling|accounts::blocks))";
+    let of_rusts_collections = "alloc::(alloc|raw_vec)";
+    let (c, shims) = (symbols::C_FUNCTIONS.join("|"), symbols::RUST_SHIMS.join("|"));
+    format!("<?({of_this_crate}|{of_rusts_collections})::.*|.*({shims})|(__libc_)?({c})|operator new.*")
+}
 
 struct Builder<'a> {
     symbols: &'a Symbols,
@@ -96,7 +102,7 @@ impl<'a> Builder<'a> {
 }
 
 pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
-    let symbols = snapshot.symbols(room);
+    let (symbols, own_frames) = (snapshot.symbols(room), own_frames());
     let mut builder = Builder::new(&symbols);
     snapshot.sites.iter().for_each(|(key, &site)| builder.add_sample(key, site));
     let today = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -104,7 +110,7 @@ pub fn encode(snapshot: &Snapshot, room: Room) -> Vec<u8> {
     let profile = Profile {
         sample_type: COLUMNS.map(|column| builder.value_type(column)).into(),
         default_sample_type: builder.string("inuse_space"),
-        drop_frames: builder.string(OWN_FRAMES),
+        drop_frames: builder.string(&own_frames),
         period_type: Some(builder.value_type(("space", "bytes"))),
         period: i64::try_from(*sample_bytes).unwrap_or(i64::MAX),
         time_nanos: today.saturating_sub(now().saturating_sub(window.end)).as_nanos() as i64,

@@ -17,9 +17,7 @@ pub fn is_profile(start: &[u8]) -> bool {
 }
 
 fn is_flame_graph(start: &str) -> bool {
-    // The second form is that of the first release, whose files may still be there.
-    (start.starts_with("<?xml") && start.contains(FLAME_GRAPH_MARK))
-        || (start.starts_with("<svg font-family=\"monospace\"") && start.contains("Live heap: "))
+    start.starts_with("<?xml") && start.contains(FLAME_GRAPH_MARK)
 }
 
 /// Ours start with four column headings: two pairs of a count and a size.

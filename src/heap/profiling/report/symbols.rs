@@ -95,7 +95,11 @@ impl Symbols {
                 None => frames.push(Frame { address, call: None, is_inlined_into: false }),
             }
         }
-        let own = frames.iter().rposition(|frame| frame.is(Function::is_allocator));
+        // Further out, a frame of this crate is one that runs the program's code, as an account's scope does.
+        let is_programs = |function: &Function| !(function.is_own() || function.is_standard());
+        let inner = frames.iter().take_while(|frame| !frame.is(is_programs)).count();
+        let own = frames[..inner].iter().rposition(|frame| frame.is(Function::is_own));
+        let own = own.max(frames.iter().rposition(|frame| frame.is(Function::is_entry_point)));
         frames.split_off(own.map_or(0, |index| index + 1).min(frames.len().saturating_sub(1)))
     }
 
@@ -133,6 +137,28 @@ impl Symbols {
     }
 }
 
+/// The functions through which a program calls the allocator, beside C++'s operators.
+pub const C_FUNCTIONS: [&str; 17] = [
+    "malloc",
+    "calloc",
+    "realloc",
+    "reallocarray",
+    "posix_memalign",
+    "aligned_alloc",
+    "memalign",
+    "valloc",
+    "pvalloc",
+    "free",
+    "cfree",
+    "free_sized",
+    "free_aligned_sized",
+    "mallocx",
+    "rallocx",
+    "dallocx",
+    "sdallocx",
+];
+pub const RUST_SHIMS: [&str; 4] = ["__rust_alloc", "__rust_alloc_zeroed", "__rust_realloc", "__rust_dealloc"];
+
 const PROGRAM: &str = "/proc/thread-self/exe";
 
 /// Replaces what neither a terminal nor XML takes as text.
@@ -164,27 +190,14 @@ impl Function {
         prefixes.iter().any(|prefix| self.name.trim_start_matches(['<', '&']).starts_with(prefix))
     }
 
-    fn is_allocator(&self) -> bool {
-        const C_NAMES: [&str; 14] = [
-            "malloc",
-            "mallocx",
-            "rallocx",
-            "calloc",
-            "realloc",
-            "reallocarray",
-            "free",
-            "free_sized",
-            "free_aligned_sized",
-            "posix_memalign",
-            "aligned_alloc",
-            "memalign",
-            "valloc",
-            "pvalloc",
-        ];
-        const SHIMS: [&str; 4] = ["__rust_alloc", "__rust_alloc_zeroed", "__rust_realloc", "__rust_dealloc"];
-        self.starts_with_any(&["rseq_alloc::", "operator new", "operator delete"])
-            || C_NAMES.contains(&self.mangled_name.trim_start_matches("__libc_"))
-            || SHIMS.contains(&self.name.trim_start_matches("__rustc::"))
+    fn is_own(&self) -> bool {
+        self.starts_with_any(&["rseq_alloc::"])
+    }
+
+    fn is_entry_point(&self) -> bool {
+        self.starts_with_any(&["operator new", "operator delete"])
+            || C_FUNCTIONS.contains(&self.mangled_name.trim_start_matches("__libc_"))
+            || RUST_SHIMS.contains(&self.name.trim_start_matches("__rustc::"))
     }
 
     fn is_standard(&self) -> bool {
