@@ -396,13 +396,11 @@ impl<O: Os> PageHeap<O> {
     }
 
     /// Notes `bytes` inside spans that have gone back to the kernel, and so count against no limit.
-    #[allow(dead_code, reason = "not called yet")]
     pub fn note_purged(&self, bytes: usize) {
         self.shared.purged.fetch_add(bytes, Ordering::Relaxed);
     }
 
     /// Counts purged `bytes` again, for objects that are about to be handed out. False if the hard limit refuses.
-    #[allow(dead_code, reason = "not called yet")]
     pub fn try_unpurge(&self, bytes: usize) -> bool {
         self.forget_purged(bytes);
         let (held, hard_limit) = self.held_and_hard_limit();

@@ -5,6 +5,7 @@
 
 use core::ops::Range;
 
+use super::page_source::PageSource;
 use crate::metadata::backed::Backed;
 use crate::metadata::demand::Demand;
 use crate::metadata::page_map::PageMap;
@@ -66,23 +67,28 @@ impl Hollows {
     }
 
     /// Notes pages that the kernel has taken back.
-    pub fn note_returned(&mut self, map: &PageMap, pages: Range<usize>) {
-        self.returned += pages.len();
-        self.due = self.due.saturating_sub(pages.len());
-        self.unneeded = self.unneeded.saturating_sub(pages.len());
-        self.demand.note_returned(pages.len() / KIB);
-        Backed(map).clear(pages);
+    pub fn note_returned(&mut self, pages: &impl PageSource, stretch: Range<usize>) {
+        self.returned += stretch.len();
+        self.due = self.due.saturating_sub(stretch.len());
+        self.unneeded = self.unneeded.saturating_sub(stretch.len());
+        self.demand.note_returned(stretch.len() / KIB);
+        pages.note_purged(stretch.len());
+        Backed(pages.map()).clear(stretch);
     }
 
-    /// Prepares a span to give out objects: from now on all its pages count as backed.
+    /// Prepares a span to give out objects: all its pages count as backed again. False if the hard limit refuses.
     #[inline]
-    pub fn unpurge(&mut self, map: &PageMap, span: SpanRef) {
-        if span.purge() != Purge::Whole {
-            let bytes = Backed(map).set(span.range().addresses());
+    pub fn unpurge(&mut self, pages: &impl PageSource, span: SpanRef) -> bool {
+        if let bytes @ 1.. = returned_in(pages.map(), span) {
+            if !pages.try_unpurge(bytes) {
+                return false;
+            }
+            Backed(pages.map()).set(span.range().addresses());
             self.returned -= bytes;
             self.demand.note_fetched(bytes / KIB, usize::MAX);
             span.set_purge(Purge::Whole);
         }
+        true
     }
 
     /// Moves an empty span, which the set has unfiled, to `emptied`.

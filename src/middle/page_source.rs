@@ -27,6 +27,9 @@ pub trait PageSource: Sync + 'static {
     /// # Safety
     /// Nothing uses the pages meanwhile, and the caller holds no lock.
     unsafe fn release_within_span(&self, pages: Range<usize>, last: &Range<usize>) -> bool;
+    fn note_purged(&self, bytes: usize);
+    fn try_unpurge(&self, bytes: usize) -> bool;
+    fn forget_purged(&self, bytes: usize);
 }
 
 impl<O: Os> PageSource for PageHeap<O> {
@@ -61,5 +64,14 @@ impl<O: Os> PageSource for PageHeap<O> {
     unsafe fn release_within_span(&self, pages: Range<usize>, last: &Range<usize>) -> bool {
         // SAFETY: as the caller promises.
         unsafe { self.release_within_span(pages, last) }
+    }
+    fn note_purged(&self, bytes: usize) {
+        self.note_purged(bytes);
+    }
+    fn try_unpurge(&self, bytes: usize) -> bool {
+        self.try_unpurge(bytes)
+    }
+    fn forget_purged(&self, bytes: usize) {
+        self.forget_purged(bytes);
     }
 }

@@ -4,7 +4,7 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 
 use crate::metadata::arena_id::ArenaId;
 use crate::system::lock::{Lock, RawLock};
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::Os;
 
 /// What an arena's mapping starts with.
 ///
@@ -47,7 +47,7 @@ impl<T: Mapped + 'static> PerArena<T> {
         // Only tried, so that a fork handler cannot add locks that the fork does not hold.
         let _held = self.creation.try_lock()?;
         if self.get(arena).is_none() {
-            let copy = os.map_metadata(T::BYTES, OS_PAGE)? as *mut T;
+            let copy = os.map_metadata(T::BYTES, os.page_size())? as *mut T;
             // SAFETY: the mapping is new, and all zeroes is a valid value.
             unsafe { &*copy }.prepare();
             self.bound.fetch_max(arena.index() + 1, Ordering::Release);

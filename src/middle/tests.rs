@@ -20,8 +20,8 @@ use crate::metadata::size_class::{MAX_BATCH, SizeClass};
 use crate::metadata::span::SpanRef;
 use crate::settings::Backend;
 use crate::system::cpus::CpuId;
-use crate::system::memory::OS_PAGE;
-use crate::testing::fake_os::{FakeOs, page_heap};
+use crate::system::memory::SMALLEST_PAGE;
+use crate::testing::fake_os::{FakeOs, page_heap_with, page_sizes};
 
 /// Index lists with short and long nodes, full and partial bitmaps, and one object to a span.
 const SIZES: [usize; 10] = [8, 16, 24, 64, 1000, 9000, 200_000, 208, 4096, 16 << 10];
@@ -93,7 +93,11 @@ pub(super) fn class(index: usize) -> SizeClass {
 
 /// Arenas over a heap of their own, in which each CPU keeps the arena that it gets.
 pub(super) fn middle(backend: Backend) -> Box<Middle<FakeOs>> {
-    let middle = Box::new(Middle::new(page_heap(backend), ArenaId::FIRST));
+    middle_with(backend, page_sizes()[0])
+}
+
+fn middle_with(backend: Backend, page_size: usize) -> Box<Middle<FakeOs>> {
+    let middle = Box::new(Middle::new(page_heap_with(backend, page_size), ArenaId::FIRST));
     middle.leases.freeze(ArenaId::FIRST, CpuId(0));
     middle
 }
@@ -124,7 +128,7 @@ struct Model {
 
 fn stamps(block: Range<usize>) -> impl Iterator<Item = *mut usize> {
     let last = block.end - size_of::<usize>();
-    block.step_by(OS_PAGE).chain([last]).map(|address| address as *mut usize)
+    block.step_by(SMALLEST_PAGE).chain([last]).map(|address| address as *mut usize)
 }
 
 impl Model {
@@ -197,7 +201,8 @@ impl Model {
                     assert!(advised == successor.is_some() || (advised && self.refusing));
                     match successor {
                         Some(new) => {
-                            (self.hold(index, new), self.put(middle, class(index), &[object], true)).0
+                            self.hold(index, new);
+                            self.put(middle, class(index), &[object], true);
                         }
                         None => self.held[index].push(object),
                     }
@@ -239,6 +244,7 @@ impl Model {
     /// Every page and every object is in exactly one place.
     fn check(&self, middle: &Middle<FakeOs>) {
         let (mixed, mut lent_bytes) = (middle.mixed_usage(), 0);
+        let mut returned = mixed.returned_bytes;
         let mut in_spans = mixed.bytes + self.runs.iter().map(|span| span.pages().bytes()).sum::<usize>();
         for (index, held) in self.held.iter().enumerate() {
             let (usage, class) = (middle.usage(class(index)), class(index));
@@ -247,18 +253,21 @@ impl Model {
             let out = usage.spans * class.span_objects() - usage.central_objects;
             assert!(usage.returned_bytes + out * class.size() <= usage.spans * class.span_pages().bytes());
             in_spans += usage.spans * class.span_pages().bytes();
+            returned += usage.returned_bytes;
             lent_bytes += usage.lent_objects * class.size();
         }
         assert!(mixed.bytes == mixed.free_bytes + lent_bytes && mixed.returned_bytes <= mixed.free_bytes);
         assert_eq!(in_spans + middle.supplied_bytes(), middle.arenas.pages.usage().in_use.bytes());
+        let pages = middle.arenas.pages;
+        assert_eq!(pages.held_and_hard_limit().0, pages.usage().in_use - Pages::within(returned));
     }
 }
 
 #[test]
 fn no_object_is_lost_doubled_or_written_while_it_is_out() {
-    let (mixed_and_purged, cases) = (Cell::new(0), 64);
-    proptest!(crate::testing::seeded(cases), |(steps in steps(), legacy in any::<bool>())| {
-        let middle = &*middle(if legacy { Backend::Legacy } else { Backend::HugePage });
+    let (mixed_and_purged, cases) = (Cell::new(0), 96);
+    proptest!(crate::testing::seeded(cases), |(steps in steps(), legacy in any::<bool>(), page in prop::sample::select(page_sizes()))| {
+        let middle = &*middle_with(if legacy { Backend::Legacy } else { Backend::HugePage }, page);
         let (mut model, mut has_purged_mixed) = (Model::default(), false);
         for step in steps {
             model.apply(middle, step);
@@ -281,7 +290,9 @@ fn no_object_is_lost_doubled_or_written_while_it_is_out() {
         // SAFETY: the heap is this case's alone.
         unsafe { middle.os().unmap_all() };
     });
-    assert!(mixed_and_purged.get() >= cases / 8, "only {mixed_and_purged:?} cases purged a mixed span");
+    // Few spans hold a whole page of 64 KiB.
+    let enough = if page_sizes()[0] == SMALLEST_PAGE { cases / 16 } else { 0 };
+    assert!(mixed_and_purged.get() >= enough, "only {mixed_and_purged:?} cases purged a mixed span");
 }
 
 /// The kernel's call runs with no lock held, so other threads take and put back objects during it.
@@ -414,4 +425,20 @@ fn objects_of_many_pages_are_known_to_be_zero_until_they_have_been_out() {
         assert_eq!([first, second], [Contents::Zero; 2]);
         assert_eq!((take_one(), take_one().0), ((Contents::Unknown, object), Contents::Zero));
     }
+}
+
+#[test]
+fn purged_pages_make_room_under_the_hard_limit_and_count_again_when_they_are_used() {
+    let (middle, class) = (middle(Backend::Legacy), crate::testing::class_of(16 << 10));
+    let pages = middle.arenas.pages;
+    let objects = take_spans(&middle, 0, class, 64);
+    let freed: Vec<_> = objects.chunks(class.span_objects()).flat_map(|span| &span[1..]).copied().collect();
+    // SAFETY: the objects are not used again.
+    unsafe { middle.retire(class, &freed) };
+    middle.empty_all();
+    let (before, purged) = (pages.held_and_hard_limit().0, Pages::within(middle.purge_all()));
+    assert_eq!(pages.held_and_hard_limit().0, before - purged);
+    pages.with_keeper(|keeper| keeper.limits.hard = before - purged / 2);
+    let taken = (0..freed.len()).flat_map(|_| take(&middle, 0, class, 1)).count();
+    assert_eq!(Pages::within(taken * class.size()), purged / 2);
 }

@@ -8,7 +8,7 @@ use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
 use crate::metadata::demand::Demand;
 use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass, clamp, count_per_class};
 use crate::system::lock::{Lock, LockCounts, RawLock};
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
 static ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| {
@@ -63,7 +63,7 @@ impl TransferCaches {
 
     #[cold]
     fn map_arrays(&self, os: &impl Os) -> bool {
-        let Some(arrays) = os.map_metadata(ARRAYS.bytes(), OS_PAGE) else { return false };
+        let Some(arrays) = os.map_metadata(ARRAYS.bytes(), os.page_size()) else { return false };
         if self.arrays.compare_exchange(0, arrays, Ordering::AcqRel, Ordering::Acquire).is_err() {
             // SAFETY: another thread's block won, so nobody saw this one.
             unsafe { os.unmap(arrays, ARRAYS.bytes()) };

@@ -19,9 +19,13 @@ use crate::metadata::page_map::PageMap;
 use crate::metadata::size_class::SizeClass;
 use crate::system::cpus::CpuId;
 
-/// Property tests run the same cases every time.
+/// The seed of the tests that make random cases: `TEST_SEED` if that is set, and otherwise always the same.
+pub fn seed() -> u64 {
+    std::env::var("TEST_SEED").map_or(0x5305_3053, |seed| seed.parse().expect("TEST_SEED is a number"))
+}
+
 pub fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(0x5305_3053), failure_persistence: None, ..Config::default() }
+    Config { cases, rng_seed: RngSeed::Fixed(seed()), failure_persistence: None, ..Config::default() }
 }
 
 /// Layers refer to each other for good, as statics do.

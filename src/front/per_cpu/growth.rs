@@ -12,17 +12,17 @@ use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::ObjectSource;
 use crate::system::local::Seat;
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::{LARGEST_PAGE, Os, SMALLEST_PAGE};
 
 /// Where a long array starts in its mapping: after a few spare words, and in a cache set of its own.
 fn long_array_offset(class: SizeClass) -> usize {
     const CACHE_LINE: usize = 64;
-    CACHE_LINE * (1 + class.index() % (OS_PAGE / CACHE_LINE / 2))
+    CACHE_LINE * (1 + class.index() % (SMALLEST_PAGE / CACHE_LINE / 2))
 }
 
 /// The size of a long array's mapping.
 pub(super) fn long_array_bytes(class: SizeClass) -> usize {
-    (long_array_offset(class) + largest_capacity(class) * size_of::<Object>()).next_multiple_of(OS_PAGE)
+    (long_array_offset(class) + largest_capacity(class) * size_of::<Object>()).next_multiple_of(LARGEST_PAGE)
 }
 
 impl<S: ObjectSource> PerCpuCaches<S> {
@@ -77,8 +77,8 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             return true;
         }
         if ledger.long_arrays[class] == 0 {
-            ledger.long_arrays[class] =
-                self.source.os().map_metadata(long_array_bytes(class), OS_PAGE).unwrap_or(0);
+            let os = self.source.os();
+            ledger.long_arrays[class] = os.map_metadata(long_array_bytes(class), os.page_size()).unwrap_or(0);
         }
         let mapping = ledger.long_arrays[class];
         let closed = (mapping != 0).then(|| self.close(seat, slab, ledger, Reach::Here)).flatten();

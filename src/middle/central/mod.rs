@@ -122,7 +122,7 @@ impl<P: PageSource> CentralLists<'_, P> {
             map.set_class(span, SizeClass::NONE);
             // The layers below take all of a freed span's pages to be backed.
             if span.purge() != Purge::Whole {
-                Backed(map).set(span.range().addresses());
+                self.arenas.pages.forget_purged(Backed(map).set(span.range().addresses()));
                 span.set_purge(Purge::Whole);
             }
         }

@@ -152,7 +152,7 @@ impl PartialSpans {
         self.remove_from(bin_of(span), span);
     }
 
-    /// Fills a batch up to `most` objects from one of the list's spans, as far as that goes.
+    /// Fills a batch up to `most` objects from one of the list's spans, as far as that goes and the hard limit allows.
     #[inline]
     pub fn take_from(
         &mut self,
@@ -162,7 +162,9 @@ impl PartialSpans {
         batch: &mut Batch,
     ) -> Option<Contents> {
         let (class, from, before) = (span.class(), bin_of(span), batch.len());
-        self.hollows.unpurge(pages.map(), span);
+        if !self.hollows.unpurge(pages, span) {
+            return None;
+        }
         // SAFETY: the span is this list's, and `&mut self` shows that its lock is held.
         let is_zero = unsafe { span.take_objects(class, most - before, batch) };
         self.refile(span, from, bin_of(span));

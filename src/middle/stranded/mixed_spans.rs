@@ -12,7 +12,7 @@ use crate::middle::hollows::Hollows;
 use crate::middle::page_source::PageSource;
 use crate::middle::span_set::SpanSet;
 use crate::middle::tuning::MISSES_PER_LOAN;
-use crate::system::memory::OS_PAGE;
+use crate::system::memory::SMALLEST_PAGE;
 use crate::system::message::corrupt;
 
 /// Spans by their *key*: the largest class that may fit in one of their holes.
@@ -100,7 +100,9 @@ impl MixedSpans {
             && let Some(span) = self.choose(class)
         {
             let (from, taken) = (place_of(span), batch.len());
-            self.hollows.unpurge(pages.map(), span);
+            if !self.hollows.unpurge(pages, span) {
+                break;
+            }
             holes(pages.map(), span).take(class, most, batch);
             self.refile(span, from, place_of(span));
             misses += usize::from(batch.len() == taken);
@@ -125,7 +127,7 @@ impl SpanSet for MixedSpans {
 
     fn unpurged(&self) -> Option<&SpanList> {
         let key = SizeClass::numbered(self.shelves[0].filled.checked_ilog2()? as usize);
-        (key.size() >= OS_PAGE).then(|| &self.shelves[0].lists[key.index()])
+        (key.size() >= SMALLEST_PAGE).then(|| &self.shelves[0].lists[key.index()])
     }
 
     fn is_empty(&self, map: &'static PageMap, span: SpanRef, bytes: Range<usize>) -> bool {

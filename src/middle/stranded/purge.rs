@@ -9,14 +9,13 @@ use core::time::Duration;
 use super::lending::Lending;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::backed::Backed;
-use crate::metadata::page_map::PageMap;
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span::{Purge, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::middle::page_source::PageSource;
 use crate::middle::span_set::{IfHeld, SetId, SpanSet};
 use crate::middle::tuning::SPANS_SAMPLED;
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::Os;
 
 /// Estimates of the bytes in backed hollows: all of them, and those that are due for release.
 #[derive(Default)]
@@ -31,6 +30,10 @@ pub struct Purger<'a, P: 'static>(pub Lending<'a, P>);
 impl<P: PageSource> Purger<'_, P> {
     fn pages(&self) -> &'static P {
         self.0.central.arenas.pages
+    }
+
+    fn page_size(&self) -> usize {
+        self.pages().os().page_size()
     }
 
     fn with_set<T>(
@@ -51,11 +54,11 @@ impl<P: PageSource> Purger<'_, P> {
 
     /// The addresses of a span's hollows that are backed, lowest first.
     fn backed_hollows(&self, set: &dyn SpanSet, span: SpanRef) -> impl Iterator<Item = usize> {
-        let map: &'static PageMap = self.pages().map();
-        span.range().addresses().step_by(OS_PAGE).filter(move |&page| {
+        let (map, size) = (self.pages().map(), self.page_size());
+        self.pages().os().whole_pages(span.range().addresses()).step_by(size).filter(move |&page| {
             let offset = page - span.address();
-            set.is_empty(map, span, offset..offset + OS_PAGE)
-                && (span.purge() == Purge::Whole || Backed(map).bytes(page..page + OS_PAGE) > 0)
+            set.is_empty(map, span, offset..offset + size)
+                && (span.purge() == Purge::Whole || Backed(map).bytes(page..page + size) > 0)
         })
     }
 
@@ -72,7 +75,7 @@ impl<P: PageSource> Purger<'_, P> {
                 // A few spans show what share of the free bytes is hollows.
                 let (mut in_hollows, mut free) = (0, 0);
                 for span in set.unpurged().into_iter().flat_map(SpanList::iter).take(SPANS_SAMPLED) {
-                    in_hollows += self.backed_hollows(set, span).count() * OS_PAGE;
+                    in_hollows += self.backed_hollows(set, span).count() * self.page_size();
                     free += set.free_bytes_in(self.pages().map(), span);
                 }
                 let share = |bytes| (bytes as u128 * in_hollows as u128 / free.max(1) as u128) as usize;
@@ -108,7 +111,7 @@ impl<P: PageSource> Purger<'_, P> {
         let (map, os) = (self.pages().map(), self.pages().os());
         let (mut kernel_heeds, mut last) = (None, 0..0);
         // The count bounds the loop although other threads go on freeing.
-        for _ in 0..2 * self.pages().backed().bytes() / OS_PAGE {
+        for _ in 0..2 * self.pages().backed().bytes() / self.page_size() {
             let next = self.with_set(id, IfHeld::Wait, |set| self.withhold_next(set, deadline.is_none()));
             let Some((span, pages)) = next.flatten() else { break };
             if !pages.is_empty() {
@@ -118,7 +121,7 @@ impl<P: PageSource> Purger<'_, P> {
                 let mut emptied = SpanList::new();
                 self.with_set(id, IfHeld::Wait, |set| {
                     if is_released {
-                        set.hollows().note_returned(map, pages.clone());
+                        set.hollows().note_returned(self.pages(), pages.clone());
                         *released += pages.len();
                     }
                     let purge = if is_released { Purge::Hollow } else { Purge::Purged };
@@ -153,7 +156,7 @@ impl<P: PageSource> Purger<'_, P> {
             } else if page != stretch.end {
                 break;
             }
-            stretch.end = page + OS_PAGE;
+            stretch.end = page + self.page_size();
         }
         let purge = if stretch.is_empty() { Purge::Purged } else { Purge::Withheld };
         // A filed span has objects out, so it does not empty here.
