@@ -154,6 +154,26 @@ fn passes_converge_and_free_the_spans_that_survivors_pinned() {
 
 #[test]
 #[cfg(not(forwarding))]
+fn passes_end_although_the_caches_have_little_room_or_none() {
+    for bytes in ["0", "300"] {
+        let settings = [
+            ("RSEQ_ALLOC_MAX_PER_CPU_CACHE_BYTES", bytes),
+            ("RSEQ_ALLOC_MAX_TOTAL_THREAD_CACHE_BYTES", bytes),
+        ];
+        in_every_variant(&settings, || {
+            for (size, count) in [(64, 20_000), (1000, 4000), (9000, 1000)] {
+                let (mut values, mut random) = (vec![vec![1u8; size]; count], Random::new(1));
+                values.retain(|_| random.below(4) == 0);
+                let mut pass = || values.iter_mut().map(Vec::compact).filter(|&moved| moved).count();
+                let passes: Vec<_> = (0..20).map(|_| pass()).collect();
+                assert!(passes[0] > count / 20 && passes[19] == 0, "{size}: {passes:?}");
+            }
+        });
+    }
+}
+
+#[test]
+#[cfg(not(forwarding))]
 fn survivors_leave_sparse_mixed_spans_too() {
     in_every_variant(&[], || {
         thin_and_compact(borrowers);

@@ -2,11 +2,13 @@
 //!
 //! The move is an ordinary allocation and free, so a wrapper around the allocator sees both. Only the cache
 //! is steered: it is handed the right object before, and the old one is taken from it afterwards.
+//! If the cache can hold nothing of that class, the allocation will miss, and the object waits for that miss.
 
 use super::blocks::small;
 use super::instance::{MIDDLE, PAGE_MAP};
 use crate::metadata::size_class::SizeClass;
 use crate::middle::ObjectSource;
+use crate::system::local::local;
 use crate::system::syscall::keeping_errno;
 
 /// Any address will do.
@@ -29,11 +31,24 @@ pub fn steer(
     #[cfg(feature = "accounts")]
     let replace = || super::accounts::moving(address, replace);
     keeping_errno(|| {
+        let (successor, waiting) = (MIDDLE.take_successor(address, class)?, &local().successor);
+        // SAFETY: the object is of this class, and has left the cache or was never used.
+        let retire = |object| unsafe { MIDDLE.retire(class, &[object]) };
         // SAFETY: the object is new, and of this class.
-        unsafe { small::put_on_top(MIDDLE.take_successor(address, class)?, class) };
+        while !unsafe { small::push_cached(successor, class) } {
+            let Some(top) = small::pop_cached(class) else {
+                waiting.set(successor.as_ptr());
+                break;
+            };
+            retire(top);
+        }
         let new = replace();
-        // SAFETY: the object has left the cache.
-        small::pop_cached(class).inspect(|&old| unsafe { MIDDLE.retire(class, &[old]) });
+        if waiting.replace(core::ptr::null_mut()) == successor.as_ptr() {
+            retire(successor);
+        }
+        if let Some(old) = small::pop_cached(class) {
+            retire(old);
+        }
         new
     })
 }

@@ -11,7 +11,7 @@ use super::exhaustion::or_after_reclaiming;
 use super::sampled;
 use crate::front::Fetch;
 use crate::front::per_cpu::sections;
-use crate::heap::instance::HEAP;
+use crate::heap::instance::{HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
 use crate::heap::threads;
 use crate::metadata::batch::Object;
@@ -138,16 +138,15 @@ pub fn pop_cached(class: SizeClass) -> Option<Object> {
     sections::pop(view(), class).or_else(|| unsafe { threads::cache()?.pop(class) })
 }
 
-/// Puts an object there.
+/// Puts an object there, if there is room.
 ///
 /// # Safety
-/// The caller gives up `object`, which the middle layer has just given out with this class.
-pub unsafe fn put_on_top(object: Object, class: SizeClass) {
-    // SAFETY: as the caller promises.
+/// The caller gives up `object` if this succeeds. It is of this class, and neither sampled nor guarded.
+pub unsafe fn push_cached(object: Object, class: SizeClass) -> bool {
+    // SAFETY: as the caller promises, and the record is this thread's.
     unsafe {
-        if !try_push::<false>(object.as_ptr(), class) {
-            free_unsampled::<false>(object, class, local());
-        }
+        sections::push::<false>(view(), class, object.as_ptr())
+            || threads::cache().is_some_and(|cache| cache.push::<false>(class, object))
     }
 }
 
@@ -216,7 +215,10 @@ extern "C" fn allocate_missed(class: SizeClass) -> *mut u8 {
 
 #[inline(always)]
 fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
-    bound_thread();
+    let successor = &bound_thread().successor;
+    if !successor.get().is_null() && PAGE_MAP.object_class_at(successor.get().addr()) == Some(class) {
+        return (successor.replace(core::ptr::null_mut()), Contents::Unknown);
+    }
     let taken = or_after_reclaiming(class.size(), class.span_pages(), || HEAP.refill(class, fetch));
     HEAP.upkeep.after_allocation(class.size() * class.batch());
     #[cfg(feature = "profiling")]

@@ -145,6 +145,8 @@ pub struct Local {
     /// The front end's record for this thread, or null.
     pub record: Cell<*const ()>,
     pub lease: Cell<LastLease>,
+    /// The object that relocation has chosen for the thread's next miss, since its cache had no room; or null.
+    pub successor: Cell<*mut u8>,
     /// Whether the thread has been given its area or record, which happens once.
     pub bound: Cell<bool>,
     /// Whether the hard limit lets the thread through, so that it can explain why memory ran out.
@@ -249,6 +251,7 @@ mod model {
                 cache: Cell::new(core::ptr::null()),
                 record: Cell::new(core::ptr::null()),
                 lease: Cell::new(LastLease { arena_plus_one: 0, cpu: 0 }),
+                successor: Cell::new(core::ptr::null_mut()),
                 bound: Cell::new(false),
                 beyond_hard_limit: Cell::new(false),
                 is_in_libc: Cell::new(false),
