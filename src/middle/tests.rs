@@ -265,8 +265,18 @@ impl Model {
 
 #[test]
 fn no_object_is_lost_doubled_or_written_while_it_is_out() {
-    let (mixed_and_purged, cases) = (Cell::new(0), 96);
-    proptest!(crate::testing::seeded(cases), |(steps in steps(), legacy in any::<bool>(), page in prop::sample::select(page_sizes()))| {
+    for page in page_sizes() {
+        let mixed_and_purged = run_model(if page == SMALLEST_PAGE { 64 } else { 24 }, page);
+        // Few spans hold a whole page of the larger sizes, and another seed may reach fewer.
+        let must_reach = page == SMALLEST_PAGE && std::env::var_os("TEST_SEED").is_none();
+        assert!(mixed_and_purged >= 8 || !must_reach, "only {mixed_and_purged} cases purged a mixed span");
+    }
+}
+
+/// Says in how many cases a mixed span was purged.
+fn run_model(cases: u32, page: usize) -> u32 {
+    let mixed_and_purged = Cell::new(0);
+    proptest!(crate::testing::seeded(cases), |(steps in steps(), legacy in any::<bool>())| {
         let middle = &*middle_with(if legacy { Backend::Legacy } else { Backend::HugePage }, page);
         let (mut model, mut has_purged_mixed) = (Model::default(), false);
         for step in steps {
@@ -290,9 +300,7 @@ fn no_object_is_lost_doubled_or_written_while_it_is_out() {
         // SAFETY: the heap is this case's alone.
         unsafe { middle.os().unmap_all() };
     });
-    // Few spans hold a whole page of 64 KiB.
-    let enough = if page_sizes()[0] == SMALLEST_PAGE { cases / 16 } else { 0 };
-    assert!(mixed_and_purged.get() >= enough, "only {mixed_and_purged:?} cases purged a mixed span");
+    mixed_and_purged.get()
 }
 
 /// The kernel's call runs with no lock held, so other threads take and put back objects during it.
