@@ -64,6 +64,12 @@ fn a_child_with_its_parents_pid_in_another_namespace_reaps_no_live_cache() {
 }
 
 #[test]
+#[cfg(target_arch = "x86_64")]
+fn the_child_of_vfork_takes_nothing_from_its_parents_shadow_stack() {
+    assert_scenario_passes("stepped vfork");
+}
+
+#[test]
 fn the_child_of_vfork_leaves_the_upkeep_thread_to_its_parent() {
     assert_scenario_passes_with("vfork with a large heap", &[UPKEEP_ON]);
 }

@@ -2,25 +2,25 @@
 //!
 //! The kernel does not carry a registration over to a child that shares the address space. Such a child
 //! would read its parent's CPU from the parent's area, and no section of its would ever be aborted. So
-//! the thread's seat is *lent* first, and every section misses for as long as the child may run.
+//! the thread's seat is marked *shared* first, and every section misses for as long as the child may run.
 
 use core::ffi::c_int;
 
 use crate::system::arch::vfork::vfork_between;
-use crate::system::local::{Loan, local};
+use crate::system::local::{SavedArea, local};
 use crate::system::syscall::{Errno, set_errno};
 
-extern "C" fn before_vfork() -> Loan {
-    local().seat.lend()
+extern "C" fn before_vfork() -> SavedArea {
+    local().seat.share()
 }
 
 /// Runs in the parent, with what the system call gave.
 ///
 /// # Safety
-/// The loan is this thread's latest.
-unsafe extern "C" fn after_vfork(result: c_int, loan: Loan) -> libc::pid_t {
+/// `saved` comes from the latest sharing of this thread's seat.
+unsafe extern "C" fn after_vfork(result: c_int, saved: SavedArea) -> libc::pid_t {
     // SAFETY: as the caller promises. The child has ended or has an address space of its own.
-    unsafe { local().take_back(loan) };
+    unsafe { local().end_sharing(saved) };
     if result < 0 {
         set_errno(Errno(-result));
     }
@@ -67,15 +67,15 @@ unsafe extern "C" fn clone(
     let shares_storage = flags & (libc::CLONE_VM | libc::CLONE_SETTLS) == libc::CLONE_VM;
     let waits = flags & libc::CLONE_VFORK != 0;
     if shares_storage && !waits {
-        crate::heap::start::lend_thread_for_good();
+        crate::heap::start::share_thread_for_good();
     }
-    let loan = (shares_storage && waits).then(|| local().seat.lend());
-    // SAFETY: the arguments are the caller's. With a loan, the call returns once the child has ended or
+    let saved = (shares_storage && waits).then(|| local().seat.share());
+    // SAFETY: the arguments are the caller's. With a saved area, the call returns once the child has ended or
     // has an address space of its own.
     unsafe {
         let child = __clone(run, stack, flags, argument, parent_id, storage, child_id);
-        if let Some(loan) = loan {
-            local().take_back(loan);
+        if let Some(saved) = saved {
+            local().end_sharing(saved);
         }
         child
     }

@@ -23,8 +23,8 @@ pub(super) fn bound_thread() -> &'static Local {
 
 /// Prepares for a child process that will share the calling thread's storage for an unknown time.
 #[cfg(all(feature = "malloc", target_env = "gnu"))]
-pub fn lend_thread_for_good() {
-    threads::lend_for_good(bound_thread());
+pub fn share_thread_for_good() {
+    threads::share_for_good(bound_thread());
 }
 
 /// Starts the allocator if nothing has yet.

@@ -70,7 +70,7 @@ pub fn adopt_after_fork() {
 #[cold]
 pub fn bind(mode: Mode) {
     let local = local();
-    if local.seat.is_lent() {
+    if local.seat.is_shared() {
         return;
     }
     let libc_area = libc_area().filter(|_| mode == Mode::PerCpu);
@@ -93,15 +93,15 @@ pub fn bind(mode: Mode) {
     EXIT.arm();
 }
 
-/// Lends the calling thread's seat with no end, and gives it a cache in place of the slab.
+/// Marks the calling thread's seat as shared with no end, and gives it a cache in place of the slab.
 #[cfg(all(feature = "malloc", target_env = "gnu"))]
-pub fn lend_for_good(local: &Local) {
-    local.is_lent_for_good.set(true);
+pub fn share_for_good(local: &Local) {
+    local.is_shared_for_good.set(true);
     // A cache that a child made would be reaped when that child ends.
-    if local.seat.is_lent() {
+    if local.seat.is_shared() {
         return;
     }
-    local.seat.lend();
+    local.seat.share();
     if let Some(record) = record().or_else(|| PER_THREAD.create()) {
         local.record.set(core::ptr::from_ref(record).cast());
         local.cache.set(local.record.get());

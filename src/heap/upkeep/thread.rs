@@ -84,7 +84,7 @@ pub(crate) fn forget_after_fork() {
 /// Ends the thread, so that a leak checker finds none of libc's memory for it.
 pub(crate) fn stop_at_exit() {
     // The child of `vfork` shares this memory, and its parent goes on.
-    if local().seat.is_lent() {
+    if local().seat.is_shared() {
         return;
     }
     EXITING.store(true, SeqCst);
@@ -99,7 +99,7 @@ pub(crate) fn stop_at_exit() {
 pub(crate) fn while_stopped<T>(call: impl FnOnce() -> T) -> Option<T> {
     /// The thread may have many gigabytes to return first.
     const LONGEST_WAIT: Duration = Duration::from_secs(10);
-    if local().seat.is_lent() || !is_in_this_process() {
+    if local().seat.is_shared() || !is_in_this_process() {
         return None;
     }
     STOP_REQUESTS.fetch_add(1, SeqCst);
@@ -143,7 +143,7 @@ pub(crate) fn is_anchored() -> bool {
 /// - The caller is a hook on `madvise` or `munmap`. It may be inside a `free`, which glibc calls with its own
 ///   thread lock held.
 pub(crate) fn may_start_threads() -> bool {
-    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting() || local().seat.is_lent() || local().is_in_libc.get())
+    !(MAIN_HAS_ENDED.load(SeqCst) || is_exiting() || local().seat.is_shared() || local().is_in_libc.get())
 }
 
 fn is_exiting() -> bool {
@@ -198,7 +198,7 @@ fn start(bytes: usize) -> bool {
         BYTES_BEFORE_START.set(rest);
         return false;
     }
-    if local().seat.is_lent() || (settings.upkeep != Upkeep::On && !threads::may_be_several()) {
+    if local().seat.is_shared() || (settings.upkeep != Upkeep::On && !threads::may_be_several()) {
         return false;
     }
     // A fork holds this lock, and its handlers must not start threads.

@@ -16,8 +16,8 @@ pub static NO_SLAB: SlabHead = SlabHead {
     aborts: [const { AtomicU64::new(0) }; SlabHead::KINDS_OF_SECTION],
 };
 
-/// The area of a seat that is lent. Its sections miss too.
-static LENT_AREA: Area = Area::unregistered();
+/// The area of a seat that is shared with a child. Its sections miss too.
+static SHARED_AREA: Area = Area::unregistered();
 
 /// The start of a slab, which is all that a section touches unless the name is its CPU.
 #[repr(C, align(64))]
@@ -46,10 +46,10 @@ pub struct Seat {
     slab: Cell<*const SlabHead>,
 }
 
-/// The area that a seat had before it was lent.
+/// The area that a seat had before it was shared.
 #[cfg(feature = "malloc")]
 #[repr(transparent)]
-pub struct Loan(*const Area);
+pub struct SavedArea(*const Area);
 
 /// A copy of a [`Seat`], for one section.
 #[derive(Clone, Copy)]
@@ -93,13 +93,13 @@ impl Seat {
 
     /// Makes every section miss, for a child process that is to run on this thread's storage.
     #[cfg(feature = "malloc")]
-    pub fn lend(&self) -> Loan {
-        Loan(self.area.replace(&raw const LENT_AREA))
+    pub fn share(&self) -> SavedArea {
+        SavedArea(self.area.replace(&raw const SHARED_AREA))
     }
 
     /// Whether the caller may be such a child, and not the thread itself.
-    pub fn is_lent(&self) -> bool {
-        core::ptr::eq(self.area.get(), &raw const LENT_AREA)
+    pub fn is_shared(&self) -> bool {
+        core::ptr::eq(self.area.get(), &raw const SHARED_AREA)
     }
 
     #[inline]
@@ -155,7 +155,7 @@ pub struct Local {
     pub is_in_libc: Cell<bool>,
     /// Whether a child that nobody waits for may be running on this storage.
     #[cfg(feature = "malloc")]
-    pub is_lent_for_good: Cell<bool>,
+    pub is_shared_for_good: Cell<bool>,
     #[cfg(feature = "profiling")]
     pub sampling: Sampling,
     #[cfg(feature = "accounts")]
@@ -164,13 +164,13 @@ pub struct Local {
 
 #[cfg(feature = "malloc")]
 impl Local {
-    /// Ends a loan of the seat, unless its child has passed the storage on for good.
+    /// Gives the seat its area back, unless its child has passed the storage on for good.
     ///
     /// # Safety
-    /// The loan is this seat's latest, and its child no longer runs on this storage.
-    pub unsafe fn take_back(&self, loan: Loan) {
-        if !self.is_lent_for_good.get() {
-            self.seat.area.set(loan.0);
+    /// `saved` comes from this seat's latest sharing, whose child no longer runs on this storage.
+    pub unsafe fn end_sharing(&self, saved: SavedArea) {
+        if !self.is_shared_for_good.get() {
+            self.seat.area.set(saved.0);
         }
     }
 }

@@ -4,7 +4,8 @@
 /// returns through `$after`, which takes the kernel's answer and that word.
 ///
 /// The child returns first and overwrites the stack below its caller's frame. So the return address and
-/// the word wait in registers, of which each process has its own.
+/// the word wait in registers, of which each process has its own. The child shares its parent's shadow stack
+/// too, if there is one. So it jumps to the return address, and leaves that entry for the parent's `ret`.
 macro_rules! vfork_between {
     ($before:path, $after:path) => {
         core::arch::naked_asm!(
@@ -20,13 +21,14 @@ macro_rules! vfork_between {
             ".cfi_register rip, rdx",
             "mov eax, {VFORK}",
             "syscall",
-            "push rdx",
+            "test eax, eax",
+            "jnz 2f",
+            "jmp rdx",
+            "2: push rdx",
             ".cfi_adjust_cfa_offset 8",
             ".cfi_offset rip, -8",
             "mov edi, eax",
-            "test eax, eax",
-            "jnz {after}",
-            "ret",
+            "jmp {after}",
             ".cfi_endproc",
             before = sym $before,
             after = sym $after,
