@@ -293,6 +293,16 @@ fn the_process_ends_when_main_ends_by_pthread_exit() {
     assert_scenario_passes("pthread_exit");
 }
 
+#[test]
+#[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+fn a_library_that_binds_to_libc_first_shares_the_c_heap() {
+    let library = support::artifacts::deep_library();
+    assert_scenario_passes_with(
+        "deep binding",
+        &[("LIBRARY", library.file_name().unwrap().to_str().unwrap())],
+    );
+}
+
 /// A copy of `fixtures/plugin.rs`, with a heap of its own.
 struct Plugin {
     handle: *mut c_void,

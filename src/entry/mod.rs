@@ -18,6 +18,8 @@ mod c_accounts;
 #[cfg(all(feature = "malloc", any(target_os = "linux", target_vendor = "apple")))]
 mod c_control;
 #[cfg(all(feature = "malloc", not(forwarding), target_env = "gnu", not(target_feature = "crt-static")))]
+mod c_dlopen;
+#[cfg(all(feature = "malloc", not(forwarding), target_env = "gnu", not(target_feature = "crt-static")))]
 mod c_fork;
 #[cfg(all(feature = "malloc", not(forwarding)))]
 mod c_glibc;

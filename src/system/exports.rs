@@ -42,7 +42,7 @@ pub fn find_in_objects<T>(mut answer: impl FnMut(&Object<'_>) -> Option<T>) -> O
 
 /// The program or a library, which stays loaded for as long as this value lives.
 pub struct Object<'a> {
-    base: usize,
+    pub base: usize,
     segments: &'a [libc::Elf64_Phdr],
 }
 
@@ -59,8 +59,12 @@ impl<'a> Object<'a> {
     }
 
     pub fn holds(&self, address: usize) -> bool {
+        self.segment_at(address).is_some()
+    }
+
+    fn segment_at(&self, address: usize) -> Option<&libc::Elf64_Phdr> {
         let mut loaded = self.segments.iter().filter(|segment| segment.p_type == libc::PT_LOAD);
-        loaded.any(|segment| address.wrapping_sub(self.start_of(segment)) < segment.p_memsz as usize)
+        loaded.find(|segment| address.wrapping_sub(self.start_of(segment)) < segment.p_memsz as usize)
     }
 
     /// Whether it was linked so that `dlclose` leaves it in place.
@@ -70,7 +74,22 @@ impl<'a> Object<'a> {
 
     /// The address of the function or variable that it exports under this name.
     pub fn address_of(&self, name: &str) -> Option<usize> {
+        // SAFETY: the entry is in the loaded table.
+        self.entry_of(name).map(|entry| self.base.wrapping_add(unsafe { (*entry).st_value } as usize))
+    }
+
+    /// That function's or variable's entry in the symbol table. Its value is an offset from [`Self::base`].
+    pub fn entry_of(&self, name: &str) -> Option<*mut libc::Elf64_Sym> {
         self.find(name, |kind| matches!(kind, STT_OBJECT | STT_FUNC))
+    }
+
+    /// How the loader mapped the page of `address`, as `PROT_*` flags.
+    #[cfg(all(feature = "malloc", target_env = "gnu", not(target_feature = "crt-static")))]
+    pub fn protection_at(&self, address: usize) -> Option<c_int> {
+        let flags = self.segment_at(address)?.p_flags;
+        let rights =
+            [(libc::PF_R, libc::PROT_READ), (libc::PF_W, libc::PROT_WRITE), (libc::PF_X, libc::PROT_EXEC)];
+        Some(rights.into_iter().filter(|(flag, _)| flags & flag != 0).map(|(_, right)| right).sum())
     }
 
     /// Whether it exports anything under this name, such as a function that is chosen at load.
@@ -79,24 +98,24 @@ impl<'a> Object<'a> {
         self.find(name, |_| true).is_some()
     }
 
-    fn find(&self, name: &str, is_wanted: fn(u8) -> bool) -> Option<usize> {
-        let symbols = self.table(DT_SYMTAB)? as *const libc::Elf64_Sym;
+    fn find(&self, name: &str, is_wanted: fn(u8) -> bool) -> Option<*mut libc::Elf64_Sym> {
+        let symbols = self.table(DT_SYMTAB)? as *mut libc::Elf64_Sym;
         let names = self.table(DT_STRTAB)? as *const c_char;
-        let address_if_named = |index: usize| {
+        let entry_if_named = |index: usize| {
             // SAFETY: the tables are loaded, and every index comes from them.
             unsafe {
                 let symbol = &*symbols.add(index);
                 let is_it = symbol.st_shndx != 0
                     && is_wanted(symbol.st_info & 0xf)
                     && CStr::from_ptr(names.add(symbol.st_name as usize)).to_bytes() == name.as_bytes();
-                is_it.then(|| self.base.wrapping_add(symbol.st_value as usize))
+                is_it.then(|| symbols.add(index))
             }
         };
         // SAFETY: as above.
         let word = |table: usize, index: usize| unsafe { *(table as *const u32).add(index) } as usize;
         let Some(table) = self.table(DT_GNU_HASH) else {
             // The older kind of hash table is rare. Its second word is the number of symbols.
-            return (0..word(self.table(DT_HASH)?, 1)).find_map(address_if_named);
+            return (0..word(self.table(DT_HASH)?, 1)).find_map(entry_if_named);
         };
         // The table is four words, a filter of double words, the buckets, and a hash for each symbol
         // from `first` on. A bucket names a run of symbols, whose last hash is odd.
@@ -105,7 +124,7 @@ impl<'a> Object<'a> {
         let start = word(table, buckets + (hash as usize).checked_rem(bucket_count)?);
         let is_last = |index: &usize| word(table, buckets + bucket_count + index - first) % 2 == 1;
         let last = (Some(start).filter(|&start| start >= first.max(1))?..).find(is_last)?;
-        (start..=last).find_map(address_if_named)
+        (start..=last).find_map(entry_if_named)
     }
 
     fn start_of(&self, segment: &libc::Elf64_Phdr) -> usize {

@@ -91,6 +91,11 @@ pub fn release_hooks_program() -> &'static Path {
     &PROGRAM
 }
 
+/// A shared library that calls `malloc` and `free`. It lies beside the program of the scenarios.
+pub fn deep_library() -> PathBuf {
+    compile("deep", &["--crate-type=cdylib"], &["libc"], &C_LIBRARY)
+}
+
 /// A program that has a `malloc` of its own, to run on [`c_library`].
 pub fn own_heap_program() -> PathBuf {
     compile("own_heap", &[], &[], &C_LIBRARY)
