@@ -3,6 +3,7 @@
 //! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `installed`, `accounts`, `blocks`
 //! (allocating and freeing), `refusal`, `stats`, `start`, `profiling`, `linux_host`, the upkeep thread, `threads`,
 //! `exempt`, `instance`. The rest name no global: `whole`, `upkeep`, `tiers`, `host`.
+//! Only `observers` points back up, to the optional features.
 
 #[cfg(feature = "accounts")]
 pub mod accounts;
@@ -13,6 +14,7 @@ mod host;
 pub mod installed;
 pub mod instance;
 mod linux_host;
+mod observers;
 pub mod process;
 #[cfg(feature = "profiling")]
 pub mod profiling;

@@ -1,7 +1,6 @@
 //! What the heap leaves behind when the hard limit refuses an allocation.
 
-#[cfg(feature = "profiling")]
-use super::profiling::files::{self, Occasion};
+use super::observers::observers;
 use super::stats;
 use crate::system::first_time::FirstTime;
 use crate::system::message::warn;
@@ -11,14 +10,12 @@ use crate::system::stack::on_spare_stack;
 #[cold]
 pub(super) fn note_refusal(bytes: usize) {
     static REFUSAL: FirstTime = FirstTime::new();
-    #[cfg(feature = "profiling")]
-    if files::is_writing_here() {
+    if observers().any(|observer| observer.is_reporting_here()) {
         return;
     }
     stats::count_refusal();
     REFUSAL.run(|| {
         on_spare_stack(|| warn(format_args!("{}", stats::read().refusal(bytes))));
-        #[cfg(feature = "profiling")]
-        files::write(Occasion::HardLimit);
+        observers().for_each(|observer| observer.at_first_refusal());
     });
 }

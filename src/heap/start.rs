@@ -2,6 +2,7 @@
 //! nothing here allocates.
 
 use super::instance::{HEAP, Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
+use super::observers::observers;
 use super::threads;
 use crate::settings::{Backend, HugePages, ModeChoice, Settings};
 use crate::system::cpus::CpuId;
@@ -65,8 +66,7 @@ fn start() -> &'static Started {
     if settings.mode == ModeChoice::PerCpu && mode != Mode::PerCpu {
         warn(format_args!("RSEQ_ALLOC_MODE asks for per-CPU caches, but {reason}; using per-thread caches"));
     }
-    #[cfg(feature = "profiling")]
-    crate::heap::profiling::prepare(&settings);
+    observers().for_each(|observer| observer.at_start(&settings));
     // SAFETY: the lock is held, and nothing was decided.
     unsafe { decide(Started { settings, mode, reason }) }
 }

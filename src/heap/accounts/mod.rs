@@ -289,3 +289,15 @@ fn pass_on(Sample { owner, weight }: Sample, old_bytes: usize, new: *mut u8, new
     owner.reweigh(weight, new_weight);
     keep(new, Sample { owner, weight: new_weight });
 }
+
+pub(super) struct Accounts;
+
+impl super::observers::Observer for Accounts {
+    fn for_each_lock(&self, mut visit: &mut dyn FnMut(&crate::system::lock::RawLock)) {
+        for_each_lock(&mut visit);
+    }
+
+    fn in_forked_child(&self) {
+        forget_after_fork();
+    }
+}

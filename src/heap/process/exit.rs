@@ -3,6 +3,7 @@
 use core::fmt::Write;
 
 use crate::heap::instance::decided;
+use crate::heap::observers::observers;
 use crate::heap::stats;
 use crate::settings::{Settings, StatsAtExit};
 use crate::system::message::{Stderr, keep_stderr};
@@ -28,8 +29,7 @@ static AT_EXIT: extern "C" fn() = {
             StatsAtExit::Totals => write!(Stderr::as_at_load(), "{}", stats::read()),
             StatsAtExit::Detailed => write!(Stderr::as_at_load(), "{}", stats::read_detailed()),
         };
-        #[cfg(feature = "profiling")]
-        crate::heap::profiling::files::write_at_exit();
+        observers().for_each(|observer| observer.at_exit());
         crate::heap::upkeep::thread::stop_at_exit();
     }
     at_exit

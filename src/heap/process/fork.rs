@@ -17,6 +17,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use core::time::Duration;
 
 use super::locks;
+use crate::heap::observers::observers;
 use crate::heap::upkeep;
 use crate::system::first_time;
 use crate::system::fork_gate::Gate;
@@ -108,8 +109,7 @@ extern "C" fn resume_in_child() {
     let locked = take_over_locks();
     locks::reset_in_child(locked);
     first_time::forget_after_fork();
-    #[cfg(feature = "profiling")]
-    crate::heap::profiling::files::resume_after_fork();
+    observers().for_each(|observer| observer.in_forked_child());
     if locked {
         // SAFETY: the thread that this one was forked from took these locks.
         unsafe {

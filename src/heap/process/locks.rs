@@ -22,6 +22,7 @@
 //! allocate: the forking thread passes through them.
 
 use crate::heap::instance::{HEAP, MIDDLE, PER_CPU, PER_THREAD, START_LOCK};
+use crate::heap::observers::observers;
 use crate::heap::{threads, upkeep};
 use crate::system::local::local;
 use crate::system::lock::{RawLock, set_passing_for_fork};
@@ -38,14 +39,7 @@ fn for_each_other_lock(mut visit: impl FnMut(&RawLock)) {
         middle.for_each_lock(&mut visit);
         pages.for_each_lock(&mut visit);
     }
-    #[cfg(feature = "profiling")]
-    [crate::heap::profiling::profiler::PROFILER.raw(), crate::heap::profiling::guarded::SLOTS.raw()]
-        .into_iter()
-        .for_each(&mut visit);
-    #[cfg(feature = "accounts")]
-    crate::heap::accounts::for_each_lock(&mut visit);
-    #[cfg(feature = "checked")]
-    crate::heap::blocks::checked::LEDGER.for_each_lock(&mut visit);
+    observers().for_each(|observer| observer.for_each_lock(&mut visit));
 }
 
 /// Takes every lock. The calling thread may still allocate.
@@ -71,8 +65,6 @@ pub unsafe fn unlock_all() {
 /// Tells the layers of a forked child that only the calling thread came along. Unless `locked` by
 /// [`lock_all`], there was no other thread, and this one may be in the middle of an allocation.
 pub fn reset_in_child(locked: bool) {
-    #[cfg(feature = "accounts")]
-    crate::heap::accounts::forget_after_fork();
     if locked {
         threads::adopt_after_fork();
         upkeep::thread::forget_after_fork();

@@ -6,6 +6,7 @@ pub mod fork;
 mod locks;
 
 use crate::heap::instance::START_LOCK;
+use crate::heap::observers::observers;
 use crate::heap::threads;
 use crate::heap::upkeep::thread as upkeep_thread;
 use crate::system::process::pin_library;
@@ -25,10 +26,7 @@ static AT_LOAD: extern "C" fn() = {
         fork::register_handlers();
         upkeep_thread::anchor_here(true);
         pin_library();
-        #[cfg(feature = "profiling")]
-        if crate::settings::Settings::preview().profile.is_some() {
-            crate::heap::profiling::files::open(&crate::heap::start::started().settings);
-        }
+        observers().for_each(|observer| observer.at_load());
     }
     at_load
 };

@@ -22,19 +22,52 @@ mod recorder;
 pub mod report;
 mod unwind;
 
+use super::observers::Observer;
 use crate::settings::Settings;
 use crate::system::clock::now;
 use crate::system::local::{count_down, local};
+use crate::system::lock::RawLock;
 use crate::system::thread;
 
 /// A thread looks at the clocks at least this often, and so hears of changes to their means.
 const LONGEST_COUNTDOWN: usize = 128 << 10;
 
-/// Starts what the environment asks for.
-pub(crate) fn prepare(settings: &Settings) {
-    guarded::prepare(settings);
-    files::prepare(settings);
-    profiler::prepare(settings);
+pub(super) struct Profiling;
+
+impl Observer for Profiling {
+    fn at_load(&self) {
+        if Settings::preview().profile.is_some() {
+            files::open(&super::start::started().settings);
+        }
+    }
+
+    fn at_start(&self, settings: &Settings) {
+        guarded::prepare(settings);
+        files::prepare(settings);
+        profiler::prepare(settings);
+    }
+
+    fn for_each_lock(&self, visit: &mut dyn FnMut(&RawLock)) {
+        visit(profiler::PROFILER.raw());
+        visit(guarded::SLOTS.raw());
+    }
+
+    fn in_forked_child(&self) {
+        files::resume_after_fork();
+    }
+
+    fn is_reporting_here(&self) -> bool {
+        files::is_writing_here()
+    }
+
+    fn at_first_refusal(&self) {
+        files::write(files::Occasion::HardLimit);
+    }
+
+    /// This waits for a file that is being written, so that none is left half made.
+    fn at_exit(&self) {
+        files::write(files::Occasion::Exit);
+    }
 }
 
 /// The mean bytes between profiled blocks and between guarded ones. Zero means none.

@@ -9,13 +9,23 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use self::ledger::{Entry, Ledger};
 use crate::heap::instance::PAGE_MAP;
+use crate::heap::observers::Observer;
 use crate::metadata::pages::PageId;
 use crate::metadata::size_class::SizeClass;
+use crate::system::lock::RawLock;
 use crate::system::message::{corrupt, fatal, warn};
 
-pub(crate) static LEDGER: Ledger = Ledger::new();
+static LEDGER: Ledger = Ledger::new();
 /// Some block could not be entered, so an address that the ledger lacks proves nothing.
 static INCOMPLETE: AtomicBool = AtomicBool::new(false);
+
+pub(crate) struct Checks;
+
+impl Observer for Checks {
+    fn for_each_lock(&self, mut visit: &mut dyn FnMut(&RawLock)) {
+        LEDGER.for_each_lock(&mut visit);
+    }
+}
 
 /// Enters a new block of `held` bytes, unless it is null.
 pub(crate) fn enter(block: *mut u8, held: usize) -> *mut u8 {

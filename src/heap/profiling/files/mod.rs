@@ -96,11 +96,6 @@ pub(crate) fn is_writing_here() -> bool {
     WRITING_THREAD.load(Unordered) == thread::identity()
 }
 
-/// Waits for a file that is being written, so that none is left half made, and writes the last.
-pub(crate) fn write_at_exit() {
-    write(Occasion::Exit);
-}
-
 /// Writes a file once no other thread is. The caller may be inside an allocation, but holds no lock.
 pub(crate) fn write(occasion: Occasion) {
     if !is_open() || is_writing_here() || !take_turn() {
