@@ -1,4 +1,4 @@
-# The checks of `run` for programs whose `malloc` is not ours, although the library is preloaded.
+# The checks of `run` for programs that have, or could reach, a `malloc` other than ours.
 
 # `cargo test` runs the same program on a library without the profiler.
 check_exports() {
@@ -8,6 +8,14 @@ check_exports() {
     for heap in pool wrapper; do
         RSEQ_ALLOC_PROFILE=exit.pb.gz preloaded "$work/own_heap" "$library" $heap "${exports[@]}"
     done
+}
+
+check_ctypes() {
+    preloaded /usr/bin/python3 -c '
+import ctypes
+libc = ctypes.CDLL("libc.so.6")
+libc.strdup.restype = ctypes.c_void_p
+libc.free(ctypes.c_void_p(libc.strdup(b"text")))'
 }
 
 # Chromium has PartitionAlloc, and its X11 libraries call `reallocarray`. The page's script names the window.
