@@ -1,6 +1,6 @@
 //! How the page heap gets address space, and gives it up when the kernel has no more.
 
-use core::sync::atomic::{AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicUsize, Ordering, fence};
 
 use super::free_space::Cursor;
 use super::request::{Obstacle, Request};
@@ -22,7 +22,7 @@ pub enum Zone {
 }
 
 impl Zone {
-    /// The bit that is set in high addresses. It is the highest that a program's addresses have.
+    /// High addresses start at this bit, so that both zones fit a kernel with 47 bits of addresses.
     const HIGH_BIT: u32 = 46;
     pub const LOWEST_HIGH: usize = 1 << Self::HIGH_BIT;
     /// How far into its zone a heap may start.
@@ -31,7 +31,7 @@ impl Zone {
     #[cfg(feature = "profiling")]
     #[inline(always)]
     pub fn is_low(address: usize) -> bool {
-        address & Self::LOWEST_HIGH == 0
+        address & ((1 << crate::system::arch::ADDRESS_BITS) - Self::LOWEST_HIGH) == 0
     }
 
     /// An address in the zone. It inherits the randomness of the kernel's own choice.
@@ -159,6 +159,8 @@ fn mark_as_guest(shared: &Shared<impl Os>, range: PageRange, is_guest: bool) {
     for notes in range.huge_pages().filter_map(|page| shared.map.huge_page(page.start)) {
         notes.is_guest.set(is_guest);
     }
+    // The other heap has its own lock. If it finds a free run here, it must find these marks.
+    fence(Ordering::Release);
 }
 
 /// Makes a new mapping the end of the heap.

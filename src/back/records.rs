@@ -1,5 +1,7 @@
 //! Span records, kept in step with the page map.
 
+use core::sync::atomic::{Ordering, fence};
+
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::pool::Pool;
@@ -55,7 +57,12 @@ impl Records {
     #[inline]
     fn joins(&self, page: PageId) -> bool {
         let is_guest = |page| self.map.huge_page(page).is_some_and(|notes| notes.is_guest.get());
-        page != page.align_down(Pages::HUGE) || is_guest(page) == is_guest(page - Pages::ONE)
+        if page != page.align_down(Pages::HUGE) {
+            return true;
+        }
+        // Pairs with the fence of the thread that marked a neighbour.
+        fence(Ordering::Acquire);
+        is_guest(page) == is_guest(page - Pages::ONE)
     }
 
     /// The free run that ends just before `page`, if a run from there may merge with it.

@@ -2,7 +2,7 @@
 
 use core::cell::UnsafeCell;
 use core::mem::transmute_copy;
-use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU32, Ordering};
+use core::sync::atomic::{AtomicPtr, AtomicU8, AtomicU16, AtomicU32, Ordering, fence};
 
 /// A value that fits one machine load.
 ///
@@ -68,6 +68,20 @@ impl<T: Word> Relaxed<T> {
                 _ => AtomicPtr::<u8>::from_ptr(cell.cast()).store(transmute_copy(&value), order),
             }
         }
+    }
+
+    /// Sets the value, so that a thread which [acquires](Self::acquire) it also sees all that this one has done.
+    #[inline(always)]
+    pub fn publish(&self, value: T) {
+        fence(Ordering::Release);
+        self.set(value);
+    }
+
+    #[inline(always)]
+    pub fn acquire(&self) -> T {
+        let value = self.get();
+        fence(Ordering::Acquire);
+        value
     }
 
     /// Skips a store that would change nothing, so that other CPUs keep their copy of the cache line.

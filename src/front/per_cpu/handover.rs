@@ -38,6 +38,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         if !seat.has_slab() {
             // Before its first section can hit. See `is_only_user`.
             self.users.fetch_add(1, Ordering::SeqCst);
+            fence(Ordering::SeqCst);
         }
         // SAFETY: the head is a whole slab's, which is never unmapped.
         unsafe { seat.remember(slab.head()) };

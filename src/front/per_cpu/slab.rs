@@ -9,7 +9,7 @@
 //! closing thread runs on that CPU. Otherwise it takes a fence. The name is stored last when the slab
 //! opens and sections load it first, so they see all that was done while it was closed.
 //!
-//! `model.rs` checks this protocol in every interleaving.
+//! `model` checks this protocol in every interleaving.
 
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::{Acquire, Relaxed as Unordered, Release, SeqCst};

@@ -88,7 +88,7 @@ impl Leases {
     /// The arena that a CPU held a moment ago.
     #[inline]
     pub fn held_by(&self, cpu: CpuId) -> Option<ArenaId> {
-        let entry = self.by_cpu.get(cpu.index())?.get();
+        let entry = self.by_cpu.get(cpu.index())?.acquire();
         entry.checked_sub(1).map(|arena| ArenaId::wrapping(arena.into()))
     }
 
@@ -152,7 +152,8 @@ impl Leases {
             self.by_cpu[before.index()].set(0);
         }
         if let Some(cpu) = cpu {
-            self.by_cpu[cpu.index()].set(arena.index() as u16 + 1);
+            // Whoever finds the lease must find the arena, which may be new.
+            self.by_cpu[cpu.index()].publish(arena.index() as u16 + 1);
         }
         table.holders[arena.index()] = cpu.map_or(0, |cpu| cpu.0 as u16 + 1);
         table.bound = table.bound.max(arena.index() + 1);

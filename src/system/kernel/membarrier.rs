@@ -43,7 +43,7 @@ pub fn fence_cpu(cpu: CpuId) -> bool {
 ///
 /// Before commit 6eb350a22331, which is in Linux 6.18, a thread on its way back into a section reads its
 /// pending events and then clears them with interrupts on. A fence that lands between those two
-/// instructions is forgotten, so such kernels get a second one. `front/per_cpu/model.rs` has the argument.
+/// instructions is forgotten, so such kernels get a second one. `front/per_cpu/model` has the argument.
 #[must_use]
 pub fn abort_sections_on(cpu: CpuId) -> bool {
     const FIRST_SOUND_KERNEL: (u8, u8) = (6, 18);
