@@ -26,8 +26,11 @@ fn main() {
 
 fn reason_to_forward() -> Option<&'static str> {
     let cfg = |name| env::var(format!("CARGO_CFG_{name}")).unwrap_or_default();
-    if ["TARGET_OS", "TARGET_ARCH", "TARGET_POINTER_WIDTH"].map(cfg) != ["linux", "x86_64", "64"] {
-        Some("the target is not Linux on x86_64")
+    let is_supported = ["TARGET_OS", "TARGET_POINTER_WIDTH", "TARGET_ENDIAN"].map(cfg)
+        == ["linux", "64", "little"]
+        && matches!(&*cfg("TARGET_ARCH"), "x86_64" | "aarch64");
+    if !is_supported {
+        Some("the target is not Linux on x86_64 or aarch64")
     } else if env::var_os("CARGO_CFG_MIRI").is_some() {
         Some("the program runs under Miri")
     } else if cfg("SANITIZE").split(',').any(|name| HEAP_SANITIZERS.contains(&name)) {

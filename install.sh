@@ -50,7 +50,10 @@ source=$(cd "$(dirname "$0")" && pwd)
 CARGO_TARGET_DIR=$(absolute "${CARGO_TARGET_DIR:-$source/target}" "$PWD")
 export CARGO_TARGET_DIR
 
-[ "$(uname -sm)" = "Linux x86_64" ] || fail "the C library is for Linux on x86_64"
+case $(uname -sm) in
+    "Linux x86_64" | "Linux aarch64") ;;
+    *) fail "the C library is for Linux on x86_64 or aarch64" ;;
+esac
 command -v cargo >/dev/null || fail "cargo is not on the PATH"
 for folder in "$stage$prefix/include" "$stage$libdir" "$stage$libdir/pkgconfig"; do
     { mkdir -p "$folder" && [ -w "$folder" ]; } || fail "cannot write to $folder; choose another --prefix"

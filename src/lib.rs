@@ -1,4 +1,4 @@
-//! A memory allocator for Linux x86_64 servers, with per-CPU caches on restartable sequences.
+//! A memory allocator for Linux servers, with per-CPU caches on restartable sequences.
 //!
 //! ```
 //! #[global_allocator]
@@ -12,8 +12,8 @@
 //!
 //! # Where it runs
 //!
-//! The allocator itself runs on Linux x86_64. For any other target, under Miri or a sanitizer, and with
-//! the `system` feature, [`RseqAlloc`] *forwards* to the system allocator. Every call still compiles:
+//! The allocator itself runs on Linux, on x86_64 and aarch64. For any other target, under Miri or a sanitizer,
+//! and with the `system` feature, [`RseqAlloc`] *forwards* to the system allocator. Every call still compiles:
 //! [`mode`] gives `Mode::System`, the figures are zero, profiles are empty, and settings and limits have
 //! no effect.
 //!

@@ -98,8 +98,9 @@ impl<'a, O: Os> Release<'a, O> {
 pub(super) fn trim_records(shared: &Shared<impl Os>) {
     let mut next = shared.lock_unless_starved().and_then(|locked| locked.space.records.pool.first_block());
     while let Some(block) = next
-        && let Some(idle) =
-            shared.lock_unless_starved().map(|mut locked| locked.space.records.pool.take_idle(block))
+        && let Some(idle) = shared
+            .lock_unless_starved()
+            .map(|mut locked| locked.space.records.pool.take_idle(&shared.os, block))
     {
         idle.release(&shared.os);
         next = shared.lock().space.records.pool.restore(idle);

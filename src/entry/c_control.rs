@@ -13,7 +13,7 @@ extern "C" fn rseq_alloc_mode() -> c_int {
     match control::mode() {
         Mode::PerCpu => 1,
         Mode::PerThread => 2,
-        #[cfg(forwarding)]
+        #[cfg(any(forwarding, not(target_arch = "x86_64")))]
         Mode::System => 0,
     }
 }

@@ -10,7 +10,7 @@ use super::blocks::by_address::{self, MIN_ALIGN};
 use super::{blocks, c_process_heap as process_heap};
 use crate::heap::blocks::by_address::is_in_heap;
 use crate::heap::blocks::exhaustion::out_of_memory;
-use crate::system::memory::OS_PAGE;
+use crate::system::memory::page_size;
 use crate::system::syscall::{Errno, set_errno};
 
 /// Exports a function under its standard name and under glibc's own. A program that wraps some of
@@ -166,13 +166,13 @@ also_as! { "__libc_memalign",
 
 also_as! { "__libc_valloc",
     extern "C" fn valloc(size: usize) -> *mut c_void {
-        allocate_aligned(Some(OS_PAGE), size)
+        allocate_aligned(Some(page_size()), size)
     }
 }
 
 also_as! { "__libc_pvalloc",
-    /// A block's usable size is always a multiple of its alignment, up to a page.
+    /// Whole pages of the kernel's, and at least one.
     extern "C" fn pvalloc(size: usize) -> *mut c_void {
-        allocate_aligned(Some(OS_PAGE), size)
+        allocate_aligned(Some(page_size()), size.max(1).checked_next_multiple_of(page_size()).unwrap_or(size))
     }
 }

@@ -47,6 +47,9 @@ pub enum Mode {
     PerCpu,
     /// A cache for each thread.
     PerThread,
+    /// The system allocator. Only a build that forwards gives it.
+    #[cfg(not(target_arch = "x86_64"))]
+    System,
 }
 
 /// What start-up decided.

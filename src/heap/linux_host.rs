@@ -10,6 +10,7 @@ use crate::system::cpus::{CpuId, MOST_CPUS};
 use crate::system::local::{LastLease, Seat, local};
 use crate::system::lock::Lock;
 use crate::system::memory::Linux;
+use crate::system::rseq::cpu_by_other_means;
 use crate::system::{cgroup, clock, own_status};
 
 impl Host for Linux {
@@ -25,7 +26,7 @@ impl Host for Linux {
 
     #[inline(always)]
     fn cpu(&self) -> CpuId {
-        Some(self.seat().cpu()).filter(|cpu| cpu.index() < MOST_CPUS).unwrap_or_else(CpuId::current)
+        Some(self.seat().cpu()).filter(|cpu| cpu.index() < MOST_CPUS).unwrap_or_else(cpu_by_other_means)
     }
 
     #[inline(always)]

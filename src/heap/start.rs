@@ -74,6 +74,7 @@ fn start() -> &'static Started {
 fn check_per_cpu(choice: ModeChoice) -> Result<(), &'static str> {
     let require = |met: bool, otherwise| if met { Ok(()) } else { Err(otherwise) };
     require(choice != ModeChoice::PerThread, "RSEQ_ALLOC_MODE asks for it")?;
+    rseq::kernel_fault().map_or(Ok(()), Err)?;
     require(rseq::is_available(), "the rseq system call is not available")?;
     require(fence_cpu(CpuId(0)), "the membarrier fence for rseq is not available")
 }

@@ -13,7 +13,7 @@ use super::pages::{PAGE_SHIFT, PageId, PageRange, Pages};
 use super::size_class::SizeClass;
 use super::span::SpanRef;
 use crate::system::arch::ADDRESS_BITS;
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::{Os, SMALLEST_PAGE};
 use crate::system::relaxed::Relaxed;
 
 /// A branch covers 2 GiB, and a leaf 64 MiB. At these sizes the map of a small heap is smallest, which
@@ -37,8 +37,8 @@ pub struct HugePageNotes {
 
 /// What each page costs in the map.
 pub const BYTES_PER_PAGE: usize = size_of::<SizeClass>() + size_of::<SpanRef>();
-/// The pages whose spans fill one of the kernel's pages in the map.
-pub const PAGES_PER_MAP_PAGE: Pages = Pages(OS_PAGE / size_of::<SpanRef>());
+/// The pages whose spans fill the smallest of kernel pages in the map.
+pub const PAGES_PER_MAP_PAGE: Pages = Pages(SMALLEST_PAGE / size_of::<SpanRef>());
 
 /// C's `free` reads a class, so those are a level nearer the root than the spans.
 #[repr(C)]
@@ -62,7 +62,7 @@ struct Unlinked<'a, O: Os, T> {
 
 impl<'a, O: Os, T> Unlinked<'a, O, T> {
     fn map(os: &'a O) -> Option<Self> {
-        os.map_metadata(size_of::<T>(), OS_PAGE).map(|address| Self { os, node: address as *mut T })
+        os.map_metadata(size_of::<T>(), SMALLEST_PAGE).map(|address| Self { os, node: address as *mut T })
     }
 
     /// Puts the node in `slot`, unless that has one.
@@ -79,7 +79,7 @@ impl<'a, O: Os, T> Unlinked<'a, O, T> {
 impl<O: Os, T> Drop for Unlinked<'_, O, T> {
     fn drop(&mut self) {
         // SAFETY: nothing leads to the node.
-        unsafe { self.os.unmap(self.node.addr(), size_of::<T>().next_multiple_of(OS_PAGE)) };
+        unsafe { self.os.unmap(self.node.addr(), size_of::<T>().next_multiple_of(self.os.page_size())) };
     }
 }
 
@@ -272,13 +272,8 @@ impl PageMap {
     /// # Safety
     /// The caller holds the run, so that nobody writes its entries meanwhile.
     pub unsafe fn release_interior(&self, os: &impl Os, run: PageRange) {
-        let release = |start: usize, bytes: usize| {
-            let (from, to) = (start.next_multiple_of(OS_PAGE), (start + bytes) & !(OS_PAGE - 1));
-            if from < to {
-                // SAFETY: zero is the right class, the right bits and a harmless span for these pages.
-                unsafe { os.release(from, to - from) };
-            }
-        };
+        // SAFETY: zero is the right class, the right bits and a harmless span for these pages.
+        let release = |start: usize, bytes: usize| _ = unsafe { os.release(start, bytes) };
         let mut page = run.start + Pages::ONE;
         for (classes, spans) in self.entries(PageRange::between(page, run.end() - Pages::ONE)) {
             release(classes.as_ptr().addr(), size_of_val(classes));

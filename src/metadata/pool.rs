@@ -1,28 +1,29 @@
 //! A pool of fixed-size records for the allocator's own use.
 //!
-//! Records live in aligned blocks whose first kernel page says which slots are free. Nothing is
-//! kept in a free slot, so a page of them can go back to the kernel. Blocks are never unmapped. The
+//! Records live in aligned blocks of 64 *sheets* of 4 KiB, whose first says which slots are free. Nothing is
+//! kept in a free slot, so a kernel page of them can go back to the kernel. Blocks are never unmapped. The
 //! pool makes no system call: its owner maps and releases outside the lock.
 
 use core::marker::PhantomData;
 use core::ptr::NonNull;
 
-use crate::system::memory::{OS_PAGE, Os};
+use crate::system::memory::{Os, SMALLEST_PAGE};
 
-const BLOCK_PAGES: usize = 64;
-const BLOCK_BYTES: usize = BLOCK_PAGES * OS_PAGE;
+const SHEET: usize = SMALLEST_PAGE;
+const BLOCK_SHEETS: usize = 64;
+const BLOCK_BYTES: usize = BLOCK_SHEETS * SHEET;
 
 struct Header {
     next: Option<NonNull<Header>>,
     /// The next block that may have room, while `listed`.
     next_open: Option<NonNull<Header>>,
     listed: bool,
-    /// Bit `p` is set when `free[p]` is not zero.
-    pages_with_room: u64,
-    /// Bit `p` is set when page `p` may be resident.
+    /// Bit `s` is set when `free[s]` is not zero.
+    sheets_with_room: u64,
+    /// Bit `s` is set when sheet `s` may be resident.
     touched: u64,
-    /// For each page, a bit for each free slot.
-    free: [u64; BLOCK_PAGES],
+    /// For each sheet, a bit for each free slot.
+    free: [u64; BLOCK_SHEETS],
 }
 
 /// What a pool can hold.
@@ -55,19 +56,19 @@ pub struct BlockId(NonNull<Header>);
 /// Pages without records, withheld from their pool until [`Pool::restore`].
 pub struct IdlePages {
     block: NonNull<Header>,
-    pages: u64,
+    sheets: u64,
 }
 
 impl IdlePages {
     /// Gives their memory back to the kernel.
     pub fn release(&self, os: &impl Os) {
-        let mut rest = self.pages;
+        let mut rest = self.sheets;
         while rest != 0 {
             let first = rest.trailing_zeros();
             let count = (rest >> first).trailing_ones();
-            let start = self.block.addr().get() + first as usize * OS_PAGE;
-            // SAFETY: these pages hold no record, and the pool hands out none from them.
-            unsafe { os.release(start, count as usize * OS_PAGE) };
+            let start = self.block.addr().get() + first as usize * SHEET;
+            // SAFETY: these sheets hold no record, and the pool hands out none from them.
+            unsafe { os.release(start, count as usize * SHEET) };
             rest &= u64::MAX.unbounded_shl(first + count);
         }
     }
@@ -78,7 +79,7 @@ pub struct Pool<T> {
     blocks: Option<NonNull<Header>>,
     open: Option<NonNull<Header>>,
     spare: usize,
-    touched_pages: usize,
+    touched_sheets: usize,
     records: PhantomData<T>,
 }
 
@@ -87,11 +88,11 @@ unsafe impl<T> Send for Pool<T> {}
 
 impl<T: Pooled> Pool<T> {
     const SLOT: usize = size_of::<T>().next_power_of_two();
-    const SLOTS_PER_PAGE: usize = OS_PAGE / Self::SLOT;
-    const ALL_FREE: u64 = u64::MAX >> (64 - Self::SLOTS_PER_PAGE);
+    const SLOTS_PER_SHEET: usize = SHEET / Self::SLOT;
+    const ALL_FREE: u64 = u64::MAX >> (64 - Self::SLOTS_PER_SHEET);
 
     pub const fn new() -> Self {
-        Self { blocks: None, open: None, spare: 0, touched_pages: 0, records: PhantomData }
+        Self { blocks: None, open: None, spare: 0, touched_sheets: 0, records: PhantomData }
     }
 
     /// The records that can be had without another block.
@@ -99,37 +100,37 @@ impl<T: Pooled> Pool<T> {
         self.spare
     }
 
-    /// The memory that the pool keeps resident.
+    /// The sheets that the pool keeps resident, in bytes.
     pub fn bytes(&self) -> usize {
-        self.touched_pages * OS_PAGE
+        self.touched_sheets * SHEET
     }
 
     pub fn add(&mut self, Block(block): Block) {
         header(block).next = self.blocks.replace(block);
-        self.touched_pages += 1;
-        self.restore(IdlePages { block, pages: !1 });
+        self.touched_sheets += 1;
+        self.restore(IdlePages { block, sheets: !1 });
     }
 
     /// Stores `record`; `None` if the pool needs another block.
     #[inline]
     pub fn insert(&mut self, record: T) -> Option<&'static T> {
         let mut block = self.open?;
-        while header(block).pages_with_room == 0 {
+        while header(block).sheets_with_room == 0 {
             header(block).listed = false;
             self.open = header(block).next_open;
             block = self.open?;
         }
         let header = header(block);
-        let page = header.pages_with_room.trailing_zeros() as usize;
-        let slot = header.free[page].trailing_zeros() as usize;
-        header.free[page] &= !(1 << slot);
-        if header.free[page] == 0 {
-            header.pages_with_room &= !(1 << page);
+        let sheet = header.sheets_with_room.trailing_zeros() as usize;
+        let slot = header.free[sheet].trailing_zeros() as usize;
+        header.free[sheet] &= !(1 << slot);
+        if header.free[sheet] == 0 {
+            header.sheets_with_room &= !(1 << sheet);
         }
-        self.touched_pages += usize::from(header.touched & (1 << page) == 0);
-        header.touched |= 1 << page;
+        self.touched_sheets += usize::from(header.touched & (1 << sheet) == 0);
+        header.touched |= 1 << sheet;
         self.spare -= 1;
-        let place = (block.addr().get() + page * OS_PAGE + slot * Self::SLOT) as *mut T;
+        let place = (block.addr().get() + sheet * SHEET + slot * Self::SLOT) as *mut T;
         // SAFETY: the slot was free, is aligned to its size, and stays mapped for good.
         unsafe {
             record.store(place);
@@ -146,16 +147,16 @@ impl<T: Pooled> Pool<T> {
         let address = core::ptr::from_ref(record).addr();
         // SAFETY: a block is aligned to its size, and is not at address zero.
         let block = unsafe { NonNull::new_unchecked((address & !(BLOCK_BYTES - 1)) as *mut Header) };
-        let page = address % BLOCK_BYTES / OS_PAGE;
-        header(block).free[page] |= 1 << (address % OS_PAGE / Self::SLOT);
+        let sheet = address % BLOCK_BYTES / SHEET;
+        header(block).free[sheet] |= 1 << (address % SHEET / Self::SLOT);
         self.spare += 1;
-        self.note_room(block, 1 << page);
+        self.note_room(block, 1 << sheet);
     }
 
     #[inline]
-    fn note_room(&mut self, block: NonNull<Header>, pages: u64) {
+    fn note_room(&mut self, block: NonNull<Header>, sheets: u64) {
         let header = header(block);
-        header.pages_with_room |= pages;
+        header.sheets_with_room |= sheets;
         if !core::mem::replace(&mut header.listed, true) {
             header.next_open = self.open.replace(block);
         }
@@ -166,25 +167,27 @@ impl<T: Pooled> Pool<T> {
         self.blocks.map(BlockId)
     }
 
-    /// Withholds the resident pages that hold no record in one of this pool's blocks.
-    pub fn take_idle(&mut self, BlockId(block): BlockId) -> IdlePages {
-        let header = header(block);
-        let candidates = bits(header.touched & header.pages_with_room);
-        let idle = candidates.filter(|&page| header.free[page] == Self::ALL_FREE);
-        let pages = idle.fold(0u64, |pages, page| pages | 1 << page);
-        bits(pages).for_each(|page| header.free[page] = 0);
-        header.pages_with_room &= !pages;
-        header.touched &= !pages;
-        self.touched_pages -= pages.count_ones() as usize;
-        self.spare -= pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
-        IdlePages { block, pages }
+    /// Withholds the resident kernel pages that hold no record in one of this pool's blocks.
+    pub fn take_idle(&mut self, os: &impl Os, BlockId(block): BlockId) -> IdlePages {
+        let (header, per_page) = (header(block), os.page_size() / SHEET);
+        let pages = (0..BLOCK_SHEETS).step_by(per_page).map(|first| ((1u64 << per_page) - 1) << first);
+        let is_idle = |&page: &u64| {
+            header.touched & page != 0 && bits(page).all(|sheet| header.free[sheet] == Self::ALL_FREE)
+        };
+        let sheets = pages.filter(is_idle).fold(0, |sheets, page| sheets | page);
+        bits(sheets).for_each(|sheet| header.free[sheet] = 0);
+        header.sheets_with_room &= !sheets;
+        self.touched_sheets -= (header.touched & sheets).count_ones() as usize;
+        header.touched &= !sheets;
+        self.spare -= sheets.count_ones() as usize * Self::SLOTS_PER_SHEET;
+        IdlePages { block, sheets }
     }
 
-    /// Takes the pages back, and gives the next block to trim.
-    pub fn restore(&mut self, IdlePages { block, pages }: IdlePages) -> Option<BlockId> {
-        bits(pages).for_each(|page| header(block).free[page] = Self::ALL_FREE);
-        self.spare += pages.count_ones() as usize * Self::SLOTS_PER_PAGE;
-        self.note_room(block, pages);
+    /// Takes the sheets back, and gives the next block to trim.
+    pub fn restore(&mut self, IdlePages { block, sheets }: IdlePages) -> Option<BlockId> {
+        bits(sheets).for_each(|sheet| header(block).free[sheet] = Self::ALL_FREE);
+        self.spare += sheets.count_ones() as usize * Self::SLOTS_PER_SHEET;
+        self.note_room(block, sheets);
         header(block).next.map(BlockId)
     }
 }
@@ -210,7 +213,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::system::memory::Linux;
+    use crate::testing::fake_os::{FakeOs, page_sizes};
 
     impl Pooled for [usize; 8] {}
 
@@ -220,13 +223,15 @@ mod tests {
         #[test]
         fn records_keep_their_values_through_churn_and_trimming(
             steps in prop::collection::vec((0..3u8, 1..3000usize), 1..30),
+            page_size in prop::sample::select(page_sizes()),
         ) {
+            let os = FakeOs::with_page_size(page_size);
             let mut pool = Pool::<[usize; 8]>::new();
             let mut live = Vec::new();
             let trim = |pool: &mut Pool<_>| {
                 let mut next = pool.first_block();
-                while let Some(idle) = next.map(|block| pool.take_idle(block)) {
-                    idle.release(&Linux);
+                while let Some(idle) = next.map(|block| pool.take_idle(&os, block)) {
+                    idle.release(&os);
                     next = pool.restore(idle);
                 }
             };
@@ -235,7 +240,7 @@ mod tests {
                     0 => for value in (0..count).map(|index| step << 20 | index) {
                         if pool.spare() == 0 {
                             prop_assert!(pool.insert([0; 8]).is_none());
-                            pool.add(Block::map(&Linux).unwrap());
+                            pool.add(Block::map(&os).unwrap());
                         }
                         live.push((pool.insert([value; 8]).unwrap(), value));
                     },
@@ -252,8 +257,10 @@ mod tests {
             // SAFETY: as above.
             live.into_iter().for_each(|(record, _)| unsafe { pool.remove(record) });
             trim(&mut pool);
-            // Only the headers stay.
-            prop_assert_eq!(pool.bytes() / OS_PAGE * (BLOCK_PAGES - 1) * 64, pool.spare());
+            // Only the headers' pages stay.
+            let blocks = pool.spare() / ((BLOCK_SHEETS - 1) * 64);
+            prop_assert_eq!(pool.spare() % ((BLOCK_SHEETS - 1) * 64), 0);
+            prop_assert!((blocks * SHEET..=blocks * page_size).contains(&pool.bytes()));
         }
     }
 }

@@ -4,16 +4,13 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use core::time::Duration;
 
+pub use super::arch::LARGEST_PAGE;
 use super::clock;
 use super::local::local;
 use super::syscall::{Errno, keeping_errno, syscall, word_holds};
 
 /// The smallest page that a kernel has. The allocator notes what is resident in this unit.
 pub const SMALLEST_PAGE: usize = 4096;
-/// To be replaced by [`SMALLEST_PAGE`] or [`page_size`].
-pub const OS_PAGE: usize = SMALLEST_PAGE;
-/// The largest page that a kernel for this processor has.
-pub const LARGEST_PAGE: usize = if cfg!(target_arch = "x86_64") { SMALLEST_PAGE } else { 64 << 10 };
 /// A transparent huge page, where pages are the smallest. Other kernels' are too large to ask for.
 pub const HUGE_PAGE: usize = 2 << 20;
 

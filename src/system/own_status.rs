@@ -3,7 +3,7 @@
 //! `/proc/self` is the main thread's. Once that has ended it still counts the threads, but shows no memory.
 
 use super::file::find_in_lines;
-use super::memory::OS_PAGE;
+use super::memory::page_size;
 use super::stack::on_spare_stack;
 
 /// An allocation may be what asks.
@@ -21,6 +21,6 @@ pub fn anonymous_resident_bytes() -> Option<usize> {
     find_in(format_args!("/proc/thread-self/statm"), |line| {
         let mut pages = line.split(' ').skip(1).map(|field| field.parse::<usize>().ok());
         let (resident, shared) = (pages.next()??, pages.next()??);
-        resident.saturating_sub(shared).checked_mul(OS_PAGE)
+        resident.saturating_sub(shared).checked_mul(page_size())
     })
 }

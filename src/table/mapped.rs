@@ -3,7 +3,7 @@
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
-use crate::system::memory::{Linux, OS_PAGE, Os};
+use crate::system::memory::{Linux, Os, SMALLEST_PAGE};
 
 /// A record whose starting state is all zeroes.
 ///
@@ -30,7 +30,7 @@ impl<T: Zeroable> Mapped<T> {
 
     /// `None` if the kernel refuses.
     pub fn zeroed(length: usize) -> Option<Self> {
-        let start = Linux.map_metadata(length.checked_mul(size_of::<T>())?, OS_PAGE)?;
+        let start = Linux.map_metadata(length.checked_mul(size_of::<T>())?, SMALLEST_PAGE)?;
         Some(Self { start: NonNull::new(start as *mut T)?, length })
     }
 
@@ -61,7 +61,7 @@ impl<T> DerefMut for Mapped<T> {
 impl<T> Drop for Mapped<T> {
     fn drop(&mut self) {
         if self.length > 0 {
-            let bytes = (self.length * size_of::<T>()).next_multiple_of(OS_PAGE);
+            let bytes = (self.length * size_of::<T>()).next_multiple_of(Linux.page_size());
             // SAFETY: this value made the mapping, and its borrows have ended.
             unsafe { Linux.unmap(self.start.addr().get(), bytes) };
         }

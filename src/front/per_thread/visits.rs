@@ -147,7 +147,8 @@ impl<S: ObjectSource> PerThreadCaches<S> {
             self.reap(&mut registry, RECORDS_REAPED_AT_ONCE);
         }
         let mut next = self.registry.lock().pool.first_block();
-        while let Some(idle) = next.map(|block| self.registry.lock().pool.take_idle(block)) {
+        while let Some(idle) = next.map(|block| self.registry.lock().pool.take_idle(self.source.os(), block))
+        {
             idle.release(self.source.os());
             next = self.registry.lock().pool.restore(idle);
         }

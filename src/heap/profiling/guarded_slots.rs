@@ -12,15 +12,16 @@ use crate::metadata::pages::{PAGE_SIZE, PageId, PageRange, Pages};
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
 use crate::metadata::span::{Span, SpanState};
 use crate::system::fault::set_accessible;
-use crate::system::memory::{Commit, Linux, OS_PAGE, Os};
+use crate::system::memory::{Commit, LARGEST_PAGE, Linux, Os, page_size};
 use crate::table::{Mapped, Zeroable};
 
 const SLOTS: usize = 512;
 /// Inaccessible pages, at least this many bytes of them, lie on each side of a block.
-const MARGIN: Pages = Pages::holding(16 << 10);
+const MARGIN: Pages = Pages::holding(if LARGEST_PAGE > 16 << 10 { LARGEST_PAGE } else { 16 << 10 });
 /// From a slot's start to its block's end.
 const REACH: usize = MARGIN.bytes() + MAX_SMALL_SIZE;
 const STRIDE: usize = REACH + MARGIN.bytes();
+const _: () = assert!(REACH.is_multiple_of(LARGEST_PAGE) && STRIDE.is_multiple_of(LARGEST_PAGE));
 
 /// Who allocated or freed a block.
 #[derive(Clone, Copy)]
@@ -50,7 +51,7 @@ impl History {
     }
 
     fn pages(&self) -> Range<usize> {
-        self.address & !(OS_PAGE - 1)..self.address + self.size
+        self.address & !(page_size() - 1)..self.address + self.size
     }
 }
 
@@ -114,7 +115,7 @@ impl GuardedSlots {
         let end = self.start + index * STRIDE + REACH;
         let address = end - class.size();
         // SAFETY: the pages are the slot's.
-        unsafe { set_accessible(address & !(OS_PAGE - 1)..end, true) }.then_some(())?;
+        unsafe { set_accessible(address & !(page_size() - 1)..end, true) }.then_some(())?;
         (history.address, history.size, history.allocated, history.free_number) =
             (address, class.size(), *by, 0);
         span.set_range(PageRange::between(PageId::containing(address), PageId::containing(end)));

@@ -115,7 +115,7 @@ fn write_info(f: &mut Formatter<'_>, stats: &Stats) -> fmt::Result {
     let mode = match stats.mode {
         Mode::PerCpu => "percpu",
         Mode::PerThread => "perthread",
-        #[cfg(forwarding)]
+        #[cfg(any(forwarding, not(target_arch = "x86_64")))]
         Mode::System => "system",
     };
     header(f, "info", "How the allocator is set up.")?;

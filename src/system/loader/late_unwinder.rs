@@ -13,6 +13,7 @@ use crate::system::message::fatal;
 // Each function passes its name to `find`, and jumps to the answer. None takes over three arguments.
 core::arch::global_asm!(
     ".pushsection .text.unlikely.rseq_alloc_unwinder, \"ax\", @progbits",
+    ".balign 4",
     ".irp name, Backtrace, DeleteException, FindEnclosingFunction, GetCFA, GetDataRelBase, GetIP, GetIPInfo, \
      GetLanguageSpecificData, GetRegionStart, GetTextRelBase, RaiseException, Resume, SetGR, SetIP",
     ".globl _Unwind_\\name",

@@ -2,12 +2,13 @@
 
 use core::mem::offset_of;
 
-use crate::system::arch::sections::SIGNATURE;
-use crate::system::arch::thread_pointer;
+use crate::system::arch::sections::{self, SIGNATURE};
+use crate::system::arch::{VDSO_GETCPU, thread_pointer};
 use crate::system::cpus::CpuId;
 use crate::system::late_symbols::{RSEQ_OFFSET, RSEQ_SIZE};
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::syscall;
+use crate::system::vdso::kernel_version;
 
 pub const CPU_ID_OFFSET: usize = offset_of!(Area, cpu_id);
 pub const SECTION_OFFSET: usize = offset_of!(Area, rseq_cs);
@@ -78,6 +79,18 @@ pub fn libc_area() -> Option<&'static Area> {
         &*(thread_pointer().wrapping_add_signed(*offset.as_ref()?) as *const Area)
     };
     area.is_registered().then_some(area)
+}
+
+/// Where the calling thread ran a moment ago, for one whose own area does not say. libc's area saves a
+/// system call where the vDSO cannot.
+#[inline]
+pub fn cpu_by_other_means() -> CpuId {
+    VDSO_GETCPU.is_none().then(libc_area).flatten().map_or_else(CpuId::current, Area::cpu)
+}
+
+/// Why sections would be unsafe on the running kernel, if they would.
+pub fn kernel_fault() -> Option<&'static str> {
+    sections::kernel_fault(kernel_version)
 }
 
 /// Whether the calling thread has, or could have, a registered area.

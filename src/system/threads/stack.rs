@@ -8,7 +8,7 @@ use core::ffi::{c_int, c_void};
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use crate::system::arch::{call_on_stack, stack_pointer};
-use crate::system::memory::{Linux, OS_PAGE, Os};
+use crate::system::memory::{Linux, Os, SMALLEST_PAGE};
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{keeping_errno, syscall};
 
@@ -50,7 +50,7 @@ fn change_signal_mask(how: c_int, mask: u64) -> Option<u64> {
 /// Runs `work` on a new stack, or gives false if the kernel refuses one. Cancellation waits, and `errno`
 /// is kept, since the caller may be inside `malloc`.
 pub fn on_large_stack(work: &mut dyn FnMut()) -> bool {
-    let Some(stack) = Linux.map_metadata(STACK_BYTES, OS_PAGE) else { return false };
+    let Some(stack) = Linux.map_metadata(STACK_BYTES, SMALLEST_PAGE) else { return false };
     let mut cancellation = 0;
     // SAFETY: the stack is new, and is not used once `run_at` has returned. libc writes one integer.
     keeping_errno(|| unsafe {

@@ -14,9 +14,12 @@ impl Room {
 /// would count as the heap's growth.
 #[cfg(not(forwarding))]
 pub fn could_allocate(bytes: usize) -> bool {
-    use crate::system::memory::{Linux, OS_PAGE, Os};
-    let Some(bytes) = bytes.max(1).checked_next_multiple_of(OS_PAGE) else { return false };
+    use crate::system::memory::{Linux, Os, page_size};
+    let Some(bytes) = bytes.max(1).checked_next_multiple_of(page_size()) else { return false };
+    let Some(start) = Linux.map_metadata(bytes, page_size()) else {
+        return std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).is_ok();
+    };
     // SAFETY: the mapping was made just now.
-    Linux.map_metadata(bytes, OS_PAGE).inspect(|&start| _ = unsafe { Linux.unmap(start, bytes) }).is_some()
-        || std::hint::black_box(&mut Vec::<u8>::new()).try_reserve_exact(bytes).is_ok()
+    unsafe { Linux.unmap(start, bytes) };
+    true
 }

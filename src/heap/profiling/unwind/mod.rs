@@ -10,7 +10,7 @@ mod rules;
 use self::rules::{Base, Rule};
 use crate::system::arch::Registers;
 use crate::system::arch::frames::{code_address, registers_here};
-use crate::system::memory::OS_PAGE;
+use crate::system::memory::SMALLEST_PAGE;
 use crate::system::syscall::word_holds;
 
 const MOST_FRAMES: usize = 128;
@@ -25,9 +25,9 @@ struct Reader {
 impl Reader {
     /// The aligned word at `address`, if it can be read.
     fn word(&mut self, address: usize) -> Option<usize> {
-        if self.page != Some(address / OS_PAGE) {
+        if self.page != Some(address / SMALLEST_PAGE) {
             word_holds(address, 0)?;
-            self.page = Some(address / OS_PAGE);
+            self.page = Some(address / SMALLEST_PAGE);
         }
         // SAFETY: the page is readable, and under any true rule it is this thread's stack.
         Some(unsafe { (address as *const usize).read_volatile() })

@@ -17,6 +17,8 @@ use core::ffi::c_void;
 
 /// `mmap` gives nothing higher unless it is asked to, even with five-level paging.
 pub const ADDRESS_BITS: u32 = 47;
+/// The largest page that a kernel can be built with.
+pub const LARGEST_PAGE: usize = 4 << 10;
 
 /// The names of the vDSO's functions.
 pub const VDSO_CLOCK_GETTIME: &str = "__vdso_clock_gettime";

@@ -1,7 +1,12 @@
-//! The registers of the critical sections in `asm/x86_64`.
+//! The registers of the critical sections in `asm/x86_64`, and the kernels on which they are safe.
 
 /// The four bytes that the kernel expects before an abort handler; glibc registers the same.
 pub const SIGNATURE: u32 = 0x5305_3053;
+
+/// Why a kernel of this version must run no section, if so. All are sound here.
+pub fn kernel_fault(_version: impl FnOnce() -> Option<(u8, u8)>) -> Option<&'static str> {
+    None
+}
 
 /// The folder in `asm/`.
 macro_rules! folder {
