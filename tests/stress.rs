@@ -11,12 +11,13 @@ use support::{PER_CPU, in_child, in_every_variant, stress};
 fn stress_and_account() {
     let in_use_before = rseq_alloc::stats().in_use_bytes;
     stress::run(8, |operations| {
-        let (mut lent, mut purged) = (false, false);
+        let (mut lent, mut purged, mut aborted) = (false, false, rseq_alloc::mode() != Mode::PerCpu);
         // Lending and purging come and go between two readings, so the run lasts until it has met both.
-        while operations() < 6_000_000 || !(lent && purged) {
-            assert!(operations() < 300_000_000, "lent: {lent}, purged: {purged}");
+        while operations() < 6_000_000 || !(lent && purged && aborted) {
+            assert!(operations() < 300_000_000, "lent: {lent}, purged: {purged}, aborted: {aborted}");
             std::thread::sleep(Duration::from_millis(20));
             let stats = rseq_alloc::stats();
+            aborted |= stats.rseq_aborts > 0;
             (lent, purged) = (lent || stats.lent_bytes > 0, purged || stats.stranded_returned_bytes > 0);
         }
     });

@@ -12,8 +12,16 @@ fn directory() -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).join("artifacts")
 }
 
+/// A folder in which everything has been built already, for a machine that has no compiler.
+fn prebuilt() -> Option<PathBuf> {
+    std::env::var_os("TEST_ARTIFACTS").map(PathBuf::from)
+}
+
 /// Builds this crate, and gives every file that cargo made for it and for its dependencies.
 fn build(arguments: &[&str]) -> Vec<PathBuf> {
+    if let Some(folder) = prebuilt() {
+        return vec![folder.join("librseq_alloc.so")];
+    }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(ROOT).args(["rustc", "--lib", "--offline", "--message-format=json-render-diagnostics"]);
     cargo.args(["--config=profile.dev.opt-level=1", "--config=profile.dev.debug=false"]);
@@ -45,6 +53,9 @@ const IS_STATIC: bool = cfg!(target_feature = "crt-static");
 
 /// Compiles a fixture for the target and with the flags that the environment gives cargo.
 fn compile(fixture: &str, flags: &[&str], dependencies: &[&str], files: &[PathBuf]) -> PathBuf {
+    if let Some(folder) = prebuilt() {
+        return folder.join(fixture);
+    }
     let output = directory().join(format!("{}-{fixture}", env!("CARGO_CRATE_NAME")));
     // Built aside and renamed, since another run of this test program may be using the file.
     let aside = directory().join(std::process::id().to_string()).join(fixture);
