@@ -163,7 +163,9 @@ fn the_usable_size_is_what_a_block_adds_to_the_bytes_in_use() {
                     rseq_alloc::RseqAlloc.alloc(Layout::from_size_align(size, align).unwrap()),
                 )
             };
-            assert!(usable >= size && usable == stats().in_use_bytes - before, "{size}: {usable}");
+            // A long block starts at an offset in its pages, and has one more to make up for that.
+            let spare = if size > 256 << 10 { stats().settings.page_bytes } else { 0 };
+            assert!(usable >= size && usable + spare == stats().in_use_bytes - before, "{size}: {usable}");
         }
         // SAFETY: null is allowed.
         assert_eq!(unsafe { rseq_alloc::usable_size(std::ptr::null::<u8>()) }, 0);

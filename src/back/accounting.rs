@@ -16,8 +16,9 @@ pub(super) struct Accounting {
     pub in_use: Pages,
     /// The new pages that dense runs have had since a run last reached a new huge page.
     pub dense_growth: Pages,
-    /// The blocks that have a mapping of their own.
+    /// The blocks that have a mapping of their own, and their pages.
     pub own_mappings: usize,
+    pub apart: Pages,
     pub keeper: Keeper,
     pub space: FreeSpace,
 }
@@ -29,6 +30,7 @@ impl Accounting {
             in_use: Pages::ZERO,
             dense_growth: Pages::ZERO,
             own_mappings: 0,
+            apart: Pages::ZERO,
             keeper: Keeper::new(),
             space: FreeSpace::new(map),
         }
@@ -57,6 +59,20 @@ impl Accounting {
     pub fn hand_out(&mut self, run: Run) {
         self.in_use += run.span.pages();
         self.keeper.note_fetched(run.span.pages() - run.backed);
+    }
+
+    /// Counts pages of a block's own mapping as mapped and in use.
+    pub fn note_mapped(&mut self, pages: Pages) {
+        self.in_use += pages;
+        self.mapped += pages;
+        self.apart += pages;
+        self.keeper.note_mapped();
+    }
+
+    pub fn note_unmapped(&mut self, pages: Pages) {
+        self.in_use -= pages;
+        self.mapped -= pages;
+        self.apart -= pages;
     }
 
     /// Takes in a span. This needs no spare record.
@@ -90,8 +106,7 @@ impl Accounting {
             Arrival::Lazy => self.space.put_lazy(span),
             Arrival::Unmapped | Arrival::Spare => {
                 if arrival == Arrival::Unmapped {
-                    self.in_use -= range.pages;
-                    self.mapped -= range.pages;
+                    self.note_unmapped(range.pages);
                     self.own_mappings -= 1;
                 }
                 // SAFETY: as the caller promises.

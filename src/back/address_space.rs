@@ -104,7 +104,9 @@ impl AddressSpace {
         if needed > Pages::MAX {
             return false;
         }
-        let mut step = (shared.size() / 4).min(LARGEST_GROWTH);
+        let mut step =
+            (shared.lock_unless_starved().map_or(Pages::ZERO, |locked| locked.mapped - locked.apart) / 4)
+                .min(LARGEST_GROWTH);
         let hint = if end == PageId(0) { self.zone.pick_address(os) } else { end.address() };
         loop {
             let pages = step.max(needed).round_up(Pages::HUGE);
@@ -184,10 +186,11 @@ fn adopt(shared: &Shared<impl Os>, range: PageRange) -> bool {
     true
 }
 
-/// Gives up the address space of the free huge pages from `cursor` on, so that it can be had again in one piece.
+/// Gives up the address space of all free huge pages, so that it can be had again in one piece.
 /// The caller holds no lock.
 #[cold]
-pub(super) fn unmap_free(shared: &Shared<impl Os>, mut cursor: Cursor) {
+pub(super) fn unmap_free(shared: &Shared<impl Os>) {
+    let mut cursor = Cursor::START;
     while let Some(mut locked) = shared.lock_with_reserve()
         && let Some(run) = locked.space.take_from_long_runs(&mut cursor, |run| Some(run.huge_interior()))
     {

@@ -51,8 +51,11 @@ pub(super) unsafe fn clear_by_release(os: &impl Os, range: Range<usize>) -> bool
             os.store(pages.start, 0);
             return false;
         }
-        os.clear(range.start..pages.start);
-        os.clear(pages.end..range.end);
+        for end in [range.start..pages.start, pages.end..range.end] {
+            if end.clone().step_by(8).any(|word| os.load(word) != 0) {
+                os.clear(end);
+            }
+        }
     }
     true
 }
@@ -86,19 +89,23 @@ pub(super) unsafe fn clear(os: &impl Os, bits: Backed, run: Run, end: usize, may
 /// new one's are.
 ///
 /// # Safety
-/// The caller alone uses both blocks, which hold `bytes`, are aligned to 8 and do not overlap.
+/// The caller alone uses both blocks, which do not overlap. They hold `bytes`, and are aligned to 8.
 pub unsafe fn copy(os: &impl Os, from: usize, to: usize, bytes: usize, to_is_zero: bool) {
-    let whole_pages = if bytes < 4 * SMALLEST_PAGE { 0 } else { bytes / SMALLEST_PAGE };
+    let first_page = if bytes < 4 * SMALLEST_PAGE { bytes } else { to.next_multiple_of(SMALLEST_PAGE) - to };
     let mut pending = 0;
     // SAFETY: as the caller promises.
     unsafe {
-        for offset in (0..whole_pages).map(|page| page * SMALLEST_PAGE) {
+        for offset in (0..(bytes - first_page) / SMALLEST_PAGE).map(|page| first_page + page * SMALLEST_PAGE)
+        {
             if os.is_clear(from + offset) && (to_is_zero || os.is_clear(to + offset)) {
                 os.copy(from + pending, to + pending, offset - pending);
                 pending = offset + SMALLEST_PAGE;
             }
         }
-        os.copy(from + pending, to + pending, bytes - pending);
+        let last_page = bytes - (bytes - first_page) % SMALLEST_PAGE;
+        let is_zero = |block: usize| (last_page..bytes).step_by(8).all(|offset| os.load(block + offset) == 0);
+        let end = if is_zero(from) && (to_is_zero || is_zero(to)) { last_page } else { bytes };
+        os.copy(from + pending, to + pending, end - pending);
     }
 }
 

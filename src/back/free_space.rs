@@ -258,6 +258,4 @@ pub struct Cursor(Option<(Pages, PageId)>);
 
 impl Cursor {
     pub const START: Self = Self(Some((Pages::ZERO, PageId(0))));
-    /// Only the run at the end of the heap is left.
-    pub const FRONTIER: Self = Self(Some((Pages(Pages::MAX.0 + 1), PageId(0))));
 }

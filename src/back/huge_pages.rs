@@ -213,25 +213,17 @@ impl HugePages {
         }
     }
 
-    /// Prepares free pages for their release.
-    pub fn let_go(&self, os: &impl Os, range: PageRange) {
-        self.judge_within(os, range.addresses());
-        [range.head(), range.tail()].into_iter().for_each(|part| self.split(os, part.addresses()));
-    }
-
-    /// The same for some pages of a span. The huge page in which the `last` ones lay is split already.
-    pub fn let_go_of_part(&self, os: &impl Os, pages: Range<usize>, last: &Range<usize>) {
-        self.judge_within(os, pages.clone());
-        if !pages.is_empty()
-            && [pages.start, pages.end - 1].map(|address| address / HUGE_PAGE) != [last.start / HUGE_PAGE; 2]
-        {
-            self.split(os, pages);
-        }
-    }
-
-    fn judge_within(&self, os: &impl Os, pages: Range<usize>) {
+    /// Prepares pages for their release. The huge page in which the `last` ones began is split already.
+    pub fn let_go(&self, os: &impl Os, pages: Range<usize>, last: &Range<usize>) {
         if let Some(mut density) = self.density.try_lock() {
-            density.judge_within(os, pages);
+            density.judge_within(os, pages.clone());
+        }
+        let head_end = pages.start.next_multiple_of(HUGE_PAGE).min(pages.end);
+        let tail_start = (pages.end - pages.end % HUGE_PAGE).max(head_end);
+        for part in [pages.start..head_end, tail_start..pages.end] {
+            if part.start / HUGE_PAGE != last.start / HUGE_PAGE {
+                self.split(os, part);
+            }
         }
     }
 

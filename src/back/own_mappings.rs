@@ -16,9 +16,7 @@ use crate::system::memory::{Commit, HUGE_PAGE, Os};
 fn charge(locked: &mut Locked<impl Os>, pages: Pages) -> bool {
     let admitted = locked.admits(pages);
     if admitted {
-        locked.in_use += pages;
-        locked.mapped += pages;
-        locked.keeper.note_mapped();
+        locked.note_mapped(pages);
     }
     admitted
 }
@@ -29,12 +27,6 @@ pub(super) struct OwnMappings<'a, O: 'static> {
 }
 
 impl<O: Os> OwnMappings<'_, O> {
-    fn refund(&self, pages: Pages) {
-        let mut locked = self.shared.lock();
-        locked.in_use -= pages;
-        locked.mapped -= pages;
-    }
-
     /// [`Obstacle::NoRoom`] leaves the block to the heap's own address space.
     #[cold]
     #[inline(never)]
@@ -111,7 +103,7 @@ impl<O: Os> OwnMappings<'_, O> {
             span.set_range(kept);
             // SAFETY: the caller gives the tail up.
             unsafe { self.discard_from(tail.start.address(), before) };
-            self.refund(tail.pages);
+            self.shared.lock().note_unmapped(tail.pages);
             return true;
         }
         let more = request.pages - before.pages;
@@ -121,7 +113,7 @@ impl<O: Os> OwnMappings<'_, O> {
         // SAFETY: as the caller promises.
         let grown = unsafe { self.remap(span, request) }.is_some();
         if !grown {
-            self.refund(more);
+            self.shared.lock().note_unmapped(more);
         }
         grown
     }

@@ -10,7 +10,6 @@ use core::time::Duration;
 use super::address_space::{self, AddressSpace, Zone};
 use super::contents;
 use super::fallback::Fallback;
-use super::free_space::Cursor;
 use super::huge_pages::HugePages;
 use super::keeper::{Habit, Keeper, Limits, Surplus, Totals, Urgency};
 use super::own_mappings::OwnMappings;
@@ -324,7 +323,7 @@ impl<O: Os> PageHeap<O> {
     #[cold]
     pub unsafe fn clean(&self, range: Range<usize>, zeroed: bool) -> bool {
         let os = self.os();
-        self.huge_pages.let_go_of_part(os, os.whole_pages(range.clone()), &(0..0));
+        self.huge_pages.let_go(os, os.whole_pages(range.clone()), &(0..0));
         // SAFETY: as the caller promises.
         unsafe {
             if zeroed {
@@ -333,6 +332,11 @@ impl<O: Os> PageHeap<O> {
                 os.return_pages(range.start, range.len())
             }
         }
+    }
+
+    /// Changes the pages of a block whose kind leaves its pages unwritten. They earn the heap no free pages.
+    pub fn note_sparse(&self, before: Pages, after: Pages) {
+        self.shared.sparse.fetch_add(after.0.wrapping_sub(before.0), Ordering::Relaxed);
     }
 
     /// Whether the page map has any part of a range as backed.
@@ -390,7 +394,7 @@ impl<O: Os> PageHeap<O> {
     /// # Safety
     /// Nothing uses the pages meanwhile, and the caller holds no lock.
     pub unsafe fn release_within_span(&self, pages: Range<usize>, last: &Range<usize>) -> bool {
-        self.huge_pages.let_go_of_part(self.os(), pages.clone(), last);
+        self.huge_pages.let_go(self.os(), pages.clone(), last);
         // SAFETY: as the caller promises.
         unsafe { self.os().return_pages(pages.start, pages.len()) }
     }
@@ -442,15 +446,8 @@ impl<O: Os> PageHeap<O> {
     /// Unmaps all that is free, for a request that the kernel refused. The caller holds no lock.
     #[cold]
     pub fn give_up_address_space(&self) {
-        address_space::unmap_free(&self.shared, Cursor::START);
+        address_space::unmap_free(&self.shared);
         self.release(Urgency::Pressing);
-    }
-
-    /// Unmaps the free pages at the end of the heap. Gaps further down would never close, so those go only if
-    /// the process has a limit on its address space. The caller holds no lock.
-    pub fn trim_address_space(&self) {
-        let from = if self.os().limits_address_space() { Cursor::START } else { Cursor::FRONTIER };
-        address_space::unmap_free(&self.shared, from);
     }
 
     /// Releases the records and the parts of the page map that a larger heap left behind.

@@ -78,7 +78,7 @@ impl<'a, O: Os> Release<'a, O> {
         }
         locked.keeper.note_returned(run.backed, totals);
         drop(locked);
-        self.huge_pages.let_go(os, range);
+        self.huge_pages.let_go(os, range.addresses(), &(0..0));
         // SAFETY: the pages are free, and withheld.
         unsafe {
             if *self.kernel_heeds.get_or_insert_with(|| os.heeds_releases())

@@ -43,6 +43,8 @@ pub(super) struct Shared<O: 'static> {
     hosted: Relaxed<Pages>,
     /// The bytes inside spans that have gone back to the kernel. The accounting has them as in use.
     pub purged: AtomicUsize,
+    /// The pages of the runs whose blocks are of a kind that leaves its pages unwritten.
+    pub sparse: AtomicUsize,
     deferred: DeferredSpans,
     /// The most pages that may lie free in supplies.
     pub supplied: OwnLine<AtomicUsize>,
@@ -72,6 +74,7 @@ impl<O: Os> Shared<O> {
             in_fallbacks: AtomicUsize::new(0),
             hosted: Relaxed::new(Pages::ZERO),
             purged: AtomicUsize::new(0),
+            sparse: AtomicUsize::new(0),
             deferred: DeferredSpans::new(),
             supplied: OwnLine(AtomicUsize::new(0)),
             in_use: OwnLine(Relaxed::new(Pages::ZERO)),
@@ -191,6 +194,7 @@ impl<O: Os> Locked<'_, O> {
         Totals {
             in_use: self.in_use,
             supplied: Pages(self.shared.supplied.0.load(Ordering::Relaxed)),
+            sparse: self.apart + Pages(self.shared.sparse.load(Ordering::Relaxed)),
             purged: self.shared.purged(),
             free: self.free(),
             lazy: self.space.lazy(),
@@ -225,7 +229,7 @@ impl<O: Os> Locked<'_, O> {
             host.hosted.set_if_changed((totals.in_use + totals.free).saturating_sub(totals.purged));
         }
         shared.hard_limit.set_if_changed(self.keeper.limits.hard);
-        shared.peak.set_if_changed(self.keeper.peak());
+        shared.peak.set_if_changed(self.keeper.dense_peak());
         shared.is_falling.set_if_changed(self.keeper.is_falling());
         shared.has_surplus.set_if_changed(self.keeper.surplus(totals).is_some() || self.needs_supplies());
     }

@@ -5,8 +5,12 @@
 //! probe, two words there are marked and a *stake* is opened. It stays open until a mark has been overwritten or
 //! the block is gone. While a kind of block has [`MOST_UNWRITTEN`] open stakes, its new blocks get clean pages.
 //!
-//! Stakes are looked at only when there are that many, and a free does nothing for them. Each arena has its own,
-//! so no CPU writes what another reads. They have no lock: a race loses a stake, or repeats a look.
+//! Stakes are looked at only when there are that many. Those that are then unwritten are *overdue*. Some jobs
+//! allocate all their blocks before they fill any. So when large blocks have written that many overdue stakes by the
+//! time they are freed, each of their kind's stakes stands for four times as much. One that is freed unwritten undoes that.
+//!
+//! Each arena has its own stakes, so while none are overdue no CPU writes what another reads. They have no lock: a
+//! race loses a stake, or repeats a look.
 
 use core::ops::Range;
 
@@ -17,23 +21,24 @@ use crate::metadata::arena_id::ArenaId;
 use crate::metadata::backed::Backed;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::PageId;
+use crate::metadata::size_class::CACHE_LINE;
 use crate::metadata::span::SpanState;
 use crate::system::memory::{Os, SMALLEST_PAGE};
 use crate::system::relaxed::Relaxed;
 
-/// The addresses that one probe stands for.
+/// The addresses that one probe stands for, at first.
 const CELL: usize = 1 << 20;
-/// A probe's two words: where a program that touches each page writes, and one far from it. In a table with
-/// entries of 8 or 16 bytes they cover every field.
-const FIRST_WORD: usize = 0;
-const SECOND_WORD: usize = 2088;
+/// The two words that a stake marks, counted from where the block's own 4 KiB start in the probe. A program that
+/// touches each page writes the first. In a table with entries of 8 or 16 bytes they cover every field.
+const MARKED: [usize; 2] = [0, 40];
+const MARK: u64 = 0xb7e1_5162_8aed_2a6b;
 
-/// In both words: a stake has been opened here.
-const STAKED: u64 = 0xb7e1_5162_8aed_2a6b;
-/// In the second word: the page is resident only because this was written.
-const UNTOUCHED: u64 = 0xf1bb_cdcb_fa53_e0af;
-/// In the second word: a block starts here. Every block writes its first page, so that is no stake for the next.
-const HEADER: u64 = 0xd1b5_4a32_d192_ed03;
+/// A word of the probe's page that may hold a *note*: that the page is resident only because the note was written.
+/// The note's low bits say where the page's last holder would have touched it.
+const NOTED: usize = SMALLEST_PAGE - 40;
+const NOTE: u64 = 0xf1bb_cdcb_fa53_0000;
+/// In place of those bits: its last holder started there. Every block writes its first page, so that is no stake.
+const HEADER: usize = SMALLEST_PAGE;
 
 /// What the pages of a new block hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,17 +59,16 @@ pub enum Holding {
 struct Stake(u64);
 
 impl Stake {
-    /// Long blocks are aligned to this, and their addresses have 48 bits.
-    const ALIGN: usize = 64;
+    /// Long blocks are aligned to a cache line, and their addresses have 48 bits, which leaves so many.
     const PAGE_BITS: u32 = 21;
 
     fn new(block: usize, probe: usize, is_zero: bool) -> Option<Self> {
         let page = Some((probe - block) / SMALLEST_PAGE).filter(|page| page >> Self::PAGE_BITS == 0)?;
-        Some(Self((((block / Self::ALIGN) << Self::PAGE_BITS | page) << 1 | usize::from(is_zero)) as u64))
+        Some(Self((((block / CACHE_LINE) << Self::PAGE_BITS | page) << 1 | usize::from(is_zero)) as u64))
     }
 
     fn block(self) -> usize {
-        (self.0 >> (Self::PAGE_BITS + 1)) as usize * Self::ALIGN
+        (self.0 >> (Self::PAGE_BITS + 1)) as usize * CACHE_LINE
     }
 
     fn probe(self) -> usize {
@@ -75,33 +79,37 @@ impl Stake {
     fn is_held(self, map: &PageMap) -> bool {
         map.span_at(PageId::containing(self.block())).is_some_and(|span| {
             let range = span.range().addresses();
-            matches!(span.state(), SpanState::Large | SpanState::Small)
-                && range.contains(&self.block())
-                && range.contains(&self.probe())
+            let holds_block = match span.state() {
+                SpanState::Large => span.block() == self.block(),
+                state => state == SpanState::Small && range.contains(&self.block()),
+            };
+            holds_block && range.contains(&self.probe())
         })
     }
 
     /// The program may be using the block, or may have protected it, so the kernel reads the marks.
     fn is_unwritten(self, os: &impl Os) -> bool {
-        let mark = if self.0 & 1 == 1 { 0 } else { STAKED };
-        [FIRST_WORD, SECOND_WORD].map(|offset| self.probe() + offset).into_iter().all(|word| {
+        let mark = if self.0 & 1 == 1 { 0 } else { MARK };
+        MARKED.map(|offset| self.probe() + offset).into_iter().all(|word| {
             os.word_holds(word, mark as u32) == Some(true)
                 && os.word_holds(word + 4, (mark >> 32) as u32) == Some(true)
         })
     }
 }
 
-/// The probes that lie in `part` of a block, each as the address of one of the block's own pages. A long block has
-/// only [`MOST_UNWRITTEN`] of them, evenly spread.
+/// The probes, one to a `unit`, that lie in `part` of a block, each as the address in its page that is a multiple of 4 KiB into
+/// the block. The rest of that page lies in the part too. A long block has only [`MOST_UNWRITTEN`] of them.
+/// Each `salt` gives others.
 #[inline]
-fn probes(block: usize, part: Range<usize>) -> impl Iterator<Item = usize> {
-    let step = part.len().div_ceil(MOST_UNWRITTEN as usize * CELL) * CELL;
-    let mut cell = part.start / CELL * CELL;
+fn probes(block: usize, part: Range<usize>, unit: usize, salt: u32) -> impl Iterator<Item = usize> {
+    let step = (part.len().div_ceil(MOST_UNWRITTEN as usize) + unit - 1) & !(unit - 1);
+    let mut cell = part.start & !(unit - 1);
     core::iter::from_fn(move || {
         while cell < part.end {
-            let probe = cell + scatter(cell, CELL / SMALLEST_PAGE) * SMALLEST_PAGE + block % SMALLEST_PAGE;
+            let page = cell + scatter(cell + salt as usize, unit / SMALLEST_PAGE) * SMALLEST_PAGE;
+            let probe = page + block % SMALLEST_PAGE;
             cell += step;
-            if probe >= part.start && probe + SMALLEST_PAGE <= part.end {
+            if probe >= part.start && page + SMALLEST_PAGE <= part.end {
                 return Some(probe);
             }
         }
@@ -109,25 +117,39 @@ fn probes(block: usize, part: Range<usize>) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Whether a probe of a new block is resident. If it reads as zero only a write can tell, so it then keeps a mark
-/// that answers the next time.
+/// Marks a probe of a new `block` if it is resident, and says whether it was. Only a write can tell a page of zeroes
+/// from one that was never touched. Such a page then keeps a note, which answers the next time.
 ///
 /// # Safety
-/// The caller alone uses the probe's page, and needs none of its contents.
+/// The caller alone uses the part of the probe's page that lies in the block, and needs none of its contents.
 #[inline]
-unsafe fn is_resident(os: &impl Os, probe: usize) -> bool {
-    let (first, second) = (probe + FIRST_WORD, probe + SECOND_WORD);
-    // SAFETY: as the caller promises.
+unsafe fn mark_if_resident(os: &impl Os, block: usize, probe: usize) -> bool {
+    let (page, offset) = (probe - probe % SMALLEST_PAGE, probe % SMALLEST_PAGE);
+    // SAFETY: as the caller promises. Only a block's first page is not all its own.
     unsafe {
-        match (os.load(first), os.load(second)) {
-            (0, UNTOUCHED) => return false,
-            (0, 0) if os.touch_faults(second) => {}
-            (_, HEADER) => os.store(first, 0),
-            _ => return true,
+        let found = os.load(page + NOTED);
+        let last_offset =
+            Some((found ^ NOTE) as usize).filter(|&bits| bits <= HEADER && bits % CACHE_LINE == 0);
+        let is_untouched = match last_offset {
+            _ if probe == block => {
+                if last_offset.is_some() || found == 0 {
+                    os.store(page + NOTED, NOTE | HEADER as u64);
+                }
+                return false;
+            }
+            Some(last_offset) => last_offset == HEADER || os.load(page + last_offset) == 0,
+            None => found == 0 && os.load(probe) == 0 && os.touch_faults(page + NOTED),
+        };
+        if !is_untouched {
+            [probe + MARKED[0], probe + MARKED[1], page + NOTED]
+                .into_iter()
+                .for_each(|word| os.store(word, MARK));
+        } else if last_offset != Some(offset) {
+            os.store(probe, 0);
+            os.store(page + NOTED, NOTE | offset as u64);
         }
-        os.store(second, UNTOUCHED);
+        !is_untouched
     }
-    false
 }
 
 /// The open stakes of one kind of block in one arena. All zeroes is none.
@@ -135,8 +157,14 @@ unsafe fn is_resident(os: &impl Os, probe: usize) -> bool {
 pub struct Row {
     /// A bit for each slot that is in use.
     open: Relaxed<u32>,
-    /// The slot that was last looked at alone, plus one. Zero unless a look at all of them left the row full.
+    /// The same for those that were open when the row was last found full.
+    overdue: Relaxed<u32>,
+    /// The slot after the one that was last looked at alone.
     hand: Relaxed<u32>,
+    /// How many overdue stakes have been written in the end, since one was not. The size of a cell follows from it.
+    written_late: Relaxed<u32>,
+    /// How many blocks of this kind `realloc` has moved, which wraps.
+    moves: Relaxed<u32>,
     slots: [Relaxed<u64>; Self::SLOTS as usize],
 }
 
@@ -164,6 +192,7 @@ impl Row {
         let closed = self.stakes().filter(|&(slot, stake)| is_over(slot, stake));
         let closed = closed.fold(0, |bits, (slot, _)| bits | 1 << slot);
         self.open.set(self.open.get() & !closed);
+        self.overdue.set(self.overdue.get() & !closed);
     }
 
     /// Whether new blocks of this kind must get clean pages.
@@ -172,23 +201,55 @@ impl Row {
         self.has_too_many() && self.stays_full(os, map)
     }
 
-    /// Looks at every stake once the row has filled, and then at one for each block while it stays full.
+    /// Looks at one stake while too many are overdue, and otherwise at all.
     #[cold]
     #[inline(never)]
     fn stays_full(&self, os: &impl Os, map: &PageMap) -> bool {
         self.close_where(|_, stake| !stake.is_held(map));
-        let hand = self.hand.get();
-        let (chosen, _) = self.stakes().find(|&(slot, _)| slot >= hand).or(self.stakes().next()).unzip();
-        let open = self.open.get();
-        if self.has_too_many() && hand != 0 {
-            self.close_where(|slot, stake| Some(slot) == chosen && !stake.is_unwritten(os));
+        if self.overdue.get().count_ones() >= MOST_UNWRITTEN
+            && let Some((slot, stake)) =
+                self.stakes().find(|&(slot, _)| slot >= self.hand.get()).or(self.stakes().next())
+        {
+            self.hand.set(slot + 1);
+            if stake.is_unwritten(os) {
+                return true;
+            }
         }
-        if self.has_too_many() && (hand == 0 || self.open.get() != open) {
+        if self.has_too_many() {
             self.close_where(|_, stake| !stake.is_unwritten(os));
         }
-        let is_full = self.has_too_many();
-        self.hand.set(chosen.filter(|_| is_full).map_or(0, |slot| slot + 1));
-        is_full
+        if self.has_too_many() {
+            self.overdue.set(self.open.get());
+        }
+        self.has_too_many()
+    }
+
+    /// Notes that a large block is about to be freed.
+    #[inline]
+    pub fn note_freed(&self, os: &impl Os, block: usize) {
+        if self.overdue.get() != 0 {
+            self.close_overdue(os, block);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn close_overdue(&self, os: &impl Os, block: usize) {
+        self.close_where(|slot, stake| {
+            let is_over = stake.block() == block && self.overdue.get() >> slot & 1 == 1;
+            if is_over {
+                let count =
+                    if stake.is_unwritten(os) { 0 } else { self.written_late.get().saturating_add(1) };
+                self.written_late.set(count);
+            }
+            is_over
+        });
+    }
+
+    /// The addresses that one probe stands for now: at most 1 GiB.
+    #[inline]
+    fn cell(&self) -> usize {
+        CELL << (2 * (self.written_late.get() / MOST_UNWRITTEN).min(5))
     }
 
     #[inline]
@@ -207,7 +268,7 @@ impl Row {
     ///
     /// # Safety
     /// The caller alone uses that part, whose pages are `holding` that, and needs no old data of theirs. The block
-    /// is aligned to 64 bytes.
+    /// is aligned to a cache line.
     #[inline]
     pub unsafe fn open(
         &self,
@@ -218,23 +279,27 @@ impl Row {
         holding: Holding,
     ) {
         let is_zero = matches!(holding, Holding::Zeroes | Holding::WrittenZeroes);
-        for probe in probes(block, part) {
+        // Copies of one short block's old data could fill the heap, and a fixed probe would miss it each time.
+        if self.moves.get() != 0 && !is_zero && part.len() < 2 * CELL {
+            for probe in probes(block, part.clone(), self.cell(), self.moves.get()) {
+                // SAFETY: as the caller promises, and the probe lies in that part.
+                unsafe {
+                    if os.load(probe) != 0 {
+                        MARKED.into_iter().for_each(|offset| os.store(probe + offset, MARK));
+                        self.add(Stake::new(block, probe, false));
+                    }
+                }
+            }
+        }
+        for probe in probes(block, part, self.cell(), 0) {
             let page = probe - probe % SMALLEST_PAGE;
             let goes_by_bits = matches!(holding, Holding::OldData | Holding::Zeroes);
             if goes_by_bits && Backed(map).bytes(page..page + SMALLEST_PAGE) == 0 {
                 continue;
             }
             // SAFETY: as the caller promises, and the probe lies in that part.
-            unsafe {
-                if is_zero {
-                    self.add(Stake::new(block, probe, true));
-                } else if probe == block && os.load(probe + SECOND_WORD) == UNTOUCHED {
-                    os.store(probe + SECOND_WORD, HEADER);
-                } else if probe != block && is_resident(os, probe) {
-                    os.store(probe + FIRST_WORD, STAKED);
-                    os.store(probe + SECOND_WORD, STAKED);
-                    self.add(Stake::new(block, probe, false));
-                }
+            if is_zero || unsafe { mark_if_resident(os, block, probe) } {
+                self.add(Stake::new(block, probe, is_zero));
             }
         }
     }
@@ -253,16 +318,14 @@ impl Row {
         }
     }
 
-    /// Opens the stakes of a block anew at the place `to` which it has been copied. The copy has made its old data
-    /// resident there too, though the program has not written it.
-    ///
-    /// # Safety
-    /// As for [`Self::expect_copy`].
-    pub unsafe fn follow_copy(&self, os: &impl Os, copied: Range<usize>, to: usize) {
-        for probe in probes(copied.start, copied.clone()) {
-            // SAFETY: as the caller promises, and the probe lies in that part.
-            if unsafe { os.load(probe + FIRST_WORD) == STAKED && os.load(probe + SECOND_WORD) == STAKED } {
-                self.add(Stake::new(to, to + (probe - copied.start), false));
+    fn follow(&self, os: &impl Os, part: &Range<usize>, to: usize) {
+        for (slot, stake) in
+            self.stakes().filter(|(_, stake)| stake.block() == part.start && stake.probe() < part.end)
+        {
+            if let Some(moved) = Stake::new(to, to + (stake.probe() - part.start), false)
+                && moved.is_unwritten(os)
+            {
+                self.slots[slot as usize].set(moved.0);
             }
         }
     }
@@ -275,6 +338,29 @@ impl Stakes {
     pub const fn new() -> Self {
         // SAFETY: integers.
         unsafe { core::mem::zeroed() }
+    }
+
+    /// Has the unwritten stakes in the first `part` of a block follow it `to` where it has been moved. Its old data
+    /// is resident there too. A block that has grown has stakes in several rows.
+    pub fn follow(&self, os: &impl Os, arena: ArenaId, part: Range<usize>, to: usize) {
+        self.0[arena.index() % self.0.len()].iter().for_each(|row| row.follow(os, &part, to));
+        // C knows only the usable size, which may have passed a power of two.
+        for size in [part.len(), part.len() - part.len() / 8] {
+            let moves = &self.row(arena, Kind::of(size, false)).moves;
+            moves.set(moves.get().wrapping_add(1));
+        }
+    }
+
+    /// The number of one of these rows.
+    #[inline]
+    pub fn number(&self, row: &Row) -> usize {
+        (core::ptr::from_ref(row).addr() - self.0.as_ptr().addr()) / size_of::<Row>()
+    }
+
+    #[inline]
+    pub fn numbered(&self, number: usize) -> &Row {
+        let rows = self.0.as_flattened();
+        &rows[number.min(rows.len() - 1)]
     }
 
     #[inline]

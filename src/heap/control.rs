@@ -22,9 +22,7 @@ pub fn release_cpu(cpu: usize) -> usize {
 
 pub fn release_free() -> usize {
     started();
-    let released = HEAP.upkeep.release_everything();
-    PAGE_HEAP.trim_address_space();
-    released
+    HEAP.upkeep.release_everything()
 }
 
 /// As [`release_free`], unless that ran a moment ago and little has been freed since. Some programs ask

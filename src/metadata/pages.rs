@@ -110,16 +110,6 @@ impl PageRange {
         self.start.address()..self.end().address()
     }
 
-    /// The part before the first boundary of a huge page; maybe none, maybe all.
-    pub fn head(self) -> Self {
-        Self::between(self.start, self.start.align_up(Pages::HUGE).min(self.end()))
-    }
-
-    /// The part after the head and the whole huge pages.
-    pub fn tail(self) -> Self {
-        Self::between(self.end().align_down(Pages::HUGE).max(self.head().end()), self.end())
-    }
-
     /// The whole huge pages inside the range; maybe none.
     pub const fn huge_interior(self) -> Self {
         self.interior(Pages::HUGE)

@@ -1,18 +1,23 @@
 //! Size classes, computed at compile time: steps of 8 bytes to 64, of 16 to 128, and then eight
 //! classes for each doubling up to 256 KiB.
 //!
-//! A size that is a multiple of a power of two always lands in a class that is one too. Spans start
+//! Below 16 KiB a size that is a multiple of a power of two always lands in a class that is one too. Spans start
 //! on a page, so rounding a size up to its alignment is all that alignments up to a page need.
+//!
+//! From 16 KiB the classes are *staggered*: their objects are aligned only to a cache line, and each span starts
+//! them at another offset. Arrays at equal offsets would evict each other from the processor's cache when they
+//! are walked in step. To leave a span room for that, most of these classes are a little below their step. The
+//! powers of two cannot be, so they are a little above, and share one more page among several objects.
 
 use core::ops::{Index, IndexMut};
 
-use super::pages::{PAGE_SIZE, Pages};
+use super::pages::{PAGE_SIZE, PageId, Pages};
 use crate::system::hint::cold_path;
 use crate::system::memory::SMALLEST_PAGE;
 use crate::system::relaxed::Word;
 
 /// The largest size that has a class.
-pub const MAX_SMALL_SIZE: usize = 256 << 10;
+pub const MAX_SMALL_SIZE: usize = size_of_class(CLASS_COUNT - 1);
 /// The number of classes, [`SizeClass::NONE`] included.
 pub const CLASS_COUNT: usize = 101;
 /// The most objects that move between two tiers at once.
@@ -24,15 +29,46 @@ pub const TABLE_LIMIT: usize = if PAGE_SIZE < 8192 { PAGE_SIZE } else { 8192 };
 /// A span's record has room for a bitmap of this many objects.
 pub const OBJECTS_IN_RECORD: usize = 256;
 /// No larger object is cut from another class's holes.
-const LARGEST_LENT_SIZE: usize = 16 << 10;
+const LARGEST_LENT_SIZE: usize = STAGGERED_FROM + COARSE_STEP;
 const BATCH_BYTES: usize = 32 << 10;
+const STAGGERED_FROM: usize = 16 << 10;
+/// What staggered blocks are aligned to.
+pub const CACHE_LINE: usize = 64;
+/// The bytes of staggered objects that share a spare page, where their size is a power of two.
+const BYTES_PER_SPARE_PAGE: usize = 256 << 10;
 
 const FINE_STEP: usize = 8;
 /// Every class above [`TABLE_LIMIT`] is a multiple of this.
-const COARSE_STEP: usize = TABLE_LIMIT / 8;
+const COARSE_STEP: usize = 128;
 // Constants rather than statics, so that a lookup folds for a constant layout in any crate.
 const FINE: &[SizeClass; TABLE_LIMIT / FINE_STEP] = &classes_by_last_byte(FINE_STEP);
 const COARSE: &[SizeClass; MAX_SMALL_SIZE / COARSE_STEP] = &classes_by_last_byte(COARSE_STEP);
+
+/// A class's size before it is staggered.
+const fn step_of_class(index: usize) -> usize {
+    match index {
+        0..=8 => index * 8,
+        9..=12 => (index - 4) * 16,
+        _ => (9 + (index - 13) % 8) << (4 + (index - 13) / 8),
+    }
+}
+
+const fn size_of_class(index: usize) -> usize {
+    match step_of_class(index) {
+        step @ ..STAGGERED_FROM => step,
+        step if step.is_power_of_two() => step + COARSE_STEP,
+        step => step - (1 << step.ilog2()) / 32,
+    }
+}
+
+/// Where a staggered block, or a staggered span's first object, lies in its `page`: a multiple of the cache line,
+/// and at most `room`. Neighbouring pages give offsets that are far apart.
+#[inline]
+pub fn stagger(page: PageId, room: usize) -> usize {
+    let fraction = u64::from((page.0 as u32).wrapping_mul(0x9e37_79b9));
+    let lines = room.min(SMALLEST_PAGE - CACHE_LINE) / CACHE_LINE + 1;
+    ((fraction * lines as u64) >> 32) as usize * CACHE_LINE
+}
 
 const fn classes_by_last_byte<const N: usize>(step: usize) -> [SizeClass; N] {
     let (mut table, mut index) = ([SizeClass::NONE; N], 0);
@@ -84,7 +120,33 @@ impl SizeClass {
     /// What every object of a real class is aligned to.
     #[inline]
     pub const fn alignment(self) -> usize {
-        1 << (self.size() | PAGE_SIZE).trailing_zeros()
+        1 << (self.size() | self.largest_alignment()).trailing_zeros()
+    }
+
+    #[inline]
+    const fn largest_alignment(self) -> usize {
+        if self.is_staggered() { CACHE_LINE } else { PAGE_SIZE }
+    }
+
+    #[inline]
+    const fn is_staggered(self) -> bool {
+        self.0 >= const { Self::ending_at(STAGGERED_FROM - 1).0 }
+    }
+
+    /// The bytes before the first object of a span that starts at `page`.
+    #[inline]
+    pub fn lead(self, page: PageId) -> usize {
+        if !self.is_staggered() {
+            return 0;
+        }
+        let used = self.span_objects() * self.size();
+        // Objects that reach into the spare page anyway take no more of it than the kernel's least.
+        let end = if self.size() % STAGGERED_FROM == COARSE_STEP {
+            used.next_multiple_of(SMALLEST_PAGE)
+        } else {
+            self.span_pages().bytes()
+        };
+        stagger(page, end - used)
     }
 
     /// The class for a request in the most common range; `None` says to ask [`Self::of`].
@@ -104,20 +166,18 @@ impl SizeClass {
         let last = size.saturating_sub(1) | (align - 1);
         match last {
             0..TABLE_LIMIT => Some(FINE[last / FINE_STEP]),
-            _ => COARSE.get(last / COARSE_STEP).copied().filter(|_| align <= PAGE_SIZE),
+            _ => COARSE.get(last / COARSE_STEP).copied().filter(|class| align <= class.largest_alignment()),
         }
     }
 
     /// The smallest class whose objects have a byte at offset `last`.
     const fn ending_at(last: usize) -> Self {
-        Self(match last {
-            0..64 => 1 + last / 8,
-            64..128 => 5 + last / 16,
-            _ => {
-                let doubling = last.ilog2() as usize;
-                5 + (doubling - 7) * 8 + (last >> (doubling - 3))
-            }
-        } as u8)
+        let (mut below, mut index) = (0, CLASS_COUNT - 1);
+        while index - below > 1 {
+            let middle = (below + index) / 2;
+            if size_of_class(middle) > last { index = middle } else { below = middle }
+        }
+        Self(index as u8)
     }
 
     /// Every real class, smallest first.
@@ -210,12 +270,7 @@ static SHAPES: PerClass<Shape> = {
     let mut shapes = [Shape { reciprocal: 0, size: 0, objects: 0, pages: 0, batch: 0 }; CLASS_COUNT];
     let mut index = 1;
     while index < CLASS_COUNT {
-        let size = match index {
-            0..=8 => index * 8,
-            9..=12 => (index - 4) * 16,
-            _ => (9 + (index - 13) % 8) << (4 + (index - 13) / 8),
-        };
-        let pages = span_pages_for(size);
+        let (size, pages) = (size_of_class(index), span_pages_for(step_of_class(index)));
         shapes[index] = Shape {
             reciprocal: (1u64 << RECIPROCAL_SHIFT).div_ceil(size as u64),
             size: size as u32,
@@ -236,6 +291,9 @@ const fn objects_in_span(size: usize, pages: Pages) -> usize {
 
 /// Long spans mean fewer trips to the page heap, short ones that a survivor pins less memory.
 const fn span_pages_for(size: usize) -> Pages {
+    if size >= STAGGERED_FROM && size.is_power_of_two() {
+        return Pages::holding(BYTES_PER_SPARE_PAGE + SMALLEST_PAGE);
+    }
     let mut pages = match size {
         // Shorter objects pay most for their bitmap, so more of them share a record.
         16..32 => Pages::holding(16 << 10),
@@ -244,7 +302,7 @@ const fn span_pages_for(size: usize) -> Pages {
     };
     // The tail that no object fits in is at most 1/32 of the span, or 1/8 once spans get long.
     loop {
-        let share = if pages.bytes() > MAX_SMALL_SIZE { 8 } else { 32 };
+        let share = if pages.bytes() > 256 << 10 { 8 } else { 32 };
         if pages.bytes() >= size && pages.bytes() % size <= pages.bytes() / share {
             return pages;
         }
@@ -357,10 +415,27 @@ mod tests {
         for align in (0..22).map(|shift| 1 << shift) {
             for size in (0..=MAX_SMALL_SIZE).filter(|size| size % 8 < 2) {
                 let class = SizeClass::of(size, align);
-                assert_eq!(class.is_some(), align <= PAGE_SIZE);
-                assert!(class.is_none_or(|class| class.size() % align == 0), "{size} {align}");
+                assert!(
+                    class.is_some()
+                        || align > PAGE_SIZE
+                        || (align > CACHE_LINE && size.next_multiple_of(align).max(align) > 15 << 10)
+                );
+                assert!(class.is_none_or(|class| class.alignment() >= align), "{size} {align}");
                 assert!(SizeClass::of_common(size, align).is_none_or(|common| Some(common) == class));
             }
+        }
+    }
+
+    #[test]
+    fn the_spans_of_a_staggered_class_start_their_objects_at_many_offsets() {
+        for class in SizeClass::all().filter(|class| class.is_staggered()) {
+            let pages = (0..200).map(|span| PageId(12345) + class.span_pages() * span);
+            let leads: std::collections::BTreeSet<_> = pages.map(|page| class.lead(page)).collect();
+            let room = class.span_pages().bytes() - class.span_objects() * class.size();
+            assert!(
+                leads.len() >= 16 && leads.iter().all(|lead| *lead <= room && lead % CACHE_LINE == 0),
+                "{class:?}"
+            );
         }
     }
 

@@ -52,9 +52,13 @@ impl Holes {
     /// The span has been cut into `class`. The caller has taken it out of its central free list, and holds
     /// that list's lock too.
     pub unsafe fn mix(self, map: &PageMap, class: SizeClass) {
-        let (span, size) = (self.span, class.size());
+        let (span, size, lead) = (self.span, class.size(), class.lead(self.span.start()));
         // SAFETY: as the caller promises.
-        unsafe { span.for_each_live(class, |index| self.bits.occupy(index * size..(index + 1) * size)) };
+        unsafe {
+            span.for_each_live(class, |index| {
+                self.bits.occupy(lead + index * size..lead + (index + 1) * size)
+            })
+        };
         span.words.iter().for_each(|word| word.set(0));
         let mut start = 0;
         while let hole = self.next_hole(start)

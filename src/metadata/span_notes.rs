@@ -3,7 +3,7 @@
 //! | the span is | words 0 and 1 | word 2 | word 3 |
 //! |---|---|---|---|
 //! | free | links of a queue | its backed pages | its [`Filing`] |
-//! | a large block | its [`Marks`] | | |
+//! | a large block | its [`Marks`]; its offset in the span | the row of its stakes | |
 //! | waiting for the page heap's lock | the same | why it is coming back | |
 
 use super::pages::Pages;
@@ -17,6 +17,8 @@ pub struct Marks {
     pub may_have_advice: bool,
     /// All its pages read as zero when it was handed out.
     pub was_zero: bool,
+    /// It is of a kind that leaves its pages unwritten, and the page heap counts it as sparse.
+    pub is_sparse: bool,
     /// It is one of the profiler's samples.
     pub is_sampled: bool,
 }
@@ -79,13 +81,70 @@ impl Span {
 
     #[inline]
     pub fn marks(&self) -> Marks {
-        let [may_have_advice, was_zero, is_sampled] = [1, 2, 4].map(|bit| self.words[0].get() & bit != 0);
-        Marks { may_have_advice, was_zero, is_sampled }
+        let [may_have_advice, was_zero, is_sparse, is_sampled] =
+            [1, 2, 4, 8].map(|bit| self.words[0].get() & bit != 0);
+        Marks { may_have_advice, was_zero, is_sparse, is_sampled }
     }
 
     #[inline]
-    pub fn set_marks(&self, Marks { may_have_advice, was_zero, is_sampled }: Marks) {
-        self.words[0].set(u64::from(may_have_advice) | u64::from(was_zero) << 1 | u64::from(is_sampled) << 2);
+    pub fn set_marks(&self, Marks { may_have_advice, was_zero, is_sparse, is_sampled }: Marks) {
+        let flags = [is_sampled, is_sparse, was_zero, may_have_advice];
+        self.words[0].set(flags.into_iter().fold(0, |bits, flag| bits << 1 | u64::from(flag)));
+    }
+
+    /// The address of a large block.
+    #[inline]
+    pub fn block(&self) -> usize {
+        self.address().wrapping_add(self.offset())
+    }
+
+    /// The bytes before a large block in its span.
+    #[inline]
+    pub fn offset(&self) -> usize {
+        self.words[1].get() as u32 as usize
+    }
+
+    /// The last page of a staggered block's span, which makes up for its offset.
+    #[inline]
+    fn spare_pages(&self) -> Pages {
+        Pages((self.words[1].get() >> 32) as usize)
+    }
+
+    /// Starts a large block at an `offset` in its span, or else at the start and with no page to spare.
+    #[inline]
+    pub fn set_offset(&self, offset: Option<usize>) {
+        self.words[1].set(offset.map_or(0, |bytes| bytes as u64 | 1 << 32));
+    }
+
+    /// The bytes that the holder of a large block may use.
+    #[inline]
+    pub fn usable_bytes(&self) -> usize {
+        (self.pages() - self.spare_pages()).bytes()
+    }
+
+    /// The pages that a large block needs to hold `size` bytes where it is.
+    #[inline]
+    pub fn pages_for(&self, size: usize) -> Pages {
+        Pages::holding(size.max(1)) + self.spare_pages()
+    }
+
+    /// The number of the row in which a large block last opened stakes.
+    #[inline]
+    pub fn row(&self) -> Option<usize> {
+        (self.words[2].get() as usize).checked_sub(1)
+    }
+
+    #[inline]
+    pub fn set_row(&self, row: Option<usize>) {
+        self.words[2].set(row.map_or(0, |row| row as u64 + 1));
+    }
+
+    /// Whether a large block can hold `size` bytes as it is. Spare pages up to a quarter are kept: they may be
+    /// there for the block to grow into.
+    #[inline]
+    pub fn has_room(&self, size: usize) -> bool {
+        let pages = self.pages_for(size);
+        (pages..=pages + pages / 4 + Pages::ONE).contains(&self.pages())
     }
 
     pub fn arrival(&self) -> Arrival {

@@ -74,6 +74,12 @@ impl Span {
         (objects > OBJECTS_IN_RECORD).then(|| (self.address() + objects * class.size()) as *const _)
     }
 
+    /// The address of the first object of a span of `class`.
+    #[inline]
+    pub fn first_object(&self, class: SizeClass) -> usize {
+        self.address() + class.lead(self.start())
+    }
+
     /// The number of objects that are out of the span.
     #[inline]
     pub fn live(&self) -> usize {
@@ -105,8 +111,9 @@ impl Span {
         let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
         let is_intact =
             seal.is_none_or(|seal| seal.get() == SEAL && bytes.end <= class.span_objects() * class.size());
-        let end = class.span_objects().min(class.object_at(bytes.end - 1) + 1);
-        is_intact && (class.object_at(bytes.start)..end).all(|index| is_set(bitmap, index))
+        let object_at = |offset: usize| class.object_at(offset.saturating_sub(class.lead(self.start())));
+        let end = class.span_objects().min(object_at(bytes.end - 1) + 1);
+        is_intact && (object_at(bytes.start)..end).all(|index| is_set(bitmap, index))
     }
 
     /// Moves up to `most` free objects to `batch`. True if they are known to read as zero.
@@ -129,7 +136,7 @@ impl Span {
         else {
             return false;
         };
-        let index = |object: &Object| class.object_at(object.addr().get() - self.address()) as u64;
+        let index = |object: &Object| class.object_at(object.addr().get() - self.first_object(class)) as u64;
         let written = self.words[WRITTEN].get();
         self.words[WRITTEN].set(written.max(index(highest) + 1));
         index(lowest) >= written
@@ -143,7 +150,7 @@ impl Span {
     unsafe fn fill(&self, class: SizeClass, mut slots: &mut [MaybeUninit<Object>]) {
         // SAFETY: as the caller promises.
         let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
-        let (base, size) = (self.address(), class.size());
+        let (base, size) = (self.first_object(class), class.size());
         let beyond_last = !(u64::MAX >> (bitmap.len() * WORD_BITS - class.span_objects()));
         let is_intact = seal.is_none_or(|seal| seal.get() == SEAL)
             && bitmap.last().is_some_and(|last| last.get() & beyond_last == 0);
@@ -180,7 +187,8 @@ impl Span {
     /// The span is in a central free list of `class`, whose lock the caller holds. It gives the objects up.
     #[inline]
     pub unsafe fn put_objects(&self, class: SizeClass, objects: &[Object]) -> usize {
-        let (base, size, bytes) = (self.address(), class.size(), class.span_objects() * class.size());
+        let (base, size, bytes) =
+            (self.first_object(class), class.size(), class.span_objects() * class.size());
         let index_of = |object: &Object| {
             let offset = object.addr().get().wrapping_sub(base);
             let inside = || corrupt("free of a pointer into the middle of a block", object.addr().get());
@@ -275,7 +283,7 @@ mod tests {
     }
 
     fn is_every_object(span: &Span, class: SizeClass, objects: &[Object]) -> bool {
-        let offsets = objects.iter().map(|object| object.addr().get() - span.address());
+        let offsets = objects.iter().map(|object| object.addr().get() - span.first_object(class));
         offsets.eq((0..class.span_objects()).map(|index| index * class.size()))
     }
 

@@ -26,7 +26,7 @@ pub const FENCES_IN_A_QUEUE: usize = 2;
 pub const TRANSFER_BYTES: usize = 256 << 10;
 pub const MOST_TRANSFER_OBJECTS: usize = 2048;
 /// Larger objects are nearly whole spans, which a supply can use for any size.
-pub const LARGEST_TRANSFERRED: usize = 16 << 10;
+pub const LARGEST_TRANSFERRED: usize = 17 << 10;
 
 // Central free lists.
 

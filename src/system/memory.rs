@@ -462,10 +462,14 @@ impl Os for Linux {
     }
 
     fn limits_address_space(&self) -> bool {
-        let mut limit = [0u64; 2];
-        let arguments = [0, libc::RLIMIT_AS as usize, 0, limit.as_mut_ptr().expose_provenance()];
-        // SAFETY: the kernel writes the two limits.
-        unsafe { syscall(libc::SYS_prlimit64, arguments) }.is_ok() && limit[0] != u64::MAX
+        // Asking for the limit is a call that a program's seccomp filter need not allow.
+        const PLENTY: usize = 1 << 40;
+        let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE) as usize;
+        // SAFETY: the mapping replaces nothing, and nothing uses it.
+        unsafe {
+            let start = syscall(libc::SYS_mmap, [0, PLENTY, libc::PROT_NONE as usize, flags, usize::MAX, 0]);
+            !start.is_ok_and(|start| self.unmap(start, PLENTY))
+        }
     }
 
     fn now(&self) -> Duration {

@@ -1,13 +1,14 @@
 //! What a fake kernel knows of each page: whether it is resident, lazy, and written.
 //!
-//! A simulated program's writes are only noted, so that it can fill gigabytes in a moment. They become real just
-//! before the allocator reads or writes the same page.
+//! Writes are only noted, so that a simulated program can fill gigabytes in a moment. The real memory holds nothing
+//! but the allocator's own links and bitmaps.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use crate::system::memory::{Access, HUGE_PAGE, Linux, SMALLEST_PAGE};
+use crate::system::memory::{HUGE_PAGE, SMALLEST_PAGE};
 
+const WORDS: usize = SMALLEST_PAGE / 8;
 const UNITS: usize = HUGE_PAGE / SMALLEST_PAGE;
 
 /// What 4 KiB hold.
@@ -15,11 +16,20 @@ const UNITS: usize = HUGE_PAGE / SMALLEST_PAGE;
 pub enum Data {
     #[default]
     Zero,
-    /// The first word is set.
-    Touched,
+    /// Only the word at this offset is set.
+    Touched(u16),
     Filled,
-    /// What the real memory holds.
-    Real,
+    /// Words that are listed one by one.
+    Mixed,
+}
+
+impl Data {
+    fn word_at(self, address: usize) -> u64 {
+        match self {
+            Self::Touched(offset) => u64::from(address % SMALLEST_PAGE == usize::from(offset)),
+            _ => u64::from(self == Self::Filled),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -37,6 +47,8 @@ struct Chunk {
 pub struct FakeMemory {
     page_size: usize,
     chunks: BTreeMap<usize, Box<Chunk>>,
+    /// The words of the mixed units, by the units' numbers.
+    words: HashMap<usize, Box<[u64; WORDS]>>,
     pub resident_bytes: usize,
     pub lazy_bytes: usize,
     /// The bytes that have been faulted in, in all.
@@ -55,7 +67,14 @@ fn pieces(range: Range<usize>) -> impl Iterator<Item = (usize, Range<usize>)> {
 
 impl FakeMemory {
     pub fn new(page_size: usize) -> Self {
-        Self { page_size, chunks: BTreeMap::new(), resident_bytes: 0, lazy_bytes: 0, faulted_bytes: 0 }
+        Self {
+            page_size,
+            chunks: BTreeMap::new(),
+            words: HashMap::new(),
+            resident_bytes: 0,
+            lazy_bytes: 0,
+            faulted_bytes: 0,
+        }
     }
 
     fn chunk(chunks: &mut BTreeMap<usize, Box<Chunk>>, number: usize) -> &mut Chunk {
@@ -73,12 +92,12 @@ impl FakeMemory {
         self.unit(address).is_resident
     }
 
-    pub fn data(&self, address: usize) -> Data {
+    fn data(&self, address: usize) -> Data {
         self.unit(address).data
     }
 
-    /// Notes a write to every unit that `range` reaches into. `change` gives what each then holds.
-    pub fn write(&mut self, range: Range<usize>, change: impl Fn(usize, Data) -> Data) {
+    /// Notes a write to every unit that `range` reaches into. Each then holds `data`.
+    fn write(&mut self, range: Range<usize>, data: Data) {
         for (number, units) in pieces(range) {
             let chunk = Self::chunk(&mut self.chunks, number);
             let is_huge = chunk.may_be_huge && !chunk.units.iter().any(|unit| unit.is_resident);
@@ -89,62 +108,90 @@ impl FakeMemory {
                 self.faulted_bytes += new;
                 self.lazy_bytes -= SMALLEST_PAGE * usize::from(std::mem::take(&mut unit.is_lazy));
             }
-            for index in units {
-                let unit = &mut chunk.units[index];
-                unit.data = change(number * HUGE_PAGE + index * SMALLEST_PAGE, unit.data);
-            }
+            chunk.units[units].iter_mut().for_each(|unit| unit.data = data);
         }
     }
 
-    /// Makes the real memory of the unit at `address` what it should be.
-    ///
-    /// # Safety
-    /// The unit is mapped, and holds nothing of the allocator's own.
-    pub unsafe fn make_real(&mut self, address: usize) {
-        let (start, data) = (address / SMALLEST_PAGE * SMALLEST_PAGE, self.data(address));
-        if data != Data::Real {
-            // SAFETY: as the caller promises.
-            unsafe {
-                (start as *mut u8).write_bytes(u8::from(data == Data::Filled), SMALLEST_PAGE);
-                Linux.store(start, u64::from(data != Data::Zero));
-            }
-            Self::chunk(&mut self.chunks, start / HUGE_PAGE).units[start % HUGE_PAGE / SMALLEST_PAGE].data =
-                Data::Real;
-        }
-    }
-
-    /// The word at `address`.
-    ///
-    /// # Safety
-    /// It is mapped, if the allocator has written its unit.
-    pub unsafe fn load(&self, address: usize) -> u64 {
+    /// The aligned word at `address`.
+    pub fn load(&self, address: usize) -> u64 {
         match self.data(address) {
-            Data::Zero => 0,
-            Data::Touched => u64::from(address.is_multiple_of(SMALLEST_PAGE)),
-            Data::Filled => u64::from_ne_bytes([1; 8]),
-            // SAFETY: as the caller promises.
-            Data::Real => unsafe { Linux.load(address) },
+            Data::Mixed => self.words[&(address / SMALLEST_PAGE)][address % SMALLEST_PAGE / 8],
+            data => data.word_at(address),
         }
     }
 
-    fn for_each(&mut self, range: Range<usize>, mut visit: impl FnMut(&mut Unit)) {
+    /// Writes the words of a part of one unit, and leaves the rest of it as it is.
+    pub fn store(&mut self, part: Range<usize>, value: impl Fn(&Self, usize) -> u64) {
+        let (unit, before) = (part.start / SMALLEST_PAGE, self.data(part.start));
+        let mut words = match before {
+            Data::Mixed => *self.words[&unit],
+            _ => std::array::from_fn(|word| before.word_at(8 * word)),
+        };
+        for address in (part.start & !7..part.end).step_by(8) {
+            words[address % SMALLEST_PAGE / 8] = value(self, address);
+        }
+        self.words.insert(unit, Box::new(words));
+        self.write(part, Data::Mixed);
+    }
+
+    /// [`Data::Zero`] or [`Data::Filled`] if a range within two units is so, and otherwise [`Data::Mixed`].
+    pub fn summary(&self, range: Range<usize>) -> Data {
+        match (self.data(range.start), self.data(range.end - 1)) {
+            (Data::Zero, Data::Zero) => Data::Zero,
+            (Data::Filled, Data::Filled) => Data::Filled,
+            _ if range.step_by(8).all(|word| self.load(word) == 0) => Data::Zero,
+            _ => Data::Mixed,
+        }
+    }
+
+    /// Writes `data` all over a range.
+    pub fn fill(&mut self, range: Range<usize>, data: Data) {
+        let start = range.start.next_multiple_of(SMALLEST_PAGE).min(range.end);
+        let end = (range.end - range.end % SMALLEST_PAGE).max(start);
+        self.write(start..end, data);
+        for part in [range.start..start, end..range.end].into_iter().filter(|part| !part.is_empty()) {
+            if self.data(part.start) == data {
+                self.write(part, data);
+            } else {
+                self.store(part, |_, address| data.word_at(address));
+            }
+        }
+    }
+
+    pub fn copy(&mut self, from: usize, to: usize, bytes: usize) {
+        let (mut start, source) = (to, |address: usize| address - to + from);
+        while start < to + bytes {
+            let part = start..(start + 1).next_multiple_of(SMALLEST_PAGE).min(to + bytes);
+            start = part.end;
+            match self.summary(source(part.start)..source(part.end)) {
+                Data::Mixed => self.store(part, |memory, address| memory.load(source(address))),
+                data => self.fill(part, data),
+            }
+        }
+    }
+
+    fn for_each(
+        chunks: &mut BTreeMap<usize, Box<Chunk>>,
+        range: Range<usize>,
+        mut visit: impl FnMut(usize, &mut Unit),
+    ) {
         for (number, units) in pieces(range) {
-            if let Some(chunk) = self.chunks.get_mut(&number) {
-                chunk.units[units].iter_mut().for_each(&mut visit);
+            if let Some(chunk) = chunks.get_mut(&number) {
+                units.for_each(|index| visit(number * UNITS + index, &mut chunk.units[index]));
             }
         }
     }
 
     /// Takes the pages of a range away.
     pub fn release(&mut self, range: Range<usize>) {
-        let (mut resident, mut lazy) = (0, 0);
-        self.for_each(range, |unit| {
+        Self::for_each(&mut self.chunks, range, |number, unit| {
             let gone = std::mem::take(unit);
-            resident += usize::from(gone.is_resident);
-            lazy += usize::from(gone.is_lazy);
+            self.resident_bytes -= SMALLEST_PAGE * usize::from(gone.is_resident);
+            self.lazy_bytes -= SMALLEST_PAGE * usize::from(gone.is_lazy);
+            if gone.data == Data::Mixed {
+                self.words.remove(&number);
+            }
         });
-        self.resident_bytes -= resident * SMALLEST_PAGE;
-        self.lazy_bytes -= lazy * SMALLEST_PAGE;
     }
 
     pub fn unmap(&mut self, range: Range<usize>) {
@@ -155,22 +202,26 @@ impl FakeMemory {
     }
 
     pub fn make_lazy(&mut self, range: Range<usize>) {
-        let mut new = 0;
-        self.for_each(range, |unit| {
-            new += usize::from(unit.is_resident && !std::mem::replace(&mut unit.is_lazy, true))
+        Self::for_each(&mut self.chunks, range, |_, unit| {
+            let is_new = unit.is_resident && !std::mem::replace(&mut unit.is_lazy, true);
+            self.lazy_bytes += SMALLEST_PAGE * usize::from(is_new);
         });
-        self.lazy_bytes += new * SMALLEST_PAGE;
     }
 
     /// Moves the pages of a mapping to the address `to`, where there are none.
     pub fn relocate(&mut self, from: Range<usize>, to: usize) {
-        let mut units = Vec::new();
-        for (number, indices) in pieces(from.clone()) {
-            units.extend(Self::chunk(&mut self.chunks, number).units[indices].iter_mut().map(std::mem::take));
-        }
-        let mut units = units.into_iter();
-        for (number, indices) in pieces(to..to + from.len()) {
-            Self::chunk(&mut self.chunks, number).units[indices].fill_with(|| units.next().unwrap());
+        let mut moved = Vec::new();
+        Self::for_each(&mut self.chunks, from.clone(), |number, unit| {
+            let words = if unit.data == Data::Mixed { self.words.remove(&number) } else { None };
+            moved.push((
+                number - from.start / SMALLEST_PAGE + to / SMALLEST_PAGE,
+                std::mem::take(unit),
+                words,
+            ));
+        });
+        for (number, unit, words) in moved {
+            Self::chunk(&mut self.chunks, number / UNITS).units[number % UNITS] = unit;
+            self.words.extend(words.map(|words| (number, words)));
         }
     }
 

@@ -75,6 +75,8 @@ pub struct State {
     pub before_next_release: Option<Box<dyn FnOnce() + Send>>,
     /// With this, the contents of blocks are only noted, and resident pages are counted.
     pub memory: Option<FakeMemory>,
+    /// What is resident outside the heap.
+    pub foreign_bytes: usize,
     territory: Option<Territory>,
     /// From start to end, with neighbours merged.
     mappings: BTreeMap<usize, usize>,
@@ -132,6 +134,10 @@ impl FakeOs {
 
     pub fn state(&self) -> std::sync::MutexGuard<'_, State> {
         self.0.lock().unwrap()
+    }
+
+    pub fn with_memory<T>(&self, work: impl FnOnce(&mut FakeMemory) -> T) -> Option<T> {
+        self.state().memory.as_mut().map(work)
     }
 
     /// Unmaps everything, so that many test cases fit in one process.
@@ -278,83 +284,57 @@ impl Os for FakeOs {
     }
 }
 
-/// Without a [`FakeMemory`] these are the real accesses.
+/// Without a [`FakeMemory`] these are the real accesses, whose callers' promises carry over.
 impl Access for FakeOs {
     fn word_holds(&self, address: usize, value: u32) -> Option<bool> {
-        match &self.state().memory {
-            // SAFETY: what the allocator has written is forgotten when it is unmapped.
-            Some(memory) => Some((unsafe { memory.load(address & !7) } >> (address % 8 * 8)) as u32 == value),
-            None => Linux.word_holds(address, value),
-        }
+        let word = self.with_memory(|memory| (memory.load(address & !7) >> (address % 8 * 8)) as u32);
+        word.map_or_else(|| Linux.word_holds(address, value), |word| Some(word == value))
     }
 
     unsafe fn load(&self, address: usize) -> u64 {
         // SAFETY: as the caller promises.
-        unsafe {
-            self.state().memory.as_ref().map_or_else(|| Linux.load(address), |memory| memory.load(address))
-        }
+        self.with_memory(|memory| memory.load(address)).unwrap_or_else(|| unsafe { Linux.load(address) })
     }
 
     unsafe fn store(&self, address: usize, value: u64) {
-        // SAFETY: as the caller promises.
-        unsafe {
-            if let Some(memory) = &mut self.state().memory {
-                memory.make_real(address);
-                memory.write(address..address + 8, |_, data| data);
-            }
-            Linux.store(address, value);
+        if self.with_memory(|memory| memory.store(address..address + 8, |_, _| value)).is_none() {
+            // SAFETY: as the caller promises.
+            unsafe { Linux.store(address, value) };
         }
     }
 
     unsafe fn is_clear(&self, address: usize) -> bool {
-        match self.state().memory.as_ref().map_or(Data::Real, |memory| memory.data(address)) {
-            // SAFETY: as the caller promises.
-            Data::Real => unsafe { Linux.is_clear(address) },
-            data => data == Data::Zero,
-        }
+        let summary = self.with_memory(|memory| memory.summary(address..address + SMALLEST_PAGE));
+        // SAFETY: as the caller promises.
+        summary.map_or_else(|| unsafe { Linux.is_clear(address) }, |data| data == Data::Zero)
     }
 
-    /// A unit counts as cleared if its start is.
     unsafe fn clear(&self, range: Range<usize>) {
-        match &mut self.state().memory {
-            Some(memory) => {
-                memory.write(range.clone(), |unit, data| if unit >= range.start { Data::Zero } else { data })
-            }
+        if self.with_memory(|memory| memory.fill(range.clone(), Data::Zero)).is_none() {
             // SAFETY: as the caller promises.
-            None => unsafe { Linux.clear(range) },
+            unsafe { Linux.clear(range) };
         }
     }
 
     unsafe fn copy(&self, from: usize, to: usize, bytes: usize) {
-        let mut state = self.state();
-        // SAFETY: as the caller promises.
-        let Some(memory) = &mut state.memory else { return unsafe { Linux.copy(from, to, bytes) } };
-        for offset in (0..bytes).step_by(SMALLEST_PAGE) {
-            let (from, to, length) = (from + offset, to + offset, SMALLEST_PAGE.min(bytes - offset));
-            let is_whole = length == SMALLEST_PAGE && (from | to).is_multiple_of(SMALLEST_PAGE);
-            let data = if is_whole { memory.data(from) } else { Data::Filled };
-            if data == Data::Real {
-                // SAFETY: as the caller promises.
-                unsafe { Linux.copy(from, to, length) };
-            }
-            memory.write(to..to + length, |_, _| data);
+        if self.with_memory(|memory| memory.copy(from, to, bytes)).is_none() {
+            // SAFETY: as the caller promises.
+            unsafe { Linux.copy(from, to, bytes) };
         }
     }
 
     unsafe fn time_touch(&self, address: usize) -> Duration {
-        let mut state = self.state();
+        self.with_memory(|memory| memory.fill(address..address + 8, Data::Zero));
+        let state = self.state();
         state.holding(address, 1);
-        if let Some(memory) = &mut state.memory {
-            memory.write(address..address + 8, |_, data| data);
-        }
         if state.small_pages || address.is_multiple_of(HUGE_PAGE) { state.fault_time } else { Duration::ZERO }
     }
 
     unsafe fn touch_faults(&self, address: usize) -> bool {
-        let was_resident = self.state().memory.as_ref().is_some_and(|memory| memory.is_resident(address));
+        let was_resident = self.with_memory(|memory| memory.is_resident(address));
         // SAFETY: as the caller promises.
         unsafe { self.store(address, 0) };
-        !was_resident
+        was_resident != Some(true)
     }
 }
 

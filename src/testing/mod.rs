@@ -1,6 +1,5 @@
 //! Working fakes, and other things that the unit tests share.
 
-#[allow(dead_code, reason = "not called yet")]
 pub mod fake_memory;
 pub mod fake_os;
 pub mod fake_source;
@@ -18,6 +17,7 @@ use proptest::test_runner::{Config, RngSeed};
 use crate::metadata::page_map::PageMap;
 use crate::metadata::size_class::SizeClass;
 use crate::system::cpus::CpuId;
+use crate::system::rseq::{Area, libc_area};
 
 /// The seed of the tests that make random cases: `TEST_SEED` if that is set, and otherwise always the same.
 pub fn seed() -> u64 {
@@ -50,6 +50,17 @@ pub fn move_to(cpu: CpuId) -> bool {
     let mut only = CpuSet::new();
     only.set(cpu.index()).unwrap();
     sched_setaffinity(Pid::from_raw(0), &only).is_ok()
+}
+
+/// The calling thread's area, registered here if libc has none.
+pub fn own_area() -> &'static Area {
+    thread_local!(static OWN: &'static Area = {
+        let area = leak(Area::unregistered());
+        // SAFETY: the area is never freed, and stays on this thread.
+        assert!(unsafe { area.register() });
+        area
+    });
+    libc_area().unwrap_or_else(|| OWN.with(|area| *area))
 }
 
 pub fn class_of(size: usize) -> SizeClass {

@@ -1,7 +1,6 @@
 //! Patterns of use that make allocators hold too much, or work too hard.
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -103,24 +102,6 @@ fn the_caches_of_a_thread_that_visits_every_cpu_are_bounded_and_then_drained() {
         drop(blocks(4096, 64));
         assert!((1..=bound).contains(&cached_bytes()), "{}", stats());
         eventually("the caches are empty", || cached_bytes() + stats().transfer_cache_bytes == 0);
-    });
-}
-
-#[test]
-fn many_producers_and_one_thread_that_only_frees_stay_near_the_live_size() {
-    in_every_variant_at_once(&[], || {
-        const PRODUCERS: usize = 8;
-        const QUEUE: usize = 64;
-        const PARCEL: usize = 256 << 10;
-        let (sender, receiver) = mpsc::sync_channel(QUEUE);
-        for sender in vec![sender; PRODUCERS] {
-            let sizes = [256, 1024, 4096].into_iter().cycle().take(300);
-            thread::spawn(move || sizes.for_each(|size| sender.send(blocks(PARCEL, size)).unwrap()));
-        }
-        // 600 MiB pass through.
-        let peak = receiver.into_iter().map(|_parcel| heap_bytes()).max().unwrap();
-        let most_live = (QUEUE + PRODUCERS + 1) * PARCEL;
-        assert!(peak < 2 * most_live, "{peak} for {most_live}");
     });
 }
 

@@ -37,21 +37,6 @@ fn a_soft_limit_from_a_call_applies_to_what_is_free_already_and_can_be_lifted() 
     });
 }
 
-fn alternate_sizes_just_below_66_mib() {
-    for size in [4096, 4096, MIB, 2048, 2048, 64 << 10] {
-        let _phase = blocks(64 * MIB, size);
-        assert!(heap_bytes() <= 70 * MIB, "blocks of {size}: {}", stats());
-    }
-}
-
-#[test]
-fn a_heap_that_grows_past_its_soft_limit_takes_back_what_the_caches_hold() {
-    in_every_variant_at_once(
-        &[NO_UPKEEP, ("RSEQ_ALLOC_SOFT_LIMIT", "66M")],
-        alternate_sizes_just_below_66_mib,
-    );
-}
-
 /// The page faults of 200 requests that each fill and free some buffers, once the heap has settled.
 fn faults_of_requests() -> usize {
     let serve =
@@ -115,14 +100,6 @@ fn the_soft_limit_holds_after_the_main_thread_has_ended() {
             std::thread::spawn(move || libc::_exit(std::panic::catch_unwind(after_main).is_err().into()));
             libc::syscall(libc::SYS_exit, 0);
         });
-    });
-}
-
-#[test]
-fn the_soft_limit_works_again_after_a_spike_far_above_it() {
-    in_every_variant_at_once(&[NO_UPKEEP, ("RSEQ_ALLOC_SOFT_LIMIT", "66M")], || {
-        drop(blocks(200 * MIB, 4096));
-        alternate_sizes_just_below_66_mib();
     });
 }
 

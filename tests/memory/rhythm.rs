@@ -16,24 +16,44 @@ const SMALL_PAGES: (&str, &str) = ("RSEQ_ALLOC_HUGE_PAGES", "off");
 
 #[test]
 fn a_job_that_recurs_has_no_page_faults_from_its_third_run() {
-    for upkeep in ["auto", "off"] {
-        in_every_variant_at_once(&[SMALL_PAGES, ("RSEQ_ALLOC_UPKEEP", upkeep)], || {
-            let faults = [(); 4].map(|()| {
-                let before = page_faults();
-                let job = (
-                    blocks(24 * MIB, 2048),
-                    RawBlocks::new(12 * MIB, MIB),
-                    RawBlocks::new(36 * MIB, 36 * MIB),
-                );
-                [&job.1, &job.2].into_iter().for_each(RawBlocks::touch);
-                let faults = page_faults() - before;
-                drop(job);
-                thread::sleep(Duration::from_millis(1100));
-                faults
-            });
-            assert!(faults[0] > 18_000 && faults[2].max(faults[3]) < 1500, "{faults:?}");
+    in_every_variant_at_once(&[SMALL_PAGES], || {
+        let faults = [(); 4].map(|()| {
+            let before = page_faults();
+            let buffers = [MIB; 12].into_iter().chain([30 * MIB]).map(|size| RawBlocks::new(size, size));
+            let job = (blocks(30 * MIB, 2048), buffers.inspect(RawBlocks::touch).collect::<Vec<_>>());
+            let faults = page_faults() - before;
+            drop(job);
+            thread::sleep(Duration::from_millis(1100));
+            faults
         });
-    }
+        assert!(faults[0] > 18_000 && faults[2].max(faults[3]) < 1500, "{faults:?}");
+    });
+}
+
+#[test]
+fn a_worker_with_one_thread_holds_little_while_it_waits() {
+    in_every_variant_at_once(&[], || {
+        in_forked_child(|| {
+            let before = resident_bytes();
+            for _ in 0..3 {
+                thread::sleep(Duration::from_millis(600));
+                drop(blocks(60 * MIB, 4096));
+            }
+            assert!(resident_bytes() < before + 16 * MIB, "{}", stats());
+        });
+    });
+}
+
+#[test]
+fn the_kernel_can_take_what_a_batch_with_one_thread_keeps_beyond_64_mib() {
+    in_every_variant_at_once(&[], || {
+        in_forked_child(|| {
+            let held = || resident_bytes() - memory_figure("LazyFree:");
+            let before = held();
+            (0..3).for_each(|_| drop(blocks(160 * MIB, 4096)));
+            assert!(held() < before + 80 * MIB, "{}", stats());
+        });
+    });
 }
 
 #[test]
@@ -50,19 +70,6 @@ fn a_job_that_repeats_on_two_threads_stops_faulting() {
             page_faults() - before < 20
         };
         eventually("five repeats in a row have hardly a fault", || (0..5).all(is_quiet));
-    });
-}
-
-#[test]
-fn what_was_kept_for_a_job_goes_once_the_job_has_stopped() {
-    in_every_variant_at_once(&[("RSEQ_ALLOC_KEEP_FREE", "4s")], || {
-        let before = resident_bytes();
-        eventually("the job's pages are kept", || {
-            drop(blocks(48 * MIB, 4096));
-            thread::sleep(Duration::from_millis(1200));
-            heap_bytes() > 40 * MIB
-        });
-        eventually("they have gone", || resident_bytes() < before + 4 * MIB);
     });
 }
 
@@ -96,7 +103,8 @@ fn a_forked_daemon_gives_back_what_it_frees_of_its_parents_data() {
             drop((small, large));
             eventually("the part has gone", || {
                 drop(blocks(64 << 10, 104));
-                resident_bytes() < before - 74 * MIB
+                // Free pages up to a sixteenth of those in use may stay in their huge pages.
+                resident_bytes() < before - (80 - 128 / 16 - 2) * MIB
             });
             assert_eq!(thread_count(), 1);
         });

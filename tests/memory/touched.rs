@@ -36,6 +36,83 @@ fn sparse_blocks_stay_sparse_soon_after_dense_ones_of_their_size() {
 }
 
 #[test]
+fn tables_do_not_soak_up_the_pages_of_scratch_buffers() {
+    in_every_variant_at_once(&[], || {
+        for (size, filler) in [(100 * KIB, 1), (3 * MIB, 0), (12 * MIB, 1), (40 * MIB, 1)] {
+            let rounds = 300 * MIB / size;
+            let grown = growth_from(|| {
+                for round in 0..rounds {
+                    let mut scratch = Block::new(size);
+                    scratch.bytes().fill(filler);
+                    scratch.free();
+                    Block::aligned(size, 8, round % 2 == 0).bytes()[0] = 1;
+                }
+            });
+            assert!(
+                grown < 40 * MIB + 4 * size.min(12 * MIB) + rounds * 8 * KIB,
+                "{grown} for blocks of {size}"
+            );
+        }
+    });
+}
+
+#[test]
+fn a_long_block_that_is_freed_with_a_protected_page_comes_back_writable() {
+    in_every_variant_at_once(&[], || {
+        for size in [300 * KIB, MIB, 9 * MIB, 64 * MIB].repeat(3) {
+            const MADV_GUARD_INSTALL: i32 = 102;
+            let stack = Block::aligned(size, 4096, false).filled();
+            // SAFETY: the pages are the block's. Kernels before 6.13 have no guard markers.
+            unsafe {
+                assert_eq!(libc::mprotect(stack.0.cast(), 4096, libc::PROT_NONE), 0);
+                libc::madvise(stack.0.add(size / 2 / 4096 * 4096).cast(), 4096, MADV_GUARD_INSTALL);
+            }
+            stack.free();
+        }
+    });
+}
+
+#[test]
+fn blocks_that_are_shrunk_to_fit_or_strictly_aligned_use_up_no_mappings() {
+    in_every_variant_at_once(&[], || {
+        let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
+        let before = mappings();
+        for _ in 0..1000 {
+            Block::new(40 * MIB).resized(20_000);
+            Block::aligned(64, 4 * MIB, false);
+        }
+        // The steps by which the heap grows are mappings too.
+        assert!(mappings() < before + 200, "{}", mappings());
+    });
+}
+
+#[test]
+fn released_address_space_serves_the_programs_own_mappings_under_a_limit() {
+    in_every_variant_at_once(&[NO_UPKEEP], || {
+        let mapped = field(&std::fs::read_to_string("/proc/self/status").unwrap(), "VmSize:") << 10;
+        setrlimit(Resource::RLIMIT_AS, (mapped + 256 * MIB) as u64, u64::MAX).unwrap();
+        let (spike, _survivor) = (RawBlocks::new(180 * MIB, 2 * MIB), Block::new(3 * MIB));
+        drop(spike);
+        rseq_alloc::release_free_memory();
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        // SAFETY: a new mapping replaces nothing.
+        let mapping = unsafe { libc::mmap(std::ptr::null_mut(), 200 * MIB, libc::PROT_READ, flags, -1, 0) };
+        assert_ne!(mapping, libc::MAP_FAILED);
+    });
+}
+
+#[test]
+fn arrays_of_one_size_start_at_many_offsets_in_their_pages() {
+    in_every_variant_at_once(&[], || {
+        for size in [16 * KIB, 20_000, 32 * KIB, 48 * KIB, 64 * KIB, 100_000, 256 * KIB, MIB, 40 * MIB] {
+            let offsets: std::collections::BTreeSet<_> =
+                (0..100).map(|_| Block::new(size).0.addr() % 4096).collect();
+            assert!(offsets.len() >= 16, "{offsets:?} for blocks of {size}");
+        }
+    });
+}
+
+#[test]
 fn moving_a_barely_used_block_leaves_its_spare_room_untouched() {
     in_every_variant_at_once(&[], || {
         for size in [300 * KIB, MIB, 5 * MIB] {

@@ -7,6 +7,27 @@ use crate::back::tuning::{FORCED_OUT_PER_GAP, KEPT_PER_FETCHED_AGAIN};
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::Pages;
 
+/// The pages in use, outside the supplies.
+#[derive(Clone, Copy)]
+pub(super) struct Use {
+    pub in_all: Pages,
+    /// Without the sparse pages.
+    pub dense: Pages,
+}
+
+impl Use {
+    #[inline]
+    fn of(totals: Totals) -> Self {
+        let in_all = totals.in_use.saturating_sub(totals.supplied);
+        Self { in_all, dense: in_all.saturating_sub(totals.sparse) }
+    }
+
+    #[inline]
+    fn max(self, other: Self) -> Self {
+        Self { in_all: self.in_all.max(other.in_all), dense: self.dense.max(other.dense) }
+    }
+}
+
 pub(super) struct History {
     /// Zero keeps nothing.
     pub keep_time: Duration,
@@ -14,7 +35,7 @@ pub(super) struct History {
     pub period: u32,
     period_began: Duration,
     /// The most that was in use in each of the two periods.
-    peaks: [Pages; 2],
+    peaks: [Use; 2],
     demand: Demand,
     /// The room between blocks that the program has needed beyond the usual waste.
     pub gaps: Pages,
@@ -28,7 +49,7 @@ impl History {
             keep_time: Duration::ZERO,
             period: 0,
             period_began: Duration::ZERO,
-            peaks: [Pages::ZERO; 2],
+            peaks: [Use { in_all: Pages::ZERO, dense: Pages::ZERO }; 2],
             demand: Demand::NONE,
             gaps: Pages::ZERO,
             grew_for_run: true,
@@ -41,7 +62,7 @@ impl History {
     }
 
     #[inline]
-    pub fn peak(&self) -> Pages {
+    pub fn peak(&self) -> Use {
         self.peaks[0].max(self.peaks[1])
     }
 
@@ -72,7 +93,7 @@ impl History {
 
     #[inline]
     pub fn review(&mut self, totals: Totals) {
-        self.peaks[0] = self.peaks[0].max(totals.in_use.saturating_sub(totals.supplied));
+        self.peaks[0] = self.peaks[0].max(Use::of(totals));
         self.demand.note_held(totals.free.0);
     }
 
@@ -85,14 +106,10 @@ impl History {
         for _ in 0..(passed / period).min(3) {
             self.period = self.period.wrapping_add(1);
             self.demand.age(totals.free.0);
-            self.peaks = [totals.in_use.saturating_sub(totals.supplied), self.peaks[0]];
-            self.gaps = self.gaps.min((totals.in_use + totals.free).saturating_sub(self.peak()));
+            self.peaks = [Use::of(totals), self.peaks[0]];
+            self.gaps = self.gaps.min((totals.in_use + totals.free).saturating_sub(self.peak().in_all));
         }
         passed >= period
-    }
-
-    pub fn keep_nothing(&mut self) {
-        self.demand.keep_nothing();
     }
 
     pub fn forget(&mut self) {

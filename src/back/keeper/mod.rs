@@ -64,6 +64,8 @@ pub struct Totals {
     pub in_use: Pages,
     /// The most of those that may lie free in supplies.
     pub supplied: Pages,
+    /// Those that may well be unwritten: blocks' own mappings, and blocks that were given clean pages.
+    pub sparse: Pages,
     /// Those that purging has returned. They count against no limit.
     pub purged: Pages,
     /// Free and backed.
@@ -74,6 +76,13 @@ pub struct Totals {
     pub pinned: Pages,
     /// Pages outside this heap that count against the limits.
     pub elsewhere: Pages,
+}
+
+impl Totals {
+    /// The free pages that are not worth breaking huge pages for.
+    fn scattered(self) -> Pages {
+        self.in_use.saturating_sub(self.sparse) / IN_USE_PER_SCATTERED_FREE
+    }
 }
 
 /// What the heap should hold.
@@ -120,10 +129,10 @@ impl Keeper {
         self.pacer.note_dense(now);
     }
 
-    /// The most that was in use within the keep time.
+    /// The most that was in use within the keep time, without the sparse pages. Only this earns the heap free pages.
     #[inline]
-    pub fn peak(&self) -> Pages {
-        self.history.peak()
+    pub fn dense_peak(&self) -> Pages {
+        self.history.peak().dense
     }
 
     /// The number of this period, which wraps.
@@ -134,7 +143,7 @@ impl Keeper {
     /// Free memory never takes the heap above this.
     #[inline]
     pub fn bound(&self) -> Pages {
-        self.peak() + self.peak() / 2 + SLACK + self.reserved
+        self.history.peak().in_all + self.dense_peak() / 2 + SLACK + self.reserved
     }
 
     /// What good placement leaves free, in a heap with this peak use.
@@ -147,8 +156,9 @@ impl Keeper {
     /// been seen to need. The free pages of an earlier phase often fit no request of the next.
     #[inline]
     fn ceiling(&self) -> Pages {
-        let gaps = if self.spares_huge_pages { self.peak() } else { self.history.gaps };
-        self.bound().min(self.peak() + Self::usual_waste(self.peak()) + gaps + self.reserved)
+        let gaps = if self.spares_huge_pages { self.dense_peak() } else { self.history.gaps };
+        self.bound()
+            .min(self.history.peak().in_all + Self::usual_waste(self.dense_peak()) + gaps + self.reserved)
     }
 
     /// The whole policy.
@@ -159,7 +169,9 @@ impl Keeper {
         let kept = if may_wait_for_good { Pages::ZERO } else { self.history.wanted() }.max(self.reserved);
         let size_at = |limit: Pages| (limit + totals.purged).saturating_sub(totals.elsewhere);
         // A process that lives above its soft limit still has a working reserve, or it would fault at every turn.
-        let working_reserve = kept.min(soft / 4) + Pages::HUGE.min(soft / 4);
+        // A heap that has to grow in spite of it has no use for one.
+        let room = (self.pacer.use_at_growth + self.pacer.use_at_growth / 32).saturating_sub(totals.in_use);
+        let working_reserve = kept.min(soft / 4).min(room) + Pages::HUGE.min(soft / 4);
         let soft_size = (size_at(soft) + self.untouched).max(totals.in_use + working_reserve);
         Target { largest_size: self.ceiling().min(size_at(hard)).min(soft_size), kept }
     }
@@ -187,20 +199,20 @@ impl Keeper {
 
     /// Whether a routine release may break huge pages.
     pub fn breaks_huge_pages(&self, totals: Totals) -> bool {
-        !self.is_patient() && totals.free > totals.in_use / IN_USE_PER_SCATTERED_FREE
+        !self.is_patient() && totals.free > totals.scattered()
     }
 
     /// Whether later ticks will release free pages, unless demand comes back.
     pub fn keeps_for_now(&self, totals: Totals) -> bool {
         let kept = self.target(totals).kept;
-        let is_scattered = self.pacer.idle(totals, kept) > totals.in_use / IN_USE_PER_SCATTERED_FREE;
+        let is_scattered = self.pacer.idle(totals, kept) > totals.scattered();
         kept.min(totals.free) > self.reserved || (self.is_patient() && is_scattered)
     }
 
     /// Whether frees are releasing pages as they come.
     #[inline]
     pub fn is_falling(&self) -> bool {
-        self.pacer.is_falling()
+        self.pacer.is_falling
     }
 
     /// Notes that the kernel is to back `pages` more of the heap's runs.
@@ -239,9 +251,6 @@ impl Keeper {
     pub fn review(&mut self, totals: Totals) {
         self.history.review(totals);
         self.pacer.review(totals, self.target(totals).kept, self.timed);
-        if self.pacer.fallen > self.history.wanted() * 2 {
-            self.history.keep_nothing();
-        }
     }
 
     /// Lets time pass until `now`, in periods of half the keep time and at most `longest_period`.

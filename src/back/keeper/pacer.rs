@@ -6,7 +6,7 @@
 use core::time::Duration;
 
 use super::{Surplus, Totals};
-use crate::back::tuning::{IN_USE_PER_SCATTERED_FREE, SLACK};
+use crate::back::tuning::SLACK;
 use crate::metadata::pages::Pages;
 
 pub(super) struct Pacer {
@@ -17,9 +17,11 @@ pub(super) struct Pacer {
     /// The fewest free pages since the last tick.
     unneeded: Pages,
     has_grown: bool,
-    /// What frees have made due since the heap last grew, and as of the last tick. A tick without any ends a fall.
-    pub fallen: Pages,
-    fallen_at_tick: Pages,
+    /// What was in use when the heap last grew.
+    pub use_at_growth: Pages,
+    /// Frees have made pages due since the heap last grew, and since the last tick. A tick without any ends a fall.
+    pub is_falling: bool,
+    fell_since_tick: bool,
     /// Free pages that were left since the last tick because they fill no huge page: those that were due, and
     /// those that were to be made lazy.
     put_off: Pages,
@@ -36,18 +38,14 @@ impl Pacer {
             refused: Pages::ZERO,
             unneeded: Pages::ZERO,
             has_grown: false,
-            fallen: Pages::ZERO,
-            fallen_at_tick: Pages::ZERO,
+            use_at_growth: Pages::ZERO,
+            is_falling: false,
+            fell_since_tick: false,
             put_off: Pages::ZERO,
             put_off_lazily: Pages::ZERO,
             dense_at: Duration::ZERO,
             was_dense: true,
         }
-    }
-
-    #[inline]
-    pub fn is_falling(&self) -> bool {
-        self.fallen > Pages::ZERO
     }
 
     #[inline]
@@ -58,7 +56,7 @@ impl Pacer {
     /// The free pages beyond those that are `kept`. A growing heap is about to use the rest of its newest huge page.
     #[inline]
     pub fn idle(&self, totals: Totals, kept: Pages) -> Pages {
-        let growth = if self.is_falling() { Pages::ZERO } else { Pages::HUGE.min(totals.in_use / 2) };
+        let growth = if self.is_falling { Pages::ZERO } else { Pages::HUGE.min(totals.in_use / 2) };
         self.releasable(totals).saturating_sub(kept + growth)
     }
 
@@ -72,7 +70,7 @@ impl Pacer {
     #[inline]
     pub fn note_growth(&mut self) {
         self.has_grown = true;
-        self.fallen = Pages::ZERO;
+        self.is_falling = false;
     }
 
     pub fn note_dense(&mut self, now: Duration) {
@@ -96,24 +94,23 @@ impl Pacer {
         self.put_off_lazily = self.put_off_lazily.min(totals.free - totals.lazy);
         let (has_grown, idle) = (core::mem::take(&mut self.has_grown), self.idle(totals, kept));
         self.due = self.due.min(idle);
-        let enough = if self.is_falling() { Pages::HUGE } else { SLACK };
+        if has_grown {
+            self.use_at_growth = totals.in_use;
+        }
+        let enough = if self.is_falling { Pages::HUGE } else { SLACK };
         if (has_grown || !is_timed) && idle.saturating_sub(self.put_off.max(self.due)) >= enough {
-            if !has_grown {
-                self.fallen += idle - self.due;
-            }
+            self.is_falling = !has_grown;
+            self.fell_since_tick = true;
             self.due = idle;
         }
     }
 
     pub fn tick(&mut self, now: Duration, keep_time: Duration, totals: Totals, kept: Pages) {
-        if self.fallen == self.fallen_at_tick {
-            self.fallen = Pages::ZERO;
-        }
-        self.fallen_at_tick = self.fallen;
+        self.is_falling &= core::mem::take(&mut self.fell_since_tick);
         self.put_off = Pages::ZERO;
         self.put_off_lazily = Pages::ZERO;
         let idle = self.idle(Totals { free: self.unneeded, ..totals }, kept);
-        if idle <= totals.in_use / IN_USE_PER_SCATTERED_FREE {
+        if idle <= totals.scattered() {
             self.note_dense(now);
         }
         self.was_dense = now.saturating_sub(self.dense_at) < keep_time / 4;

@@ -71,19 +71,6 @@ fn beyond_the_most_mappings_long_blocks_come_from_the_heap() {
 }
 
 #[test]
-fn trimming_unmaps_the_end_of_the_heap_and_under_a_limit_its_gaps_too() {
-    let mut model = Model::new(Backend::Legacy);
-    let runs = [8, 1, 8].map(|count| model.allocate(Request::of(Pages::HUGE * count)).unwrap());
-    model.free_runs([runs[0], runs[2]]);
-    let mapped = [None, Some(1 << 30)].map(|limit| {
-        model.heap.os().state().refusals.map_beyond = limit;
-        model.heap.trim_address_space();
-        model.heap.usage().mapped
-    });
-    assert_eq!(mapped, [Pages::HUGE * 9, Pages::HUGE]);
-}
-
-#[test]
 fn a_thread_gets_and_frees_runs_while_the_lock_is_held_for_good() {
     for mut model in BACKENDS.map(Model::new) {
         let heap = model.heap;

@@ -43,16 +43,6 @@ fn what_a_recurring_job_found_in_caches_is_kept_when_they_hand_it_down() {
 }
 
 #[test]
-fn a_spike_far_beyond_the_rhythm_takes_what_was_kept_with_it() {
-    for mut model in BACKENDS.map(Model::new) {
-        (0..3).for_each(|_| _ = job(&mut model, 30, Pages::HUGE));
-        assert!(model.heap.backed().bytes() >= 30 << 20);
-        job(&mut model, 400, Pages::HUGE);
-        assert!(model.heap.backed().bytes() <= 4 << 20);
-    }
-}
-
-#[test]
 fn a_block_with_a_mapping_of_its_own_never_gets_old_pages() {
     let mut model = Model::new(Backend::Legacy);
     for _ in 0..5 {

@@ -17,25 +17,13 @@ use crate::metadata::size_class::{MAX_BATCH, SizeClass};
 use crate::middle::ObjectSource;
 use crate::middle::leases::Lease;
 use crate::system::local::Seat;
-use crate::system::rseq::{Area, libc_area};
 use crate::testing::fake_source::FakeSource;
-use crate::testing::{allowed_cpus, class_of, leak, move_to, under_signals};
+use crate::testing::{allowed_cpus, class_of, leak, move_to, own_area, under_signals};
 
 type Caches = PerCpuCaches<FakeSource>;
 
 fn caches() -> &'static Caches {
     leak(PerCpuCaches::new(leak(FakeSource::default())))
-}
-
-/// The calling thread's area, registered here if libc has none.
-fn area() -> &'static Area {
-    thread_local!(static OWN: &'static Area = {
-        let area = leak(Area::unregistered());
-        // SAFETY: the area is never freed, and stays on this thread.
-        assert!(unsafe { area.register() });
-        area
-    });
-    libc_area().unwrap_or_else(|| OWN.with(|area| *area))
 }
 
 /// A thread that uses one arena on whichever CPU it is.
@@ -49,7 +37,7 @@ impl User {
     fn of(caches: &'static Caches) -> Self {
         let seat = Seat::new();
         // SAFETY: the area is this thread's for life.
-        unsafe { seat.set_area(area()) };
+        unsafe { seat.set_area(own_area()) };
         Self { caches, seat, arena: ArenaId::FIRST }
     }
 
@@ -200,7 +188,7 @@ fn audit(caches: &Caches) -> usize {
         }
         assert_eq!(
             capacities.charged(),
-            SizeClass::all().map(|class| capacities.of(class) * class.size()).sum()
+            SizeClass::all().map(|class| capacities.of(class) * class.size()).sum::<usize>()
         );
         assert!(capacities.charged() <= caches.fixed_budget().unwrap_or(OWN_BUDGET + capacities.borrowed));
         borrowed += capacities.borrowed;
@@ -215,7 +203,7 @@ proptest! {
     #[test]
     fn the_sections_agree_with_a_plain_slab(steps in slab_steps()) {
         let (user, slab) = User::pinned();
-        let (view, classes) = (user.seat.view(), [8, 16, 240 << 10, 256 << 10].map(class_of));
+        let (view, classes) = (user.seat.view(), [8, 16, 230 << 10, 256 << 10].map(class_of));
         let mut stacks: [PlainStack; 4] = Default::default();
         for (number, (index, step)) in steps.into_iter().enumerate() {
             let (class, plain) = (classes[index], &mut stacks[index]);

@@ -24,7 +24,7 @@ fn small_class(block: *mut u8) -> Option<SizeClass> {
 
 /// Whether a live block of some heap is one of this heap's.
 pub fn is_in_heap(block: *mut u8) -> bool {
-    let is_large = |span: SpanRef| span.address() == block.addr() && span.state() == SpanState::Large;
+    let is_large = |span: SpanRef| span.state() == SpanState::Large && span.block() == block.addr();
     small_class(block).is_some() || PAGE_MAP.span_at(PageId::containing(block.addr())).is_some_and(is_large)
 }
 
@@ -84,7 +84,7 @@ fn size_in(class: Option<SizeClass>, block: *mut u8) -> usize {
 #[cold]
 #[inline(never)]
 extern "C" fn large_size(block: *mut u8) -> usize {
-    large::span_of(block).pages().bytes()
+    large::span_of(block).usable_bytes()
 }
 
 /// Gives a block a new size, keeping its contents. Null leaves the block as it was; shrinking
@@ -116,7 +116,7 @@ pub unsafe fn reallocate_aligned(block: *mut u8, new_size: usize, align: usize) 
             block
         } else if class.is_none()
             && (blocks::GROWS_IN_PLACE_ABOVE + 1..=MAX_SMALL_SIZE).contains(&new_size)
-            && large::has_room(block, new_size)
+            && large::span_of(block).has_room(new_size)
         {
             large::keep(block, new_size)
         } else {

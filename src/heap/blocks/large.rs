@@ -5,9 +5,11 @@ use crate::heap::instance::{HEAP, PAGE_MAP};
 use crate::heap::start::bound_thread;
 use crate::heap::whole::Purpose;
 use crate::metadata::granules::Mismatch;
-use crate::metadata::pages::{PageId, Pages};
+use crate::metadata::pages::{PAGE_SIZE, PageId, Pages};
+use crate::metadata::size_class::CACHE_LINE;
 use crate::metadata::span::{SpanRef, SpanState};
 use crate::metadata::span_holes::{self, Holes};
+use crate::system::memory::SMALLEST_PAGE;
 use crate::system::message::corrupt;
 
 /// Null when memory has run out.
@@ -27,9 +29,9 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
 /// Shows the observers that the program holds a block of `_size` bytes.
 #[inline(always)]
 fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
-    let block = span.address() as *mut u8;
+    let block = span.block() as *mut u8;
     #[cfg(feature = "checked")]
-    super::checked::enter(block, span.pages().bytes());
+    super::checked::enter(block, span.usable_bytes());
     #[cfg(feature = "profiling")]
     if crate::heap::profiling::sample_large(block, _size) {
         span.set_marks(crate::metadata::span_notes::Marks { is_sampled: true, ..span.marks() });
@@ -44,11 +46,11 @@ fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
 #[inline(always)]
 fn take_back(_span: SpanRef) {
     #[cfg(feature = "checked")]
-    super::checked::strike(_span.address() as *mut u8, None);
+    super::checked::strike(_span.block() as *mut u8, None);
     #[cfg(feature = "profiling")]
     if _span.marks().is_sampled {
         _span.set_marks(crate::metadata::span_notes::Marks { is_sampled: false, .._span.marks() });
-        crate::heap::profiling::profiler::forget(_span.address());
+        crate::heap::profiling::profiler::forget(_span.block());
     }
 }
 
@@ -57,7 +59,7 @@ fn take_back(_span: SpanRef) {
 pub fn span_of(block: *mut u8) -> SpanRef {
     let address = block.addr();
     match PAGE_MAP.span_at(PageId::containing(address)) {
-        Some(span) if span.address() == address && span.state() == SpanState::Large => span,
+        Some(span) if span.state() == SpanState::Large && span.block() == address => span,
         found => reject(address, found),
     }
 }
@@ -74,7 +76,9 @@ fn reject(address: usize, found: Option<SpanRef>) -> ! {
         }
         Some(span) if is_inside(span) => "free of a pointer into the middle of a block",
         // A freed block's record may since have merged with others, or been used again.
-        Some(_) if PageId::containing(address).address() == address => "double free of a large block",
+        Some(_) if address % PAGE_SIZE < SMALLEST_PAGE && address.is_multiple_of(CACHE_LINE) => {
+            "double free of a large block"
+        }
         _ => "free of a pointer that this allocator did not give out",
     };
     corrupt(what, address)
@@ -92,14 +96,6 @@ pub unsafe fn free(block: *mut u8) {
     take_back(span);
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { HEAP.free_large(span) };
-}
-
-/// Whether a block can hold `size` bytes as it is. Spare pages up to a quarter are kept: they may be
-/// there for the block to grow into.
-#[inline]
-pub fn has_room(block: *mut u8, size: usize) -> bool {
-    let pages = Pages::holding(size);
-    (pages..=pages + pages / 4 + Pages::ONE).contains(&span_of(block).pages())
 }
 
 /// Gives a block back to the program with a new size that its pages already hold.
@@ -127,6 +123,6 @@ pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u
     }
     // Any sample stays ended, since the caller is about to move the block.
     #[cfg(feature = "checked")]
-    super::checked::enter(block, span.pages().bytes());
+    super::checked::enter(block, span.usable_bytes());
     None
 }

@@ -16,13 +16,9 @@ pub mod small;
 
 use crate::back::tuning::SPARSE_FROM;
 use crate::heap::instance::{HEAP, PAGE_HEAP, PAGE_MAP};
-use crate::heap::whole::Purpose;
-use crate::metadata::pages::{PAGE_SIZE, Pages};
+use crate::heap::whole::{GROWS_IN_PLACE_ABOVE, Purpose, class_after_resize};
+use crate::metadata::pages::Pages;
 use crate::metadata::size_class::SizeClass;
-
-/// A run of pages can grow where it is, and an object is copied at every step. Above this size a copy
-/// costs more than a visit to the page heap, and whole pages waste little.
-const GROWS_IN_PLACE_ABOVE: usize = if PAGE_SIZE < 8 << 10 { 16 << 10 } else { 2 * PAGE_SIZE };
 
 /// The class of a live block with this size and alignment; `None` if it is large.
 #[inline(always)]
@@ -142,16 +138,13 @@ unsafe fn reallocate_known(
     align: usize,
     new_size: usize,
 ) -> *mut u8 {
-    let new_class = SizeClass::of(new_size, align);
-    let stays_small =
-        new_size <= GROWS_IN_PLACE_ABOVE || (class.is_some() && (new_size <= size || new_class == class));
     // SAFETY: as the caller promises.
     unsafe {
-        match (class, new_class.filter(|_| stays_small)) {
+        match (class, class_after_resize(class, size, align, new_size)) {
             (Some(class), Some(new_class)) if class == new_class || new_size < SPARSE_FROM => {
                 reallocate_small(block, (class, size), (new_class, new_size.max(1)))
             }
-            (None, None) if large::has_room(block, new_size) => large::keep(block, new_size),
+            (None, None) if large::span_of(block).has_room(new_size) => large::keep(block, new_size),
             (_, new_class) => reallocate_large(block, (class, size), align, (new_class, new_size)),
         }
     }

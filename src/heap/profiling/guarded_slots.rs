@@ -19,7 +19,7 @@ const SLOTS: usize = 512;
 /// Inaccessible pages, at least this many bytes of them, lie on each side of a block.
 const MARGIN: Pages = Pages::holding(if LARGEST_PAGE > 16 << 10 { LARGEST_PAGE } else { 16 << 10 });
 /// From a slot's start to its block's end.
-const REACH: usize = MARGIN.bytes() + MAX_SMALL_SIZE;
+const REACH: usize = MARGIN.bytes() + MAX_SMALL_SIZE.next_multiple_of(MARGIN.bytes());
 const STRIDE: usize = REACH + MARGIN.bytes();
 const _: () = assert!(REACH.is_multiple_of(LARGEST_PAGE) && STRIDE.is_multiple_of(LARGEST_PAGE));
 

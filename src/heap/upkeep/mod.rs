@@ -187,6 +187,10 @@ impl<H: Host> Upkeep<H> {
             pages.with_keeper(|keeper| keeper.forget());
         }
         self.tiers.pages.trim_metadata();
+        // The gaps that this leaves never close, so it is only for a process that is short of addresses.
+        if self.tiers.host().limits_address_space() {
+            self.tiers.pages.give_up_address_space();
+        }
         released
     }
 }

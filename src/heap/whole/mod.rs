@@ -2,6 +2,8 @@
 //! each case, over a fake [`Host`]. Callers hold no lock.
 
 mod advice;
+#[cfg(test)]
+mod simulation;
 
 use core::ops::Range;
 
@@ -15,11 +17,12 @@ use crate::back::stakes::{Holding, Row, Stakes};
 use crate::back::tuning::SPARSE_FROM;
 use crate::front::{Fetch, Spill, Taken};
 use crate::metadata::batch::Object;
-use crate::metadata::pages::{PageRange, Pages};
-use crate::metadata::size_class::SizeClass;
+use crate::metadata::pages::{PAGE_SIZE, PageRange, Pages};
+use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass, stagger};
 use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::metadata::span_notes::Marks;
 use crate::middle::Contents;
+use crate::system::memory::SMALLEST_PAGE;
 
 /// What the caller wants of a new large block, beyond its size and alignment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +36,8 @@ pub enum Purpose {
 /// Pages for a large block, which are not ready for the program yet.
 pub struct Draft<'a> {
     run: Run,
+    /// Where the block starts in the run, if it is staggered.
+    offset: Option<usize>,
     stakes: Option<Verdict<'a>>,
 }
 
@@ -48,6 +53,24 @@ pub struct Heap<H: 'static> {
     pub upkeep: Upkeep<H>,
     stakes: &'static Stakes,
     freed: Freed,
+}
+
+/// A run of pages can grow where it is, and an object is copied at every step. Above this size a copy
+/// costs more than a visit to the page heap, and whole pages waste little.
+pub const GROWS_IN_PLACE_ABOVE: usize = if PAGE_SIZE < 8 << 10 { 16 << 10 } else { 2 * PAGE_SIZE };
+
+/// The class that a block of `class` and `size` has once it is resized; `None` if it is then large.
+#[inline(always)]
+pub fn class_after_resize(
+    class: Option<SizeClass>,
+    size: usize,
+    align: usize,
+    new_size: usize,
+) -> Option<SizeClass> {
+    let new_class = SizeClass::of(new_size, align);
+    let stays_small =
+        new_size <= GROWS_IN_PLACE_ABOVE || (class.is_some() && (new_size <= size || new_class == class));
+    new_class.filter(|_| stays_small)
 }
 
 fn alignment(align: usize) -> Pages {
@@ -150,9 +173,12 @@ impl<H: Host> Heap<H> {
             Some(Verdict::Clean) => Filling::Sparse,
             _ => Filling::Unknown { block_bytes: size, zeroed },
         };
+        let growing = matches!(purpose, Purpose::Replacing(_));
+        // An offset takes a page more. A growing block is worth that sooner, since it seldom reaches its end.
+        let is_staggered = align < SMALLEST_PAGE
+            && size >= if growing { 4 * PAGE_SIZE } else { MAX_SMALL_SIZE.max(32 * PAGE_SIZE) };
         let attempt = |room: usize| {
-            let (pages, growing) =
-                (Pages::holding(room).max(Pages::ONE), matches!(purpose, Purpose::Replacing(_)));
+            let pages = Pages::holding(room.max(1)) + Pages(is_staggered.into());
             let request = Request { align: alignment(align), growing, filling, ..Request::of(pages) };
             self.tiers().middle.allocate_run(arena, request)
         };
@@ -161,16 +187,29 @@ impl<H: Host> Heap<H> {
             Purpose::Replacing(from) if from < size && size < from + from / 4 => attempt(from + from / 4),
             _ => None,
         };
-        Some(Draft { run: roomy.or_else(|| attempt(size))?, stakes })
+        let run = roomy.or_else(|| attempt(size))?;
+        let offset = is_staggered.then(|| stagger(run.span.start(), PAGE_SIZE) & !(align - 1));
+        Some(Draft { run, offset, stakes })
     }
 
     /// Makes a draft the block that it was drafted for.
     #[inline]
-    pub fn finish(&self, Draft { run, stakes }: Draft, size: usize, purpose: Purpose) -> SpanRef {
+    pub fn finish(&self, Draft { run, offset, stakes }: Draft, size: usize, purpose: Purpose) -> SpanRef {
         let (Run { span, backed }, pages) = (run, self.tiers().pages);
+        span.set_offset(offset);
+        span.set_row(None);
         span.set_state(SpanState::Large);
         let may_have_advice = self.freed.is_unusual(span.pages());
-        span.set_marks(Marks { may_have_advice, was_zero: backed == Pages::ZERO, is_sampled: false });
+        let is_sparse = matches!(stakes, Some(Verdict::Clean)) && span.origin() == Origin::Heap;
+        span.set_marks(Marks {
+            may_have_advice,
+            was_zero: backed == Pages::ZERO,
+            is_sparse,
+            is_sampled: false,
+        });
+        if is_sparse {
+            pages.note_sparse(Pages::ZERO, span.pages());
+        }
         // First, so that the pages which make room are gone before these are touched.
         self.upkeep.after_allocation(size);
         if span.origin() != Origin::Heap {
@@ -179,14 +218,11 @@ impl<H: Host> Heap<H> {
         let (block, zeroed) = (span.range().addresses(), purpose == Purpose::Zeroed);
         // SAFETY: the run is new, and holds `size` bytes.
         unsafe {
-            if matches!(stakes, Some(Verdict::Clean))
-                && backed > Pages::ZERO
-                && pages.clean(block.clone(), zeroed)
-            {
+            if is_sparse && backed > Pages::ZERO && pages.clean(block.clone(), zeroed) {
                 return span;
             }
             if zeroed && backed > Pages::ZERO {
-                pages.clear(run, size);
+                pages.clear(run, span.offset() + size);
             }
             let holding = match backed {
                 _ if zeroed || backed == Pages::ZERO => Holding::Zeroes,
@@ -194,7 +230,8 @@ impl<H: Host> Heap<H> {
                 _ => Holding::OldData,
             };
             if let Some(Verdict::Open(row)) = stakes {
-                row.open(pages.os(), pages.map(), block.start, block, holding);
+                span.set_row(Some(self.stakes.number(row)));
+                row.open(pages.os(), pages.map(), span.block(), span.block()..block.end, holding);
             }
         }
         span
@@ -214,6 +251,12 @@ impl<H: Host> Heap<H> {
     #[inline]
     pub unsafe fn free_large(&self, span: SpanRef) {
         self.reset_advice(span, Pages::ZERO);
+        if let Some(number) = span.row() {
+            self.stakes.numbered(number).note_freed(self.tiers().host(), span.block());
+        }
+        if span.marks().is_sparse {
+            self.tiers().pages.note_sparse(span.pages(), Pages::ZERO);
+        }
         let bytes = span.pages().bytes();
         // SAFETY: as the caller promises.
         unsafe { self.tiers().middle.deallocate_run(span) };
@@ -225,7 +268,8 @@ impl<H: Host> Heap<H> {
     /// # Safety
     /// The caller alone uses the block, which is aligned to `align`, and gives up its bytes from `size` on.
     pub unsafe fn resize_large(&self, span: SpanRef, size: usize, align: usize) -> bool {
-        let (before, pages) = (span.pages(), Pages::holding(size).max(Pages::ONE));
+        let (before, pages) = (span.pages(), span.pages_for(size));
+        let was_at = span.block()..span.range().addresses().end;
         self.reset_advice(span, pages);
         let resize = |pages| {
             // SAFETY: as the caller promises.
@@ -237,6 +281,9 @@ impl<H: Host> Heap<H> {
         if !((strides && resize(stride)) || resize(pages)) {
             return false;
         }
+        if span.marks().is_sparse {
+            self.tiers().pages.note_sparse(before, span.pages());
+        }
         if pages <= before {
             self.upkeep.after_free((before - pages).bytes());
             return true;
@@ -245,6 +292,8 @@ impl<H: Host> Heap<H> {
         if span.origin() == Origin::Heap {
             // SAFETY: the program has not seen the new pages yet.
             unsafe { self.prepare_growth(span, before) };
+        } else if span.block() != was_at.start {
+            self.stakes.follow(self.tiers().host(), self.tiers().own_arena(), was_at, span.block());
         }
         true
     }
@@ -264,9 +313,15 @@ impl<H: Host> Heap<H> {
         unsafe {
             match self.verdict(span.pages().bytes(), false) {
                 Some(Verdict::Open(row)) => {
-                    row.open(pages.os(), pages.map(), span.address(), gained, Holding::Unknown)
+                    row.open(pages.os(), pages.map(), span.block(), gained, Holding::Unknown)
                 }
-                Some(Verdict::Clean) => _ = pages.clean(gained, false),
+                Some(Verdict::Clean) => {
+                    if !span.marks().is_sparse {
+                        span.set_marks(Marks { is_sparse: true, ..span.marks() });
+                        pages.note_sparse(Pages::ZERO, span.pages());
+                    }
+                    pages.clean(gained, false);
+                }
                 None => {}
             }
         }
@@ -281,11 +336,13 @@ impl<H: Host> Heap<H> {
         let (os, copied) = (self.tiers().host(), from.start..from.start + from.len().min(to.len()));
         // SAFETY: as the caller promises.
         unsafe {
-            if copied.len() >= SPARSE_FROM {
+            if to.len() >= SPARSE_FROM {
                 self.row(to.len(), false).expect_copy(os, copied.clone(), to.start);
-                self.row(from.len(), false).follow_copy(os, copied.clone(), to.start);
             }
             contents::copy(os, from.start, to.start, copied.len(), to_is_zero);
+        }
+        if copied.len() >= SPARSE_FROM {
+            self.stakes.follow(os, self.tiers().own_arena(), copied, to.start);
         }
     }
 }

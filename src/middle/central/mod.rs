@@ -14,6 +14,7 @@ use super::object_source::Contents;
 use super::page_source::PageSource;
 use super::span_set::{IfHeld, SetId, set_bits};
 use super::supplies::{Supplies, Use};
+use super::tuning::BYTES_TO_OFFER;
 use crate::back::request::{Filling, Request};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::backed::Backed;
@@ -103,7 +104,9 @@ impl<P: PageSource> CentralLists<'_, P> {
         let sparse = Filling::Unknown { block_bytes: class.size(), zeroed: false };
         let (filling, ahead) = if class.has_many_pages() { (sparse, 0) } else { (Filling::Dense, spans / 4) };
         let request = Request { filling, may_grow, ..Request::of(class.span_pages()) };
-        let purpose = if class.span_objects() == 1 { Use::OneBlock } else { Use::ManyObjects { ahead } };
+        // Another arena's span joins that arena's list, which soon offers its other objects if they are long.
+        let is_long = class.span_objects() == 1 || class.size() >= BYTES_TO_OFFER / 8;
+        let purpose = if is_long { Use::OneBlock } else { Use::ManyObjects { ahead } };
         let run = Supplies(self.arenas).allocate(home, request, purpose)?;
         // SAFETY: the run is new, and has the pages that were asked for.
         unsafe { run.span.cut_into(class, run.span.arena(), run.backed == Pages::ZERO) };

@@ -236,7 +236,8 @@ impl PartialSpans {
         span: SpanRef,
         address: usize,
     ) -> Option<SpanRef> {
-        let (offset, bytes) = (address.wrapping_sub(span.address()), class.span_objects() * class.size());
+        let (offset, bytes) =
+            (address.wrapping_sub(span.first_object(class)), class.span_objects() * class.size());
         let is_object = span.is_in_list(arena, class) && offset < bytes && offset % class.size() == 0;
         if !is_object || 4 * span.live() > 3 * class.span_objects() || self.free_bytes < bytes {
             return None;
