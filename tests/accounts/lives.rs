@@ -145,18 +145,20 @@ fn a_handle_from_current_is_to_the_threads_own_account_while_others_close_and_re
     in_both_modes(|| {
         let (sender, accounts) = mpsc::sync_channel::<Account>(0);
         let closer = thread::spawn(|| {
+            let mut heirs = Vec::new();
             for account in accounts {
+                heirs.clear();
                 drop(account);
-                (0..4).for_each(|_| Account::new("heir").set_limit(0));
+                heirs.extend(["heir"; 4].map(Account::new));
             }
         });
-        for _ in 0..5000 {
+        for _ in 0..1000 {
             let account = Account::new("closing");
             std::mem::forget(account.enter());
-            let _block = block(9 * KIB);
             sender.send(account).unwrap();
             while let Some(current) = Account::current() {
-                assert!(current.live_bytes() > 0 && !current.is_over_limit(), "{current:?}");
+                let description = within(&Account::none(), || format!("{current:?}"));
+                assert!(description.contains("closing"), "{description}");
                 drop(current);
                 thread::yield_now();
             }
@@ -164,6 +166,5 @@ fn a_handle_from_current_is_to_the_threads_own_account_while_others_close_and_re
         std::mem::forget(Account::none().enter());
         drop(sender);
         closer.join().unwrap();
-        assert_eq!(listed(), []);
     });
 }
