@@ -39,7 +39,8 @@ pub fn warn_unless_global() {
 fn check() {
     if !CHECKED.swap(true, Unordered) && unaccounted(|| exempt_from_hard_limit(allocates_elsewhere)) {
         warn(format_args!(
-            "limits and accounts do not see this program's memory: RseqAlloc is not its #[global_allocator]"
+            "limits and accounts do not see this program's memory: RseqAlloc is not its #[global_allocator] or \
+             its malloc"
         ));
     }
 }
