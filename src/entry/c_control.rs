@@ -90,8 +90,7 @@ unsafe extern "C" fn rseq_alloc_relocate(block: *mut c_void) -> *mut c_void {
     if !block.is_null() && super::c_process_heap::is_ours() {
         use super::blocks::{self, by_address};
         let old = block.cast::<u8>();
-        #[cfg(feature = "checked")]
-        crate::heap::blocks::checked::expect_live(old);
+        crate::heap::observers::blocks::expect_live(old);
         let size = by_address::usable_size(old);
         // SAFETY: both blocks are of one class, so they have one size and alignment. The caller gives up the old.
         let replace = || unsafe {

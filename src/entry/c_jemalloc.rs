@@ -8,6 +8,7 @@ use super::{blocks, c_process_heap as process_heap};
 use crate::heap::blocks as uncounted;
 use crate::heap::blocks::by_address::is_in_heap;
 use crate::heap::blocks::exhaustion::out_of_memory;
+use crate::heap::observers::blocks::HEAR_OF_ALL;
 use crate::heap::sizes::good_size;
 
 /// The bits above these two fields choose a cache and an arena, and are ignored.
@@ -207,7 +208,7 @@ unsafe extern "C" fn dallocx(block: *mut u8, flags: Flags) {
 unsafe extern "C" fn sdallocx(block: *mut u8, size: usize, flags: Flags) {
     // SAFETY: as the caller promises. With that feature, a wrong size aborts.
     unsafe {
-        if cfg!(feature = "checked") && !block.is_null() && process_heap::is_ours() {
+        if HEAR_OF_ALL && !block.is_null() && process_heap::is_ours() {
             return blocks::free(block, size, flags.align());
         }
         process_heap::deallocate(block, flags.align());

@@ -12,6 +12,7 @@ use super::blocks::by_address::{self, MIN_ALIGN};
 use super::blocks::small;
 use super::cxx_runtime::{self, RuntimeForm};
 use super::{blocks, c_process_heap as process_heap};
+use crate::heap::observers::blocks::HEAR_OF_ALL;
 use crate::metadata::size_class::SizeClass;
 use crate::system::hint::cold_path;
 use crate::system::process::is_own_function;
@@ -138,7 +139,7 @@ unsafe extern "C" fn delete_aligned(block: *mut u8, align: usize) {
 unsafe fn free_sized(block: *mut u8, size: usize, align: usize) {
     // SAFETY: as the caller promises.
     unsafe {
-        if cfg!(feature = "checked") && !block.is_null() {
+        if HEAR_OF_ALL && !block.is_null() {
             blocks::free(block, size, align.max(MIN_ALIGN));
         } else {
             by_address::free(block);

@@ -4,18 +4,8 @@ use core::alloc::{GlobalAlloc, Layout};
 
 #[cfg(not(forwarding))]
 use super::blocks;
-#[cfg(all(not(forwarding), feature = "checked"))]
-use crate::heap::blocks::checked::{expect_layout, label};
-
-#[cfg(not(any(forwarding, feature = "checked")))]
-#[inline(always)]
-fn expect_layout(_: *mut u8, _: Layout) {}
-
-#[cfg(not(any(forwarding, feature = "checked")))]
-#[inline(always)]
-fn label(block: *mut u8, _: Layout) -> *mut u8 {
-    block
-}
+#[cfg(not(forwarding))]
+use crate::heap::observers::blocks::{expect_layout, label};
 
 /// Not inlined: in every destructor it would make that too long to be inlined itself, which costs
 /// programs more than the call does. Being generic, it is still compiled in the program's own crate,

@@ -51,9 +51,7 @@ fn allocates_elsewhere() -> bool {
     // SAFETY: the size is not zero.
     let allocate = || core::hint::black_box(unsafe { std::alloc::alloc(layout) });
     // A guarded block lies outside the heap.
-    #[cfg(feature = "profiling")]
-    let allocate = || super::profiling::unsampled(allocate);
-    let block = allocate();
+    let block = super::observers::blocks::unsampled(allocate);
     if block.is_null() {
         return false;
     }

@@ -14,7 +14,7 @@ mod host;
 pub mod installed;
 pub mod instance;
 mod linux_host;
-mod observers;
+pub mod observers;
 pub mod process;
 #[cfg(feature = "profiling")]
 pub mod profiling;

@@ -25,11 +25,7 @@ pub fn steer(
     replace: impl FnOnce() -> Option<*mut u8>,
 ) -> Option<*mut u8> {
     let class = SizeClass::of(size, align)?;
-    // A block keeps its sample, or stays without one. Another chance at each move would count it too often.
-    #[cfg(feature = "profiling")]
-    let replace = || super::profiling::unsampled(replace);
-    #[cfg(feature = "accounts")]
-    let replace = || super::accounts::moving(address, replace);
+    let replace = || super::observers::blocks::moving(address, replace);
     keeping_errno(|| {
         let (successor, waiting) = (MIDDLE.take_successor(address, class)?, &local().successor);
         // SAFETY: the object is of this class, and has left the cache or was never used.

@@ -118,8 +118,7 @@ pub mod by_address {
     /// The ledger of `checked` says best what is wrong with a bad pointer.
     #[inline(always)]
     fn bytes_of(block: *mut u8) -> usize {
-        #[cfg(feature = "checked")]
-        crate::heap::blocks::checked::expect_live(block);
+        crate::heap::observers::blocks::expect_live(block);
         usable_size(block)
     }
 

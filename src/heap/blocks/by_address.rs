@@ -104,8 +104,7 @@ pub unsafe fn reallocate(block: *mut u8, new_size: usize) -> *mut u8 {
 /// As for [`reallocate`], and `block` has that alignment.
 #[inline(always)]
 pub unsafe fn reallocate_aligned(block: *mut u8, new_size: usize, align: usize) -> *mut u8 {
-    #[cfg(feature = "checked")]
-    crate::heap::blocks::checked::expect_live(block);
+    crate::heap::observers::blocks::expect_live(block);
     let class = small_class(block);
     let size = size_in(class, block);
     // SAFETY: as the caller promises.

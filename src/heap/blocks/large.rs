@@ -2,6 +2,7 @@
 
 use super::exhaustion::{or_after_reclaiming, out_of_memory};
 use crate::heap::instance::{HEAP, PAGE_MAP};
+use crate::heap::observers::blocks::{hand_out_large, keep_large, resize_large, take_back_large};
 use crate::heap::start::bound_thread;
 use crate::heap::whole::Purpose;
 use crate::metadata::granules::Mismatch;
@@ -21,36 +22,8 @@ pub fn allocate(size: usize, align: usize, purpose: Purpose) -> *mut u8 {
         return out_of_memory();
     }
     match or_after_reclaiming(size, pages, || HEAP.draft(size, align, purpose)) {
-        Some(draft) => hand_out(HEAP.finish(draft, size, purpose), size),
+        Some(draft) => hand_out_large(HEAP.finish(draft, size, purpose), size),
         None => core::ptr::null_mut(),
-    }
-}
-
-/// Shows the observers that the program holds a block of `_size` bytes.
-#[inline(always)]
-fn hand_out(span: SpanRef, _size: usize) -> *mut u8 {
-    let block = span.block() as *mut u8;
-    #[cfg(feature = "checked")]
-    super::checked::enter(block, span.usable_bytes());
-    #[cfg(feature = "profiling")]
-    if crate::heap::profiling::sample_large(block, _size) {
-        span.set_marks(crate::metadata::span_notes::Marks { is_sampled: true, ..span.marks() });
-    }
-    // After the sample, so that a profile written here shows this block.
-    #[cfg(feature = "profiling")]
-    crate::heap::profiling::files::after_miss();
-    block
-}
-
-/// Undoes [`hand_out`], before any other thread can be given the address.
-#[inline(always)]
-fn take_back(_span: SpanRef) {
-    #[cfg(feature = "checked")]
-    super::checked::strike(_span.block() as *mut u8, None);
-    #[cfg(feature = "profiling")]
-    if _span.marks().is_sampled {
-        _span.set_marks(crate::metadata::span_notes::Marks { is_sampled: false, .._span.marks() });
-        crate::heap::profiling::profiler::forget(_span.block());
     }
 }
 
@@ -93,18 +66,15 @@ pub unsafe fn free(block: *mut u8) {
     if !span.reclaim_large() {
         corrupt("double free of a large block", block.addr());
     }
-    take_back(span);
+    take_back_large(span);
     // SAFETY: the span is held, and the caller gives up its pages.
     unsafe { HEAP.free_large(span) };
 }
 
 /// Gives a block back to the program with a new size that its pages already hold.
 #[inline(always)]
-pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
-    #[cfg(feature = "profiling")]
-    if span_of(block).marks().is_sampled {
-        crate::heap::profiling::profiler::resize(block.addr(), _size);
-    }
+pub fn keep(block: *mut u8, size: usize) -> *mut u8 {
+    resize_large(block, || span_of(block), size);
     block
 }
 
@@ -116,13 +86,11 @@ pub fn keep(block: *mut u8, _size: usize) -> *mut u8 {
 pub unsafe fn resize(block: *mut u8, size: usize, align: usize) -> Option<*mut u8> {
     bound_thread();
     let span = span_of(block);
-    take_back(span);
+    take_back_large(span);
     // SAFETY: as the caller promises.
     if unsafe { HEAP.resize_large(span, size, align) } {
-        return Some(hand_out(span, size));
+        return Some(hand_out_large(span, size));
     }
-    // Any sample stays ended, since the caller is about to move the block.
-    #[cfg(feature = "checked")]
-    super::checked::enter(block, span.usable_bytes());
+    keep_large(span);
     None
 }

@@ -6,12 +6,8 @@
 
 #[cfg_attr(not(feature = "malloc"), allow(dead_code, reason = "Rust asks only for `usable_size`"))]
 pub mod by_address;
-#[cfg(feature = "checked")]
-pub mod checked;
 pub mod exhaustion;
 mod large;
-#[cfg(feature = "profiling")]
-mod sampled;
 pub mod small;
 
 use crate::back::tuning::SPARSE_FROM;

@@ -7,11 +7,11 @@
 //! program that frees one block twice in a row.
 
 use super::exhaustion::or_after_reclaiming;
-#[cfg(feature = "profiling")]
-use super::sampled;
 use crate::front::Fetch;
 use crate::front::per_cpu::sections;
 use crate::heap::instance::{HEAP, PAGE_MAP};
+use crate::heap::observers::blocks::{HEAR_OF_ALL, after_miss, hand_out_small, take_back_small};
+use crate::heap::observers::sampled;
 use crate::heap::start::bound_thread;
 use crate::heap::threads;
 use crate::metadata::batch::Object;
@@ -20,24 +20,13 @@ use crate::middle::Contents;
 use crate::system::hint::cold_path;
 use crate::system::local::{Local, local, view};
 
-/// Every call must pass the ledger, so the hit alone will not do.
-const CHECKED: bool = cfg!(feature = "checked");
-
-#[inline(always)]
-fn enter(block: *mut u8, _class: SizeClass) -> *mut u8 {
-    #[cfg(feature = "checked")]
-    super::checked::enter(block, _class.size());
-    block
-}
-
 /// Null when memory has run out.
 #[inline(always)]
-pub fn allocate(class: SizeClass, _size: usize) -> *mut u8 {
-    #[cfg(feature = "profiling")]
-    if sampled::count_down(_size) {
-        return enter(allocate_due(class, _size), class);
+pub fn allocate(class: SizeClass, size: usize) -> *mut u8 {
+    if sampled::count_down(size) {
+        return hand_out_small(allocate_due(class, size), class);
     }
-    enter(allocate_uncounted(class), class)
+    hand_out_small(allocate_uncounted(class), class)
 }
 
 #[inline(always)]
@@ -45,24 +34,19 @@ fn allocate_uncounted(class: SizeClass) -> *mut u8 {
     sections::pop(view(), class).map_or_else(|| allocate_second_tier(class, local()), Object::as_ptr)
 }
 
-#[cfg(feature = "profiling")]
 #[cold]
 #[inline(never)]
 extern "C" fn allocate_due(class: SizeClass, size: usize) -> *mut u8 {
-    sampled::allocate(class, size).unwrap_or_else(|| allocate_uncounted(class))
+    sampled::take(class, size).map_or_else(|| allocate_uncounted(class), |(block, _)| block)
 }
 
 /// The hit alone. If it misses, nothing has changed.
 #[inline(always)]
-pub fn try_pop(class: SizeClass, _size: usize) -> Option<Object> {
-    #[cfg(feature = "profiling")]
-    let is_due = sampled::count_down(_size);
-    #[cfg(not(feature = "profiling"))]
-    let is_due = false;
-    let object = if CHECKED || is_due { None } else { sections::pop(view(), class) };
-    #[cfg(feature = "profiling")]
+pub fn try_pop(class: SizeClass, size: usize) -> Option<Object> {
+    let is_due = sampled::count_down(size);
+    let object = if HEAR_OF_ALL || is_due { None } else { sections::pop(view(), class) };
     if object.is_none() {
-        sampled::undo_count(_size);
+        sampled::undo_count(size);
     }
     object
 }
@@ -93,25 +77,20 @@ pub fn allocate_long(class: SizeClass, size: usize, zeroed: bool) -> *mut u8 {
 }
 
 #[inline(always)]
-fn allocate_maybe_untouched(class: SizeClass, _size: usize) -> (*mut u8, Contents) {
-    #[cfg(feature = "profiling")]
-    if let Some((block, contents)) = sampled::count_down(_size).then(|| sampled::take(class, _size)).flatten()
-    {
-        return (enter(block, class), contents);
+fn allocate_maybe_untouched(class: SizeClass, size: usize) -> (*mut u8, Contents) {
+    if let Some((block, contents)) = sampled::count_down(size).then(|| sampled::take(class, size)).flatten() {
+        return (hand_out_small(block, class), contents);
     }
     let (block, contents) =
         pop_cached(class).map_or_else(|| refill(class, Fetch::One), |hit| (hit.as_ptr(), Contents::Unknown));
-    (enter(block, class), contents)
+    (hand_out_small(block, class), contents)
 }
 
 /// # Safety
 /// The caller gives up `object`, which was allocated with this class.
 #[inline(always)]
 pub unsafe fn free(object: *mut u8, class: SizeClass) {
-    #[cfg(feature = "profiling")]
     let is_ordinary = !sampled::may_hold(object);
-    #[cfg(not(feature = "profiling"))]
-    let is_ordinary = true;
     // SAFETY: as the caller promises.
     unsafe {
         if !(is_ordinary && try_push::<false>(object, class)) {
@@ -128,7 +107,7 @@ pub unsafe fn free(object: *mut u8, class: SizeClass) {
 #[inline(always)]
 pub unsafe fn try_push<const WARY: bool>(object: *mut u8, class: SizeClass) -> bool {
     // SAFETY: as the caller promises.
-    !CHECKED && unsafe { sections::push::<WARY>(view(), class, object) }
+    !HEAR_OF_ALL && unsafe { sections::push::<WARY>(view(), class, object) }
 }
 
 /// The object on top of the thread's cache, of either kind. No observer hears of it.
@@ -166,11 +145,9 @@ extern "C" fn allocate_second_tier(class: SizeClass, local: &Local) -> *mut u8 {
 #[cold]
 #[inline(never)]
 pub unsafe extern "C" fn free_second_tier<const WARY: bool>(object: Object, class: SizeClass, local: &Local) {
-    #[cfg(feature = "checked")]
-    super::checked::strike(object.as_ptr(), Some(class));
+    take_back_small(object.as_ptr(), class);
     // SAFETY: as the caller promises.
     unsafe {
-        #[cfg(feature = "profiling")]
         if sampled::may_hold(object.as_ptr()) {
             return free_maybe_sampled(object, class);
         }
@@ -184,7 +161,7 @@ pub unsafe extern "C" fn free_second_tier<const WARY: bool>(object: Object, clas
 unsafe fn free_unsampled<const WARY: bool>(object: Object, class: SizeClass, local: &Local) {
     // SAFETY: as the caller promises, and the record is this thread's.
     unsafe {
-        let kept = (CHECKED && sections::push::<WARY>(view(), class, object.as_ptr()))
+        let kept = (HEAR_OF_ALL && sections::push::<WARY>(view(), class, object.as_ptr()))
             || threads::cache_in(local).is_some_and(|cache| cache.push::<WARY>(class, object));
         if !kept {
             free_missed(object, class);
@@ -194,7 +171,6 @@ unsafe fn free_unsampled<const WARY: bool>(object: Object, class: SizeClass, loc
 
 /// # Safety
 /// As for [`free`].
-#[cfg(feature = "profiling")]
 #[inline(never)]
 unsafe extern "C" fn free_maybe_sampled(object: Object, class: SizeClass) {
     // SAFETY: as the caller promises.
@@ -203,7 +179,7 @@ unsafe extern "C" fn free_maybe_sampled(object: Object, class: SizeClass) {
             free_unsampled::<true>(object, class, local());
         }
     }
-    if crate::heap::instance::SAMPLED_PAGES.has_surplus() {
+    if HEAP.tiers().guest.as_ref().is_some_and(|guest| guest.pages.has_surplus()) {
         HEAP.upkeep.settle(crate::back::tuning::RELEASE_PER_CALL);
     }
 }
@@ -221,8 +197,7 @@ fn refill(class: SizeClass, fetch: Fetch) -> (*mut u8, Contents) {
     }
     let taken = or_after_reclaiming(class.size(), class.span_pages(), || HEAP.refill(class, fetch));
     HEAP.upkeep.after_allocation(class.size() * class.batch());
-    #[cfg(feature = "profiling")]
-    crate::heap::profiling::files::after_miss();
+    after_miss();
     taken.map_or((core::ptr::null_mut(), Contents::Unknown), |(object, contents)| (object.as_ptr(), contents))
 }
 

@@ -11,7 +11,7 @@
 //! | `recorder`, `guarded_slots` | the records of samples, and the pages of guarded blocks |
 //! | `clock`, `unwind` | when to sample, and reading a stack |
 //!
-//! `blocks::sampled` gives picked objects their memory, and `entry::profiling` has the calls.
+//! `observers::sampled` gives picked objects their memory, and `entry::profiling` has the calls.
 
 mod clock;
 pub mod files;

@@ -42,11 +42,6 @@ pub fn take(class: SizeClass, size: usize) -> Option<(*mut u8, Contents)> {
     Some((block, contents))
 }
 
-#[inline(always)]
-pub fn allocate(class: SizeClass, size: usize) -> Option<*mut u8> {
-    take(class, size).map(|(block, _)| block)
-}
-
 fn take_low(class: SizeClass) -> Option<(*mut u8, Contents)> {
     let (object, contents) = take_uncached(&SAMPLED, ArenaId::RESERVED, class)?;
     if !may_hold(object.as_ptr()) {

@@ -1,5 +1,20 @@
-//! The one seam through which the optional features hear of the process's life. The rest of the heap names none
-//! of them for that. Each block's way through them is in `blocks`, where it is inlined.
+//! The one seam through which the features `profiling`, `accounts` and `checked` observe the heap. The rest of
+//! the heap reports events here, and never asks which features are on.
+//!
+//! | module | job |
+//! |---|---|
+//! | this one | the events of the process |
+//! | `blocks` | the events of a block, which are inlined, and compile to nothing without the features |
+//! | `sampled` | the small blocks that the profiler keeps out of the caches |
+//! | `checked` | the ledger of live blocks |
+//!
+//! Accounts also need the size of each block that is freed, so `accounts::blocks` wraps the heap's calls.
+
+pub mod blocks;
+#[cfg(feature = "checked")]
+mod checked;
+#[cfg_attr(not(feature = "profiling"), path = "unsampled.rs")]
+pub mod sampled;
 
 use crate::settings::Settings;
 use crate::system::lock::RawLock;
@@ -35,7 +50,7 @@ const OBSERVERS: &[&dyn Observer] = &[
     #[cfg(feature = "accounts")]
     &super::accounts::Accounts,
     #[cfg(feature = "checked")]
-    &super::blocks::checked::Checks,
+    &checked::Checks,
 ];
 
 /// Those of this build, in the order of their locks.
