@@ -4,7 +4,7 @@
 //!   `RSEQ_ALLOC_FORWARDING_REASON` then says why.
 //! - `has_cold_path`: the compiler has `core::hint::cold_path`.
 //!
-//! `cargo preload` sets a third, `late_unwinder`.
+//! `cargo preload` sets a third, `late_unwinder`, and `tests/orderings/run` sets `loom`.
 
 use std::env;
 use std::process::Command;
@@ -14,7 +14,7 @@ const HEAP_SANITIZERS: [&str; 6] = ["address", "hwaddress", "leak", "memory", "r
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    println!("cargo::rustc-check-cfg=cfg(forwarding, has_cold_path, late_unwinder)");
+    println!("cargo::rustc-check-cfg=cfg(forwarding, has_cold_path, late_unwinder, loom)");
     if let Some(reason) = reason_to_forward() {
         println!("cargo::rustc-cfg=forwarding");
         println!("cargo::rustc-env=RSEQ_ALLOC_FORWARDING_REASON={reason}");

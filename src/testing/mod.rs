@@ -3,6 +3,8 @@
 pub mod fake_memory;
 pub mod fake_os;
 pub mod fake_source;
+#[cfg(loom)]
+mod orderings;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -9,6 +9,8 @@ mod trim;
 
 #[cfg(test)]
 mod model;
+#[cfg(all(test, loom))]
+mod orderings;
 #[cfg(test)]
 mod tests;
 

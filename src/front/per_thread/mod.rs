@@ -9,6 +9,8 @@ pub mod record;
 mod registry;
 mod visits;
 
+#[cfg(all(test, loom))]
+mod orderings;
 #[cfg(test)]
 mod tests;
 
