@@ -342,8 +342,10 @@ fn every_alignment_up_to_a_gibibyte_is_met_in_c() {
         }
         for size in SIZES {
             let whole_pages = c::pvalloc(size);
-            [c::valloc(size), whole_pages].into_iter().for_each(|block| assert_aligned(block, 4096));
-            assert!(c::malloc_usable_size(whole_pages) >= size.next_multiple_of(4096));
+            [c::valloc(size), whole_pages]
+                .into_iter()
+                .for_each(|block| assert_aligned(block, support::page_size()));
+            assert!(c::malloc_usable_size(whole_pages) >= size.next_multiple_of(support::page_size()));
         }
     });
 }
@@ -501,14 +503,14 @@ fn with_pages_that_stay_locked_zeroed_blocks_are_still_zero_and_the_statistics_t
         // The second is large enough that zeroing it is left to the kernel.
         for size in [MIB, 24 * MIB] {
             // First, so that it is not cut from the freed block.
-            let mut pages = vec![0u8; size / 4096];
-            let block = c::malloc(size);
+            let mut pages = vec![0u8; size / support::page_size()];
+            let block = c::valloc(size);
             block.write_bytes(0xff, size);
             assert_eq!(libc::mlock(block, 4096), 0);
             c::free(block);
             c::malloc_trim(0);
             assert_eq!(libc::mincore(block, size, pages.as_mut_ptr()), 0);
-            let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * 4096;
+            let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * support::page_size();
             assert!(resident > 0 && c::mallinfo2().fordblks >= resident, "{resident} bytes went uncounted");
             let zeroed = [(); 3].map(|()| c::calloc(size, 1));
             assert!(zeroed.iter().any(|new| new.addr().abs_diff(block.addr()) < size), "nothing was reused");

@@ -105,7 +105,7 @@ mod guarded {
                     },
                 ),
                 (&["rseq-alloc: buffer underflow: write at offset -1 "], || {
-                    scribble(make(4096).wrapping_sub(1))
+                    scribble(make(crate::support::page_size()).wrapping_sub(1))
                 }),
                 (&["rseq-alloc: double free"], || {
                     let block = make(48);

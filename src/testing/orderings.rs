@@ -27,7 +27,8 @@ fn seen_or_too_early([_, seen]: [usize; 2]) -> bool {
 
 #[test]
 fn a_locks_holder_sees_what_the_one_before_did() {
-    let add = |lock: &Lock<Relaxed<usize>>| lock.try_lock().map_or(0, |count| count.replace(count.get() + 1) + 1);
+    let add =
+        |lock: &Lock<Relaxed<usize>>| lock.try_lock().map_or(0, |count| count.replace(count.get() + 1) + 1);
     check(|| Lock::new(Relaxed::new(0)), [add, add], |answers| answers != [1, 1]);
 }
 
@@ -39,7 +40,8 @@ fn a_deferred_span_arrives_with_its_notes() {
         deferred.push(span);
         0
     };
-    let receive = |(deferred, _): &State| deferred.take_all().next().map_or(TOO_EARLY, |span| span.backed().0);
+    let receive =
+        |(deferred, _): &State| deferred.take_all().next().map_or(TOO_EARLY, |span| span.backed().0);
     let set_up = || (DeferredSpans::new(), leak(Span::new(PageRange { start: PageId(1), pages: Pages(8) })));
     check(set_up, [defer, receive], seen_or_too_early);
 }
@@ -83,7 +85,9 @@ fn an_objects_class_is_known_while_its_span_becomes_mixed() {
     let with_one_object_out = || {
         let (map, class) = (page_map(), class_of(SIZE));
         let pages = class.span_pages();
-        let start = Linux.map(0, pages.bytes(), pages.bytes().next_power_of_two().max(PAGE_SIZE), Commit::Lazy).unwrap();
+        let start = Linux
+            .map(0, pages.bytes(), pages.bytes().next_power_of_two().max(PAGE_SIZE), Commit::Lazy)
+            .unwrap();
         let span = leak(Span::new(PageRange { start: PageId::containing(start), pages }));
         assert!(map.cover(&Linux, span.range()));
         map.cover_granules(&Linux, start);

@@ -46,8 +46,9 @@ impl Block {
 
     /// The kernel's pages that lie inside the block.
     pub fn pages(self) -> (*mut libc::c_void, usize) {
-        let skipped = self.0.align_offset(4096);
-        (self.0.wrapping_add(skipped).cast(), (self.1.size() - skipped) & !4095)
+        let page = crate::support::page_size();
+        let skipped = self.0.align_offset(page);
+        (self.0.wrapping_add(skipped).cast(), (self.1.size() - skipped) & !(page - 1))
     }
 
     pub fn advise(self, advice: i32) {

@@ -6,8 +6,8 @@ use rseq_alloc::{Stats, detailed_stats, release_free_memory, stats};
 use testkit::Random;
 
 use crate::support::probes::*;
-use crate::support::resident_bytes;
 use crate::support::stress::Stamped;
+use crate::support::{page_size, resident_bytes};
 
 /// `bytes` in blocks of `size`, of which a random one in `one_in` survives.
 fn survivors(bytes: usize, size: usize, one_in: usize) -> Vec<Stamped> {
@@ -74,7 +74,8 @@ fn holes_serve_other_sizes_at_the_hard_limit() {
 fn a_purge_releases_the_empty_pages_between_survivors_and_they_serve_again() {
     in_every_variant_at_once(&[], || {
         // The share of the kernel's pages that a tenth of such blocks leaves empty, at least.
-        for (size, empty) in [(1024, 0.6), (2048, 0.75), (4096, 0.85), (8192, 0.85), (20 << 10, 0.85)] {
+        for (quarter_pages, empty) in [(1, 0.6), (2, 0.75), (4, 0.85), (8, 0.85), (20, 0.85)] {
+            let size = quarter_pages * page_size() / 4;
             let before = resident_bytes();
             let kept = survivors(32 * MIB, size, 10);
             let released = release_free_memory();
@@ -101,7 +102,7 @@ fn a_purge_releases_the_empty_pages_between_survivors_and_they_serve_again() {
 fn the_empty_pages_between_survivors_go_back_by_themselves() {
     in_every_variant_at_once(&[], || {
         let before = resident_bytes();
-        let _kept = survivors(64 * MIB, 4096, 10);
+        let _kept = survivors(64 * MIB, page_size(), 10);
         eventually("the pages have gone", || resident_bytes() < before + 14 * MIB);
         assert!(stranded_and_resident(&stats()) < 6 * MIB, "{}", stats());
     });
@@ -110,7 +111,7 @@ fn the_empty_pages_between_survivors_go_back_by_themselves() {
 #[test]
 fn a_program_that_runs_upkeep_itself_hears_of_those_pages() {
     in_every_variant_at_once(&[("RSEQ_ALLOC_UPKEEP", "off")], || {
-        let (_kept, released) = (survivors(64 * MIB, 4096, 4), std::cell::Cell::new(0));
+        let (_kept, released) = (survivors(64 * MIB, page_size(), 4), std::cell::Cell::new(0));
         eventually("upkeep has counted the pages", || {
             released.set(released.get() + rseq_alloc::upkeep());
             released.get() > 24 * MIB
@@ -122,7 +123,7 @@ fn a_program_that_runs_upkeep_itself_hears_of_those_pages() {
 fn above_the_soft_limit_they_go_back_even_from_a_dense_heap() {
     in_every_variant_at_once(&[("RSEQ_ALLOC_SOFT_LIMIT", "32M")], || {
         let _dense = blocks(96 * MIB, 2048);
-        let _kept = survivors(4 * MIB, 4096, 4);
+        let _kept = survivors(4 * MIB, page_size(), 4);
         eventually("the pages have gone", || stats().stranded_returned_bytes > MIB);
     });
 }
@@ -132,7 +133,7 @@ fn upkeep_breaks_no_huge_page_for_a_few_empty_pages() {
     in_every_variant_at_once(&[], || {
         let _dense = blocks(96 * MIB, 2048);
         // Neither a small sparse class, nor a large one whose holes are nearly all shorter than a page.
-        let _kept = [survivors(4 * MIB, 4096, 4), survivors(32 * MIB, 64, 8)];
+        let _kept = [survivors(4 * MIB, page_size(), 4), survivors(32 * MIB, 64, 8)];
         wait_until_upkeep_sleeps();
         assert_eq!(stats().stranded_returned_bytes, 0);
     });
@@ -141,9 +142,9 @@ fn upkeep_breaks_no_huge_page_for_a_few_empty_pages() {
 #[test]
 fn a_job_that_comes_back_keeps_the_pages_between_its_survivors() {
     in_every_variant_at_once(&[], || {
-        let _kept = survivors(32 * MIB, 4096, 4);
+        let _kept = survivors(32 * MIB, page_size(), 4);
         eventually("the first spike has gone", || stats().stranded_returned_bytes > 16 * MIB);
-        drop(blocks(24 * MIB, 4096));
+        drop(blocks(24 * MIB, page_size()));
         let start = Instant::now();
         while start.elapsed() < Duration::from_secs(4) {
             assert!(stats().stranded_returned_bytes < 2 * MIB, "{}", stats());

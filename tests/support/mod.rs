@@ -104,6 +104,12 @@ pub fn in_every_variant(settings: Settings, body: impl Fn()) {
     }
 }
 
+/// The kernel's page, in bytes.
+pub fn page_size() -> usize {
+    // SAFETY: always callable.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
 /// The process's resident size, in bytes.
 pub fn resident_bytes() -> usize {
     let rollup = std::fs::read_to_string("/proc/self/smaps_rollup").unwrap();
