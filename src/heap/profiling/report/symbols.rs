@@ -82,6 +82,14 @@ impl Symbols {
         self.modules.iter().position(|module| module.addresses.contains(&address))
     }
 
+    /// Whether `address` is in `librseq_alloc.so`, which holds only the allocator and may have been stripped.
+    fn is_in_c_library(&self, address: usize) -> bool {
+        let own = self.module_of(Self::is_in_c_library as *const () as usize);
+        cfg!(feature = "malloc")
+            && own.is_some_and(|own| self.modules[own].path != self.modules[0].path)
+            && self.module_of(address) == own
+    }
+
     /// A stack's frames, innermost first, without the allocator's own.
     fn outside_allocator(&self, stack: &[usize]) -> Vec<Frame<'_>> {
         let mut frames = Vec::new();
@@ -98,7 +106,8 @@ impl Symbols {
         // Further out, a frame of this crate is one that runs the program's code, as an account's scope does.
         let is_programs = |function: &Function| !(function.is_own() || function.is_standard());
         let inner = frames.iter().take_while(|frame| !frame.is(is_programs)).count();
-        let own = frames[..inner].iter().rposition(|frame| frame.is(Function::is_own));
+        let is_own = |frame: &Frame| frame.is(Function::is_own) || self.is_in_c_library(frame.address);
+        let own = frames[..inner].iter().rposition(is_own);
         let own = own.max(frames.iter().rposition(|frame| frame.is(Function::is_entry_point)));
         frames.split_off(own.map_or(0, |index| index + 1).min(frames.len().saturating_sub(1)))
     }
@@ -304,4 +313,26 @@ fn calls_in_source(debug: &Loader, address: u64) -> Vec<(Function, u32)> {
         (Function { file: file.unwrap_or_default().into(), ..Function::named(&name) }, line.unwrap_or(0))
     });
     calls.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What is left of a stack of these functions, innermost first.
+    fn site_of(names: &[&str]) -> Vec<String> {
+        let calls = names.iter().map(|name| vec![(Function::named(name), 0)]).enumerate().collect();
+        let symbols = Symbols { modules: Vec::new(), calls };
+        let frames = symbols.allocation_site(&Vec::from_iter(0..names.len()));
+        frames.into_iter().map(|frame| symbols.name(frame)).collect()
+    }
+
+    #[test]
+    fn a_frame_of_this_crate_that_runs_the_programs_code_hides_none_of_it() {
+        let program = ["app::work", "rseq_alloc::entry::accounts::poll", "app::main"];
+        let allocator = ["rseq_alloc::heap::sample", "core::option::map", "rseq_alloc::heap::allocate"];
+        assert_eq!(site_of(&[&allocator[..], &program].concat()), program);
+        let wrapped = ["app::Counting::alloc", "__rust_alloc", "alloc::raw_vec::grow"];
+        assert_eq!(site_of(&[&allocator[..], &wrapped, &program].concat()), program);
+    }
 }
