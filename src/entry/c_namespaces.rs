@@ -5,7 +5,7 @@
 
 use core::ffi::c_int;
 
-use crate::heap::upkeep;
+use crate::heap::upkeep_thread;
 use crate::system::syscall::{Errno, set_errno, syscall};
 
 fn change_namespaces(call: i64, arguments: [c_int; 2]) -> c_int {
@@ -14,7 +14,7 @@ fn change_namespaces(call: i64, arguments: [c_int; 2]) -> c_int {
     let result = match attempt() {
         // The second is for a time namespace.
         refusal @ Err(Errno(libc::EINVAL | libc::EUSERS)) => {
-            upkeep::thread::while_stopped(attempt).unwrap_or(refusal)
+            upkeep_thread::while_stopped(attempt).unwrap_or(refusal)
         }
         result => result,
     };

@@ -3,7 +3,7 @@
 use super::instance::{HEAP, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use super::start::started;
 use super::threads;
-use super::upkeep;
+use super::upkeep_thread;
 use crate::back::tuning::RELEASE_PER_CALL;
 use crate::metadata::pages::Pages;
 use crate::system::cpus::CpuId;
@@ -14,7 +14,7 @@ pub fn release_cpu(cpu: usize) -> usize {
     let Some(arena) = held.filter(|&arena| PER_CPU.has_slab(arena)) else { return 0 };
     let bytes = PER_CPU.empty(&local().seat, arena);
     if bytes + MIDDLE.empty(arena) > 0 {
-        upkeep::thread::note_free();
+        upkeep_thread::note_free();
         HEAP.upkeep.settle(RELEASE_PER_CALL + Pages::holding(bytes));
     }
     bytes
@@ -106,7 +106,7 @@ pub fn set_limits(soft: Option<usize>, hard: Option<usize>) {
     started();
     HEAP.upkeep.set_limits(soft, hard);
     // The pressure must follow the resident size even if no allocation misses from now on.
-    upkeep::thread::note_allocation(0);
+    upkeep_thread::note_allocation(0);
 }
 
 pub fn pressure() -> f64 {

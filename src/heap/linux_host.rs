@@ -4,7 +4,7 @@ use core::cell::Cell;
 use core::time::Duration;
 
 use super::host::Host;
-use super::{threads, upkeep};
+use super::{threads, upkeep_thread};
 use crate::front::per_thread::record::Record;
 use crate::system::cpus::{CpuId, MOST_CPUS};
 use crate::system::local::{LastLease, Seat, local};
@@ -40,12 +40,12 @@ impl Host for Linux {
 
     #[inline(always)]
     fn note_allocation(&self, bytes: usize) -> bool {
-        upkeep::thread::note_allocation(bytes)
+        upkeep_thread::note_allocation(bytes)
     }
 
     #[inline(always)]
     fn note_free(&self) -> bool {
-        upkeep::thread::note_free()
+        upkeep_thread::note_free()
     }
 
     fn may_have_threads(&self) -> bool {

@@ -1,7 +1,7 @@
 //! The process's one heap: the layers joined together, and what spans them.
 //!
 //! Each module uses only those after it: `process` (load, `fork` and exit), `control`, `installed`, `accounts`, `blocks`
-//! (allocating and freeing), `refusal`, `stats`, `start`, `profiling`, `linux_host`, the upkeep thread, `threads`,
+//! (allocating and freeing), `refusal`, `stats`, `start`, `profiling`, `linux_host`, `upkeep_thread`, `threads`,
 //! `exempt`, `instance`. The rest name no global: `whole`, `upkeep`, `tiers`, `host`.
 //! Only `observers` points back up, to the optional features.
 
@@ -26,4 +26,5 @@ pub mod stats;
 mod threads;
 mod tiers;
 pub mod upkeep;
+pub mod upkeep_thread;
 mod whole;

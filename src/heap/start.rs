@@ -3,7 +3,7 @@
 
 use super::instance::{HEAP, Mode, PAGE_HEAP, PER_CPU, PER_THREAD, START_LOCK, Started, decide, decided};
 use super::observers::observers;
-use super::threads;
+use super::{threads, upkeep_thread};
 use crate::settings::{Backend, HugePages, ModeChoice, Settings};
 use crate::system::cpus::CpuId;
 use crate::system::local::{Local, local};
@@ -26,6 +26,16 @@ pub(super) fn bound_thread() -> &'static Local {
 #[cfg(all(feature = "malloc", target_env = "gnu"))]
 pub fn share_thread_for_good() {
     threads::share_for_good(bound_thread());
+}
+
+/// Creates the hook for threads that exit. The caller holds the start lock.
+pub(super) fn prepare_for_exits() {
+    extern "C" fn at_thread_exit(_: *mut core::ffi::c_void) {
+        // The upkeep thread may be asleep, and this may be the last thread that it waits for.
+        upkeep_thread::rouse();
+        threads::unbind();
+    }
+    threads::prepare(at_thread_exit);
 }
 
 /// Starts the allocator if nothing has yet.
@@ -58,7 +68,7 @@ fn start() -> &'static Started {
     if let Some(bytes) = settings.max_total_thread_cache_bytes {
         PER_THREAD.set_total(bytes);
     }
-    threads::prepare();
+    prepare_for_exits();
     let (mode, reason) = match check_per_cpu(settings.mode) {
         Ok(()) => (Mode::PerCpu, "restartable sequences and their fence are available"),
         Err(reason) => (Mode::PerThread, reason),

@@ -8,7 +8,6 @@ use core::ffi::c_void;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::instance::{Mode, PER_CPU, PER_THREAD};
-use super::upkeep;
 use crate::front::per_thread::record::Record;
 use crate::system::local::{Local, NO_AREA, local};
 use crate::system::process::never_had_threads;
@@ -24,8 +23,9 @@ static FORKED: Relaxed<bool> = Relaxed::new(false);
 
 /// Runs under the start lock, at load or at start-up, whichever is first. glibc allocates to set a
 /// key past its 32nd, and loses what it set if that allocation sets a neighbouring key.
-pub(crate) fn prepare() {
-    EXIT.create(unbind);
+/// `at_exit` is for every bound thread, and calls [`unbind`].
+pub(super) fn prepare(at_exit: extern "C" fn(*mut c_void)) {
+    EXIT.create(at_exit);
 }
 
 /// The calling thread's cache, if it has one.
@@ -109,9 +109,8 @@ pub fn share_for_good(local: &Local) {
     }
 }
 
-extern "C" fn unbind(_: *mut c_void) {
-    // The upkeep thread may be asleep, and this may be the last thread that it waits for.
-    upkeep::thread::rouse();
+/// Takes back what the calling thread was given, as it exits.
+pub(super) fn unbind() {
     let Some(record) = record().filter(|record| record.area.unregister()) else { return };
     let local = local();
     local.cache.set(core::ptr::null());

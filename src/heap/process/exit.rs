@@ -30,7 +30,7 @@ static AT_EXIT: extern "C" fn() = {
             StatsAtExit::Detailed => write!(Stderr::as_at_load(), "{}", stats::read_detailed()),
         };
         observers().for_each(|observer| observer.at_exit());
-        crate::heap::upkeep::thread::stop_at_exit();
+        crate::heap::upkeep_thread::stop_at_exit();
     }
     at_exit
 };

@@ -18,7 +18,7 @@ use core::time::Duration;
 
 use super::locks;
 use crate::heap::observers::observers;
-use crate::heap::upkeep;
+use crate::heap::upkeep_thread;
 use crate::system::first_time;
 use crate::system::fork_gate::Gate;
 use crate::system::process::{StreamList, glibc_minor_version, is_single_threaded};
@@ -118,5 +118,5 @@ extern "C" fn resume_in_child() {
         }
         GATE.leave();
     }
-    upkeep::thread::anchor_here(false);
+    upkeep_thread::anchor_here(false);
 }

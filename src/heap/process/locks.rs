@@ -23,7 +23,7 @@
 
 use crate::heap::instance::{HEAP, MIDDLE, PER_CPU, PER_THREAD, START_LOCK};
 use crate::heap::observers::observers;
-use crate::heap::{threads, upkeep};
+use crate::heap::{threads, upkeep_thread};
 use crate::system::local::local;
 use crate::system::lock::{RawLock, set_passing_for_fork};
 
@@ -67,6 +67,6 @@ pub unsafe fn unlock_all() {
 pub fn reset_in_child(locked: bool) {
     if locked {
         threads::adopt_after_fork();
-        upkeep::thread::forget_after_fork();
+        upkeep_thread::forget_after_fork();
     }
 }

@@ -7,8 +7,8 @@ mod locks;
 
 use crate::heap::instance::START_LOCK;
 use crate::heap::observers::observers;
-use crate::heap::threads;
-use crate::heap::upkeep::thread as upkeep_thread;
+use crate::heap::start;
+use crate::heap::upkeep_thread;
 use crate::system::process::pin_library;
 use crate::system::{late_symbols, scheduling, thread};
 
@@ -21,7 +21,7 @@ static AT_LOAD: extern "C" fn() = {
         scheduling::remember_cpus_of(thread::process_id());
         {
             let _held = START_LOCK.lock();
-            threads::prepare();
+            start::prepare_for_exits();
         }
         fork::register_handlers();
         upkeep_thread::anchor_here(true);

@@ -11,7 +11,7 @@ use crate::front::CacheUsage;
 use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use crate::heap::start::started;
-use crate::heap::upkeep::thread as upkeep_thread;
+use crate::heap::upkeep_thread;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::SizeClass;

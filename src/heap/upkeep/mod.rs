@@ -1,12 +1,11 @@
 //! Upkeep: giving memory back as time passes, and as the heap nears its limits.
 //!
-//! Its ticks run at the end of allocations and frees that missed, so it needs no thread. The upkeep `thread`, or
+//! Its ticks run at the end of allocations and frees that missed, so it needs no thread. The upkeep thread, or
 //! a program that calls `upkeep()`, only runs them on time while the program is quiet. Callers hold no lock.
 
 mod limits;
 mod schedule;
-pub mod thread;
-mod tuning;
+pub(super) mod tuning;
 
 use core::time::Duration;
 

@@ -17,12 +17,9 @@ pub const PURGE_PER_CALL: Duration = Duration::from_micros(500);
 pub const SMALLEST_STEP: Pages = Pages::within(4 << 20);
 pub const HEAP_PER_STEP: usize = 32;
 
-/// The thread starts once the heap is this large, and ends once it is idle and this small.
+/// The thread starts once the heap is this large, and ends once it is idle and smaller.
 pub const LARGE_HEAP: Pages = Pages::within(16 << 20);
-pub const SMALL_HEAP: Pages = Pages::within(8 << 20);
 /// Ticks without a miss or any progress before the thread rests: two rounds and a release.
 pub const TICKS_TO_REST: u32 = 10;
-/// After a refusal to start the thread, this much is allocated before the next try.
-pub const BYTES_BEFORE_RETRY: usize = 256 << 20;
 /// The longest that the process's exit waits for the thread to end.
 pub const LONGEST_WAIT_AT_EXIT: Duration = Duration::from_millis(200);

@@ -10,7 +10,7 @@ use super::Occasion;
 use crate::heap::exempt::exempt_from_hard_limit;
 use crate::heap::instance::{START_LOCK, decided};
 use crate::heap::profiling;
-use crate::heap::upkeep::thread as upkeep_thread;
+use crate::heap::upkeep_thread;
 use crate::settings::{Settings, Signal};
 use crate::system::clock::now;
 use crate::system::message::warn;

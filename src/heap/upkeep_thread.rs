@@ -17,7 +17,7 @@ use core::sync::atomic::Ordering::{Relaxed as Unordered, SeqCst};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 use core::time::Duration;
 
-use super::tuning::{BYTES_BEFORE_RETRY, LARGE_HEAP, LONGEST_WAIT_AT_EXIT, SMALL_HEAP, TICK, TICKS_TO_REST};
+use super::upkeep::tuning::{LARGE_HEAP, LONGEST_WAIT_AT_EXIT, TICK, TICKS_TO_REST};
 use crate::back::keeper::Urgency;
 use crate::heap::instance::{HEAP, MIDDLE, PAGE_HEAP, START_LOCK, decided};
 use crate::heap::threads;
@@ -48,10 +48,9 @@ static EXITING: AtomicBool = AtomicBool::new(false);
 /// The process that started the latest thread, and that thread's id once it has run. Zero for none.
 static PROCESS_ID: Relaxed<usize> = Relaxed::new(0);
 static THREAD_ID: Relaxed<usize> = Relaxed::new(0);
-/// Bytes to be allocated before the next try at starting, so that a child on its way to `exec`
-/// stays single-threaded, and a refusal is not met again at every miss.
+/// The bytes that a forked child allocates before it may start one, so that it reaches `exec` with one thread.
 static BYTES_BEFORE_START: Relaxed<usize> = Relaxed::new(0);
-/// The second in which a start was last considered in vain, since that opens files.
+/// The latest second in which a start was unwanted or refused. A try opens files, so there is one a second.
 static CONSIDERED_AT: Relaxed<u64> = Relaxed::new(u64::MAX);
 static ANCHORED: AtomicBool = AtomicBool::new(false);
 static MAIN_HAS_ENDED: AtomicBool = AtomicBool::new(false);
@@ -213,7 +212,7 @@ fn start(bytes: usize) -> bool {
     } else {
         PROCESS_ID.set(thread::process_id());
         if !thread::spawn(run) {
-            BYTES_BEFORE_START.set(BYTES_BEFORE_RETRY);
+            CONSIDERED_AT.set(second);
             STATE.store(ABSENT, SeqCst);
         }
     }
@@ -230,7 +229,7 @@ extern "C" fn run(_: *mut c_void) -> *mut c_void {
         if tick_until_idle().is_break() {
             break;
         }
-        if PAGE_HEAP.backed() < SMALL_HEAP {
+        if PAGE_HEAP.backed() < LARGE_HEAP {
             PAGE_HEAP.set_timed(false);
             if STATE.compare_exchange(DROWSY, ABSENT, SeqCst, SeqCst).is_ok() {
                 return core::ptr::null_mut();
