@@ -35,10 +35,10 @@ impl FreeSpace {
         self.residency.backed
     }
 
-    /// Those of them that the kernel may take when it needs them.
+    /// About how many of them could be made lazy: those of whole huge pages that are not yet.
     #[inline]
-    pub fn lazy(&self) -> Pages {
-        self.lazy
+    pub fn eager(&self) -> Pages {
+        self.residency.in_whole.saturating_sub(self.lazy)
     }
 
     /// Those that are known to share a larger page of the kernel's with a live block.
@@ -232,7 +232,8 @@ impl FreeSpace {
                 downward.take_while(is_eager).take((most.0 - 1) / Pages::HUGE.0).last().unwrap_or(last);
             Some(PageRange::between(first.start, last.end()))
         };
-        self.take_from_long_runs(&mut { Cursor::START }, highest)
+        let (span, part) = self.residency.next_eager(highest)?;
+        Some(self.carve(span, part))
     }
 
     /// Takes the `part` that there is of one long run after another.

@@ -16,7 +16,7 @@ use super::accounting::Accounting;
 use super::density::Density;
 use super::request::{Filling, Run};
 use super::shared::Shared;
-use super::tuning::{FAIR_FAULT, FAULT_TIME_TO_PAUSE, GROWTH_TO_RESUME, SMALLEST_HEAP_FOR_HUGE_PAGES};
+use super::tuning::{FAIR_FAULT, FAULT_TIME_TO_PAUSE, SMALLEST_HEAP_FOR_HUGE_PAGES};
 use crate::metadata::backed::Backed;
 use crate::metadata::pages::{PageRange, Pages};
 use crate::metadata::span::SpanRef;
@@ -36,8 +36,6 @@ unsafe impl Word for Choice {}
 pub(super) struct HugePages {
     pub choice: Relaxed<Choice>,
     pub may_pause: Relaxed<bool>,
-    /// The pages in use from which it asks.
-    from: Relaxed<Pages>,
     /// The nanoseconds that recent faults took beyond a fair time.
     excess_nanos: Relaxed<u64>,
     /// Whether it has ever asked.
@@ -65,7 +63,6 @@ impl HugePages {
         Self {
             choice: Relaxed::new(Choice::WhileQuick),
             may_pause: Relaxed::new(true),
-            from: Relaxed::new(SMALLEST_HEAP_FOR_HUGE_PAGES),
             excess_nanos: Relaxed::new(0),
             asked: Relaxed::new(false),
             asking: Relaxed::new(false),
@@ -81,7 +78,7 @@ impl HugePages {
 
     #[inline]
     fn are_allowed(&self, in_use: Pages) -> bool {
-        self.choice.get() != Choice::Never && in_use >= self.from.get()
+        self.choice.get() != Choice::Never && in_use >= SMALLEST_HEAP_FOR_HUGE_PAGES && !self.is_paused()
     }
 
     fn ask(&self, os: &impl Os, range: PageRange) {
@@ -90,25 +87,26 @@ impl HugePages {
         os.advise_huge(range.start.address(), range.pages.bytes(), true);
     }
 
-    /// Notes how long a fault took. False if huge pages are now paused.
-    fn note_fault(&self, time: Duration, heap: Pages) -> bool {
-        // The thread may have been preempted, so no one fault is enough.
-        let excess =
-            Duration::from_nanos(self.excess_nanos.get()) + time.min(FAIR_FAULT + FAULT_TIME_TO_PAUSE / 2);
-        let excess = excess.saturating_sub(FAIR_FAULT);
-        let pause = excess > FAULT_TIME_TO_PAUSE && self.may_pause.get();
-        if pause {
-            self.from.set((heap * GROWTH_TO_RESUME).max(SMALLEST_HEAP_FOR_HUGE_PAGES));
-            self.asking.set(false);
-        }
-        self.excess_nanos.set(if pause { 0 } else { excess.min(FAULT_TIME_TO_PAUSE).as_nanos() as u64 });
-        !pause
+    #[inline]
+    fn is_paused(&self) -> bool {
+        Duration::from_nanos(self.excess_nanos.get()) > FAULT_TIME_TO_PAUSE && self.may_pause.get()
     }
 
-    /// Brings the end of a pause nearer. After about sixteen calls it is over.
+    /// Notes how long a fault took. False if huge pages are now paused.
+    fn note_fault(&self, time: Duration) -> bool {
+        // The thread may have been preempted, so no one fault is enough.
+        let time = time.min(FAIR_FAULT + FAULT_TIME_TO_PAUSE / 2);
+        let excess = (Duration::from_nanos(self.excess_nanos.get()) + time).saturating_sub(FAIR_FAULT);
+        self.excess_nanos.set(excess.as_nanos() as u64);
+        if self.is_paused() {
+            self.asking.set(false);
+        }
+        !self.is_paused()
+    }
+
+    /// Takes one fair fault's time off the excess. Three calls end any pause.
     pub fn forgive(&self) {
-        let from = self.from.get();
-        self.from.set((from - from / GROWTH_TO_RESUME).max(SMALLEST_HEAP_FOR_HUGE_PAGES));
+        self.excess_nanos.set(self.excess_nanos.get().saturating_sub(FAIR_FAULT.as_nanos() as u64));
     }
 
     /// The huge pages that a new run is the first to reach, if the heap wants any.
@@ -168,7 +166,7 @@ impl HugePages {
             unsafe {
                 os.release(start, bytes);
                 self.ask(os, range);
-                _ = pages.all(|page| self.note_fault(self.fault_in(os, page), shared.size()));
+                _ = pages.all(|page| self.note_fault(self.fault_in(os, page)));
             }
             let touched_end = pages.next().unwrap_or(start + bytes);
             backed = touched_end == start + bytes;

@@ -23,23 +23,38 @@ pub enum Grain {
 const LONG: u8 = RANKS as u8;
 /// The queue for runs whose backed pages all share a page of the kernel's with a neighbour.
 const PINNED: u8 = LONG + 1;
+/// The queue for long runs whose whole huge pages are all lazy, or not backed.
+const LAZY: u8 = LONG + 2;
 
 /// A free run is in the queue that its filing names exactly if it has backed pages. `backed` is their sum, and
-/// `pinned` the part of it in the last queue.
+/// `pinned` the part of it in that queue.
 pub struct Residency {
     pub backed: Pages,
     pub pinned: Pages,
-    queues: [SpanQueue; RANKS + 2],
+    /// At least the backed pages that lie in whole free huge pages.
+    pub in_whole: Pages,
+    queues: [SpanQueue; RANKS + 3],
 }
 
 impl Residency {
     pub const fn new() -> Self {
-        Self { backed: Pages::ZERO, pinned: Pages::ZERO, queues: [const { SpanQueue::new() }; RANKS + 2] }
+        Self {
+            backed: Pages::ZERO,
+            pinned: Pages::ZERO,
+            in_whole: Pages::ZERO,
+            queues: [const { SpanQueue::new() }; RANKS + 3],
+        }
     }
 
     #[inline]
     pub fn filing(pages: Pages, rank: u8) -> Filing {
         Filing { rank, queue: if pages >= Pages::HUGE { LONG } else { rank } }
+    }
+
+    #[inline]
+    fn in_whole(span: SpanRef) -> Pages {
+        let is_long = matches!(span.filing().queue, LONG | LAZY);
+        if is_long { span.backed().min(span.range().huge_interior().pages) } else { Pages::ZERO }
     }
 
     /// Adds a run whose filing and count of backed pages are set.
@@ -48,6 +63,7 @@ impl Residency {
         debug_assert!(span.backed() <= span.pages());
         if span.backed() > Pages::ZERO {
             self.backed += span.backed();
+            self.in_whole += Self::in_whole(span);
             self.queues[usize::from(span.filing().queue)].push(span);
         }
     }
@@ -58,6 +74,7 @@ impl Residency {
     pub unsafe fn remove(&mut self, span: SpanRef) {
         if span.backed() > Pages::ZERO {
             self.backed -= span.backed();
+            self.in_whole -= Self::in_whole(span);
             if span.filing().queue == PINNED {
                 self.pinned -= span.backed();
             }
@@ -69,7 +86,8 @@ impl Residency {
     /// The pages to release next, and their run: about `most`, from the highest that is backed down.
     pub fn next(&mut self, bits: Backed, most: Pages, grain: Grain) -> Option<(SpanRef, PageRange)> {
         loop {
-            let (span, unit, next_queue) = match (self.queues[usize::from(LONG)].oldest(), grain) {
+            let long = [LAZY, LONG].into_iter().find_map(|queue| self.queues[usize::from(queue)].oldest());
+            let (span, unit, next_queue) = match (long, grain) {
                 (Some(span), _) => (span, Pages::HUGE, span.filing().rank),
                 (None, Grain::Small(unit)) => {
                     (self.queues[..RANKS].iter().rev().find_map(SpanQueue::oldest)?, unit, PINNED)
@@ -86,12 +104,34 @@ impl Residency {
             }
             // Only its ends are backed.
             // SAFETY: it has just been found here.
-            unsafe { self.remove(span) };
-            span.set_filing(Filing { queue: next_queue, ..span.filing() });
-            self.insert(span);
-            if next_queue == PINNED {
-                self.pinned += span.backed();
+            unsafe { self.move_to(span, next_queue) };
+        }
+    }
+
+    /// The `eager` part of the long run that has lain unchanged longest and has one, and that run.
+    pub fn next_eager(
+        &mut self,
+        eager: impl Fn(PageRange) -> Option<PageRange>,
+    ) -> Option<(SpanRef, PageRange)> {
+        loop {
+            let span = self.queues[usize::from(LONG)].oldest()?;
+            if let Some(part) = eager(span.range()) {
+                return Some((span, part));
             }
+            // SAFETY: it has just been found here.
+            unsafe { self.move_to(span, LAZY) };
+        }
+    }
+
+    /// # Safety
+    /// As for [`Self::remove`].
+    unsafe fn move_to(&mut self, span: SpanRef, queue: u8) {
+        // SAFETY: as the caller promises.
+        unsafe { self.remove(span) };
+        span.set_filing(Filing { queue, ..span.filing() });
+        self.insert(span);
+        if queue == PINNED {
+            self.pinned += span.backed();
         }
     }
 }

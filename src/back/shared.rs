@@ -197,7 +197,7 @@ impl<O: Os> Locked<'_, O> {
             sparse: self.apart + Pages(self.shared.sparse.load(Ordering::Relaxed)),
             purged: self.shared.purged(),
             free: self.free(),
-            lazy: self.space.lazy(),
+            eager: self.space.eager(),
             pinned: self.space.pinned(),
             elsewhere: self.shared.elsewhere(),
         }

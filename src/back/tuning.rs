@@ -41,7 +41,7 @@ pub const IN_USE_PER_SCATTERED_FREE: usize = 16;
 
 /// From this size a block may be mostly unwritten. It is staked, and its pages are looked at before they are
 /// cleared or copied.
-pub const SPARSE_FROM: usize = 64 << 10;
+pub const SPARSE_FROM: usize = 32 << 10;
 /// Blocks of a kind get clean pages while so many of their stakes are unwritten. A stake stands for about 1 MiB.
 /// Otherwise barely written blocks would soak up resident pages without end.
 pub const MOST_UNWRITTEN: u32 = 8;
@@ -55,8 +55,6 @@ pub const FAIR_FAULT: Duration = Duration::from_millis(1);
 /// The time that faults may take beyond a fair one, in all, before huge pages are paused. Without a pause, growth
 /// takes ten times as long where the kernel must compact memory, or a hypervisor fetch it.
 pub const FAULT_TIME_TO_PAUSE: Duration = Duration::from_millis(6);
-/// How many times larger the heap must be to end a pause, unless time ends it first.
-pub const GROWTH_TO_RESUME: usize = 8;
 
 // Locks.
 

@@ -70,8 +70,8 @@ pub struct Totals {
     pub purged: Pages,
     /// Free and backed.
     pub free: Pages,
-    /// Those of the free pages that are lazy.
-    pub lazy: Pages,
+    /// Those of the free pages that fill whole huge pages, and are not lazy.
+    pub eager: Pages,
     /// Those that cannot be released, since each shares a larger page of the kernel's with a live block.
     pub pinned: Pages,
     /// Pages outside this heap that count against the limits.

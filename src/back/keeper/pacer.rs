@@ -63,8 +63,7 @@ impl Pacer {
     /// The free pages that are to be made lazy, so that at most `allowed` are not.
     #[inline]
     pub fn due_lazily(&self, totals: Totals, allowed: Pages) -> Option<Pages> {
-        let eager = totals.free - totals.lazy;
-        (eager >= allowed.max(self.put_off_lazily) + Pages::HUGE).then(|| eager - allowed)
+        (totals.eager >= allowed.max(self.put_off_lazily) + Pages::HUGE).then(|| totals.eager - allowed)
     }
 
     #[inline]
@@ -79,7 +78,7 @@ impl Pacer {
 
     pub fn put_off(&mut self, surplus: Surplus, totals: Totals) {
         match surplus {
-            Surplus::MakeLazy(_) => self.put_off_lazily = totals.free - totals.lazy,
+            Surplus::MakeLazy(_) => self.put_off_lazily = totals.eager,
             Surplus::Release(..) => {
                 self.put_off = totals.free;
                 self.due = Pages::ZERO;
@@ -91,7 +90,7 @@ impl Pacer {
     pub fn review(&mut self, totals: Totals, kept: Pages, is_timed: bool) {
         self.unneeded = self.unneeded.min(totals.free);
         self.put_off = self.put_off.min(totals.free);
-        self.put_off_lazily = self.put_off_lazily.min(totals.free - totals.lazy);
+        self.put_off_lazily = self.put_off_lazily.min(totals.eager);
         let (has_grown, idle) = (core::mem::take(&mut self.has_grown), self.idle(totals, kept));
         self.due = self.due.min(idle);
         if has_grown {

@@ -53,14 +53,12 @@ fn grow(heap: &PageHeap<FakeOs>, mib: usize, fault_ms: u64) -> bool {
 }
 
 #[test]
-fn slow_faults_pause_huge_pages_until_the_heap_is_much_larger_or_time_has_passed() {
+fn slow_faults_pause_huge_pages_for_three_rounds() {
     let heap = page_heap(Backend::Legacy);
     assert!(!grow(heap, 2, 0) && grow(heap, 8, 1));
     assert!(!grow(heap, 18, 15) && !grow(heap, 60, 0));
-    assert!(grow(heap, 120, 0));
-    assert!(!grow(heap, 160, 3));
-    (0..16).for_each(|_| heap.forgive_slow_faults());
-    assert!(grow(heap, 164, 0));
+    (0..3).for_each(|_| heap.forgive_slow_faults());
+    assert!(grow(heap, 70, 0));
 }
 
 #[test]

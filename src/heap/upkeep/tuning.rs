@@ -1,19 +1,24 @@
-//! Upkeep's tuning constants.
+//! Upkeep's tuning constants. Each says what goes wrong without its rule.
 
 use core::time::Duration;
 
 use crate::metadata::pages::Pages;
 
-/// How often upkeep has anything to do. Free pages that lie unneeded through a tick may go back.
+/// How often upkeep has anything to do. Free pages that lie unneeded through a tick may go back. Sooner, a
+/// steady program would fault. A tick that is this late may show a pause.
 pub const TICK: Duration = Duration::from_millis(250);
 /// How often the caches are suspended, and a period of the rule in the middle layer. One that is not
-/// used in the first half of a round is idle. Above the soft limit a round is half as long.
+/// used in the first half of a round is idle. Above the soft limit a round is half as long. Without rounds, idle
+/// CPUs and threads would keep their caches for good.
 pub const ROUND: Duration = Duration::from_secs(1);
 
-/// How long one call of the program's goes on releasing the pages inside spans.
+/// How long one call of the program's goes on releasing the pages inside spans. Otherwise one call would pay for
+/// a whole eviction.
 pub const PURGE_PER_CALL: Duration = Duration::from_micros(500);
 
-/// The heap has moved by a step when its size has changed by this much, and by one in so many.
+/// The heap has moved by a step when its size has changed by this much, and by one in so many. Growth by a
+/// step makes caches give way. Without that, what an earlier phase left in them adds about 5% to the peak, and a heap
+/// passes its soft limit with full caches.
 pub const SMALLEST_STEP: Pages = Pages::within(4 << 20);
 pub const HEAP_PER_STEP: usize = 32;
 
