@@ -445,6 +445,23 @@ fn told_never_to_trim_or_to_map_the_heap_keeps_a_reserve_and_serves_small_blocks
 }
 
 #[test]
+fn from_the_threshold_that_mallopt_sets_every_block_comes_back_clean() {
+    const M_MMAP_THRESHOLD: libc::c_int = -3;
+    // SAFETY: each block is used within its size, and freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        assert_eq!(c::mallopt(M_MMAP_THRESHOLD, 32 << 10), 1);
+        for size in [64 << 10, 128 << 10, 300_000, 3 * MIB].repeat(40) {
+            // Spans are as long as the threshold too, and must stay in the heap.
+            let (small, stack) = ([100, 4000, 16 << 10].map(|size| c::calloc(1, size)), c::valloc(size));
+            assert_eq!(libc::mprotect(libc::memset(stack, 1, size), 4096, libc::PROT_NONE), 0);
+            c::free(stack);
+            c::free(libc::memset(c::realloc(c::malloc(size), 2 * size), 1, 2 * size));
+            small.into_iter().for_each(|block| c::free(block));
+        }
+    });
+}
+
+#[test]
 fn mallopt_refuses_what_it_would_ignore_if_a_program_could_miss_it() {
     // SAFETY: always callable.
     assert_passes_on_the_c_heap(|| unsafe {

@@ -3,13 +3,38 @@
 //! A block of many pages may be a stack, a sparse table or spare capacity, and huge pages would make all
 //! of it resident. So for each kind of block the heap remembers the latest that could have had huge pages. The
 //! next gets them if that one was filled. It goes by contents, because a huge page is resident either way.
-//! [Stakes](super::stakes) bound what wrong guesses cost.
+//! The top layer's stakes bound what wrong guesses cost.
 
 use core::ops::Range;
 
-use super::contents::looks_filled;
 use super::request::Kind;
-use crate::system::memory::Os;
+use crate::system::memory::{Os, SMALLEST_PAGE};
+
+/// A block is looked at in this many places, and is *filled* if more than half of them hold data.
+const PLACES: usize = 8;
+/// Where a page is probed. Both halves of a word are among these, and no short stride joins them.
+const PROBED: [usize; 6] = [0, 4, 1032, 1556, 2592, 3644];
+
+/// A number below `bound` that no layout of the program's follows, and is the same for the same `address`. The
+/// heap's place is random, so it differs from run to run.
+#[inline]
+pub fn scatter(address: usize, bound: usize) -> usize {
+    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+    let mixed = u64::from(address as u32).wrapping_mul(ODD);
+    ((((mixed ^ mixed >> 32).wrapping_mul(ODD) >> 32) * bound as u64) >> 32) as usize
+}
+
+/// Whether `has_data` holds for most of some pages: a random one in each eighth of a block.
+pub fn is_mostly(block: Range<usize>, has_data: impl Fn(usize) -> bool) -> bool {
+    let count = block.len() / SMALLEST_PAGE;
+    let pages = (0..PLACES).map(|place| (count * place + scatter(block.start + place, count)) / PLACES);
+    pages.filter(|&page| !has_data(block.start + page * SMALLEST_PAGE)).nth(PLACES / 2 - 1).is_none()
+}
+
+/// Whether a block that the program may be using, or may have protected, is filled.
+fn looks_filled(os: &impl Os, block: Range<usize>) -> bool {
+    is_mostly(block, |page| PROBED.iter().any(|offset| os.word_holds(page + offset, 0) == Some(false)))
+}
 
 struct Record {
     /// The latest block, unless it has been judged.
@@ -26,7 +51,7 @@ impl Record {
     }
 }
 
-pub struct Density([Record; Kind::COUNT]);
+pub(super) struct Density([Record; Kind::COUNT]);
 
 impl Density {
     pub const fn new() -> Self {
@@ -50,3 +75,6 @@ impl Density {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -5,7 +5,7 @@
 //! | part | job |
 //! |---|---|
 //! | `release`, `own_mappings`, `huge_pages`, `address_space`, `fallback` | the system calls |
-//! | `stakes`, `density`, `contents` | what the program has written in a block |
+//! | `density` | whether a block is likely to be filled |
 //! | `shared` | the lock, deferred frees, and the figures that are read without it |
 //! | `accounting` | all that the lock guards |
 //! | `keeper` | how many free pages stay: **the bound** is here |
@@ -16,8 +16,7 @@
 
 mod accounting;
 pub mod address_space;
-pub mod contents;
-mod density;
+pub mod density;
 mod fallback;
 pub mod free_runs;
 mod free_space;
@@ -31,7 +30,6 @@ mod release;
 pub mod request;
 mod residency;
 mod shared;
-pub mod stakes;
 pub mod tuning;
 
 #[cfg(test)]

@@ -8,7 +8,6 @@ use core::sync::atomic::Ordering;
 use core::time::Duration;
 
 use super::address_space::{self, AddressSpace, Zone};
-use super::contents;
 use super::fallback::Fallback;
 use super::huge_pages::HugePages;
 use super::keeper::{Habit, Keeper, Limits, Surplus, Totals, Urgency};
@@ -16,9 +15,8 @@ use super::own_mappings::OwnMappings;
 use super::records::RECORDS_PER_OPERATION;
 use super::release::{self, Release};
 use super::request::{Obstacle, Request, Run};
-use super::shared::{Locked, Shared};
+use super::shared::Shared;
 use super::tuning::{OWN_MAPPING_FROM, SLACK};
-use crate::metadata::backed::Backed;
 use crate::metadata::page_map::{BYTES_PER_PAGE, PageMap};
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span::{Origin, SpanRef};
@@ -137,7 +135,7 @@ impl<O: Os> PageHeap<O> {
     /// The same, and adds up to `count` more such runs to `spares` for the same taking of the lock.
     #[inline(never)]
     pub fn allocate_with_spares(&self, request: Request, count: usize, spares: &mut SpanList) -> Option<Run> {
-        let mut maps_apart = self.maps_apart(request.pages);
+        let mut maps_apart = request.is_block && self.maps_apart(request.pages);
         loop {
             let outcome = if maps_apart {
                 self.own_mappings().allocate(request)
@@ -193,7 +191,7 @@ impl<O: Os> PageHeap<O> {
     }
 
     /// Adds some records to `spares`, for a holder that divides runs.
-    pub fn lend_records(&self, spares: &mut SpanList) {
+    pub fn spare_records(&self, spares: &mut SpanList) {
         let nothing = PageRange { start: PageId(0), pages: Pages::ZERO };
         if let Ok(mut locked) = self.shared.lock_with_records() {
             (0..RECORDS_PER_OPERATION)
@@ -212,23 +210,24 @@ impl<O: Os> PageHeap<O> {
         while let Some(first) = spans.pop() {
             // SAFETY: as the caller promises.
             unsafe {
-                match (first.origin() == Origin::Heap).then(|| self.shared.lock_unless_starved()).flatten() {
-                    Some(mut locked) => {
-                        let next = |_| {
-                            spans
-                                .first()
-                                .filter(|span| span.origin() == Origin::Heap)
-                                .and_then(|_| spans.pop())
+                match first.origin() {
+                    Origin::OwnMapping => self.own_mappings().deallocate(first),
+                    Origin::Fallback => self.fallback.deallocate(first),
+                    Origin::Heap => {
+                        let Some(mut locked) = self.shared.lock_unless_starved() else {
+                            self.shared.hand_in(first, arrival(first));
+                            continue;
                         };
-                        for span in core::iter::once(first).chain((1..SPANS_PER_HOLD).map_while(next)) {
+                        locked.receive(first, arrival(first));
+                        for _ in 1..SPANS_PER_HOLD {
+                            let Some(span) = spans.first().filter(|span| span.origin() == Origin::Heap)
+                            else {
+                                break;
+                            };
+                            spans.remove(span);
                             locked.receive(span, arrival(span));
                         }
                     }
-                    None => match first.origin() {
-                        Origin::Heap => self.shared.hand_in(first, arrival(first)),
-                        Origin::OwnMapping => self.own_mappings().deallocate(first),
-                        Origin::Fallback => self.fallback.deallocate(first),
-                    },
                 }
             }
         }
@@ -246,54 +245,62 @@ impl<O: Os> PageHeap<O> {
     }
 
     /// Gives a span `pages` pages without copying, if it can. Only a span with a mapping of its own
-    /// may get a new address, aligned to `align`; it may also get more pages although this fails.
+    /// may get a new address, aligned to `align`.
     ///
     /// # Safety
     /// The span came from [`Self::allocate`]. The caller alone uses it, gives up any tail, and holds no lock.
     pub unsafe fn resize(&self, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        let (before, after) = (span.range(), PageRange { start: span.start(), pages });
-        let more = PageRange::between(before.end(), after.end());
-        match span.origin() {
-            // A short block is better copied than left to use up a mapping.
-            Origin::OwnMapping if pages >= Pages::HUGE || self.maps_apart(pages) => {
-                // SAFETY: as the caller promises.
-                return unsafe { self.own_mappings().resize(span, Request { align, ..Request::of(pages) }) };
+        // SAFETY: as the caller promises.
+        unsafe {
+            match span.origin() {
+                // A short block is better copied than left to use up a mapping.
+                Origin::OwnMapping if pages >= Pages::HUGE || self.maps_apart(pages) => {
+                    self.own_mappings().resize(span, Request { align, ..Request::of(pages) })
+                }
+                Origin::Heap if pages <= span.pages() => pages == span.pages() || self.shorten(span, pages),
+                Origin::Heap if !self.maps_apart(pages) => self.lengthen(span, pages),
+                _ => false,
             }
-            Origin::Heap if before == after => return true,
-            Origin::Heap if more.pages == Pages::ZERO || !self.maps_apart(pages) => {}
-            _ => return false,
         }
+    }
+
+    /// # Safety
+    /// The span is held, and the caller gives up its pages after the first `pages`.
+    unsafe fn shorten(&self, span: SpanRef, pages: Pages) -> bool {
+        let Ok(mut locked) = self.shared.lock_with_records() else { return false };
+        let (kept, tail) = span.range().split_at(pages);
+        let tail = locked.space.records.create(tail);
+        locked.space.records.reshape(span, kept);
+        // SAFETY: as the caller promises.
+        unsafe { locked.receive(tail, Arrival::Freed) };
+        true
+    }
+
+    /// Takes the free pages after a span, and maps more once if the heap ends there.
+    fn lengthen(&self, span: SpanRef, pages: Pages) -> bool {
+        let (end, longer) = (span.range().end(), PageRange { start: span.start(), pages });
+        let more = PageRange::between(end, longer.end());
         for may_extend in [true, false] {
-            let admits = |locked: &Locked<O>| {
-                let moves =
-                    || locked.space.placement.should_move(before.end(), pages) && locked.admits(pages);
-                more.pages == Pages::ZERO || (locked.admits(more.pages) && !moves())
-            };
-            let Some(mut locked) = self.shared.lock_with_records().ok().filter(admits) else { break };
-            let (other, arrival) = match more.pages {
-                Pages::ZERO => (
-                    locked.space.records.create(PageRange::between(after.end(), before.end())),
-                    Arrival::Freed,
-                ),
-                _ => match locked.space.take_at(more) {
-                    Ok(run) => {
-                        locked.hand_out(run);
-                        (run.span, Arrival::Spare)
-                    }
-                    Err(obstacle) => {
-                        let may_extend = may_extend && obstacle == locked.space.placement.end();
-                        drop(locked);
-                        if may_extend && self.address_space.extend_at(&self.shared, obstacle, more.pages) {
-                            continue;
-                        }
-                        break;
-                    }
-                },
-            };
-            locked.space.records.reshape(span, after);
-            // SAFETY: the caller gives up the tail, and pages that were added now belong to the span.
-            unsafe { locked.receive(other, arrival) };
-            return true;
+            let Ok(mut locked) = self.shared.lock_with_records() else { break };
+            if !locked.admits(more.pages)
+                || (locked.space.placement.should_move(end, pages) && locked.admits(pages))
+            {
+                break;
+            }
+            match locked.space.take_at(more) {
+                Ok(run) => {
+                    locked.hand_out(run);
+                    locked.space.records.reshape(span, longer);
+                    // SAFETY: the run's pages now belong to the span.
+                    unsafe { locked.receive(run.span, Arrival::Spare) };
+                    return true;
+                }
+                Err(obstacle) if may_extend && obstacle == locked.space.placement.end() => {
+                    drop(locked);
+                    self.address_space.extend_at(&self.shared, obstacle, more.pages);
+                }
+                Err(_) => break,
+            }
         }
         false
     }
@@ -306,49 +313,9 @@ impl<O: Os> PageHeap<O> {
         !(minds_faults || local().is_in_libc.get())
     }
 
-    /// Makes the first `bytes` of a new run zero.
-    ///
-    /// # Safety
-    /// The caller alone uses the run, which has that many bytes, and holds no lock.
-    pub unsafe fn clear(&self, run: Run, bytes: usize) {
-        let (end, may_release) = (run.span.address() + bytes, self.may_release_block(bytes));
-        // SAFETY: as the caller promises.
-        unsafe { contents::clear(self.os(), Backed(self.map()), run, end, may_release) }
-    }
-
-    /// Releases the pages of a part of a block. If it must be `zeroed`, it reads as zero after true.
-    ///
-    /// # Safety
-    /// The caller alone uses the range, needs none of its contents, and holds no lock.
-    #[cold]
-    pub unsafe fn clean(&self, range: Range<usize>, zeroed: bool) -> bool {
-        let os = self.os();
-        self.huge_pages.let_go(os, os.whole_pages(range.clone()), &(0..0));
-        // SAFETY: as the caller promises.
-        unsafe {
-            if zeroed {
-                contents::clear_by_release(os, range)
-            } else {
-                os.return_pages(range.start, range.len())
-            }
-        }
-    }
-
     /// Changes the pages of a block whose kind leaves its pages unwritten. They earn the heap no free pages.
     pub fn note_sparse(&self, before: Pages, after: Pages) {
         self.shared.sparse.fetch_add(after.0.wrapping_sub(before.0), Ordering::Relaxed);
-    }
-
-    /// Whether the page map has any part of a range as backed.
-    pub fn is_any_backed(&self, range: Range<usize>) -> bool {
-        Backed(self.map()).bytes(range) > 0
-    }
-
-    /// Undoes the advice and protections that a program may have given for pages of a block.
-    pub fn reset_advice(&self, range: PageRange) {
-        let pages = self.os().whole_pages(range.addresses());
-        self.os().reset_advice(pages.start, pages.len());
-        self.os().advise_huge(pages.start, pages.len(), false);
     }
 
     /// Whether [`Self::settle`] had anything to do a moment ago.

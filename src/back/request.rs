@@ -13,6 +13,8 @@ pub struct Request {
     /// The run is likely to grow, so it should have free pages after it.
     pub growing: bool,
     pub filling: Filling,
+    /// The run is for one large block, and so may get a mapping of its own.
+    pub is_block: bool,
     /// Without this it fails unless the pages that it would get are backed.
     pub may_grow: bool,
 }
@@ -51,7 +53,14 @@ impl Kind {
 
 impl Request {
     pub const fn of(pages: Pages) -> Self {
-        Self { pages, align: Pages::ONE, growing: false, filling: Filling::Dense, may_grow: true }
+        Self {
+            pages,
+            align: Pages::ONE,
+            growing: false,
+            filling: Filling::Dense,
+            is_block: true,
+            may_grow: true,
+        }
     }
 
     /// The length of a run that holds the request wherever it starts.

@@ -5,8 +5,8 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use super::tiers::{Lower, Tiers};
 use super::whole::Heap;
+use super::whole::stakes::Stakes;
 use crate::back::page_heap::PageHeap;
-use crate::back::stakes::Stakes;
 use crate::front::per_cpu::PerCpuCaches;
 use crate::front::per_thread::PerThreadCaches;
 use crate::metadata::arena_id::ArenaId;

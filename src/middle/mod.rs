@@ -116,7 +116,7 @@ impl<O: Os> Middle<O> {
     #[inline]
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
         let supply = self.supply(arena);
-        if supply.suits(request.pages, request.align) {
+        if supply.suits(request.pages, request.align) && !self.arenas.pages.maps_apart(request.pages) {
             return Supplies(&self.arenas).allocate(arena, request, Use::OneBlock);
         }
         // The supply's runs may be all that keeps the page heap's from merging into one that fits.
@@ -133,7 +133,8 @@ impl<O: Os> Middle<O> {
     /// # Safety
     /// The span came from [`Self::allocate_run`]. The caller alone uses it, gives up any tail, and holds no lock.
     pub unsafe fn resize_run(&self, span: SpanRef, pages: Pages, align: Pages) -> bool {
-        let may_lengthen = pages > span.pages() && span.origin() == Origin::Heap;
+        let may_lengthen =
+            pages > span.pages() && span.origin() == Origin::Heap && !self.arenas.pages.maps_apart(pages);
         let is_lengthened = may_lengthen && self.supply(span.arena()).lengthen(span, pages);
         // SAFETY: as the caller promises.
         is_lengthened || unsafe { self.arenas.pages.resize(span, pages, align) }

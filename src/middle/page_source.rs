@@ -50,7 +50,7 @@ impl<O: Os> PageSource for PageHeap<O> {
         unsafe { self.deallocate_all(spans) }
     }
     fn add_records(&self, records: &mut SpanList) {
-        self.lend_records(records);
+        PageHeap::spare_records(self, records);
     }
     fn has_run_of(&self, lengths: Range<Pages>) -> bool {
         self.has_run_of(lengths)

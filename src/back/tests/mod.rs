@@ -30,7 +30,6 @@ enum Step {
     Trim,
     Tick(u32),
     Habit(Habit),
-    Zeroed(Pages),
     Refuse(Refusals),
     Limit(Limits),
 }
@@ -54,7 +53,6 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         1 => Just(Step::Trim),
         1 => prop::sample::select(vec![Habit::RunsUpkeep, Habit::Pauses, Habit::StaysBusy]).prop_map(Step::Habit),
         2 => (0..3u32).prop_map(Step::Tick),
-        5 => lengths().prop_map(Step::Zeroed),
         2 => refusals.prop_map(|(map_beyond, [hint, unmap, release, release_silently])| {
             Step::Refuse(Refusals { map_beyond, hint, unmap, release, release_silently })
         }),
@@ -138,17 +136,6 @@ impl Model {
         Some(span)
     }
 
-    fn allocate_zeroed(&mut self, pages: Pages) {
-        let filling = Filling::Unknown { block_bytes: pages.bytes(), zeroed: true };
-        let Some(run) = self.run_for(Request { filling, ..Request::of(pages) }) else { return };
-        // SAFETY: the run is this model's.
-        unsafe {
-            self.heap.clear(run, pages.bytes());
-            assert!(samples(run.span, pages).all(|(_, word)| word.read() == 0));
-        }
-        self.admit(run.span, Request::of(pages));
-    }
-
     /// Takes a run out of the model, after checking its stamps.
     fn withdraw(&mut self, which: usize) -> Option<(SpanRef, u64)> {
         let start = *self.live.keys().nth(which.checked_rem(self.live.len())?)?;
@@ -207,7 +194,6 @@ impl Model {
                 self.heap.tick(Duration::MAX, habit);
                 self.settle();
             }
-            Step::Zeroed(pages) => self.allocate_zeroed(pages),
             Step::Trim => self.heap.trim_metadata(),
             Step::Refuse(refusals) => self.heap.os().state().refusals = refusals,
             Step::Limit(limits) => {

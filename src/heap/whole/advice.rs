@@ -15,7 +15,7 @@ const SIZES: usize = u32::BITS as usize;
 /// The lengths that blocks have given up, by being freed or resized. An update that is lost in a race only
 /// undoes more advice.
 pub struct Freed {
-    /// The longest since its size had its full count.
+    /// The longest that has been given up since its size became usual.
     longest: Relaxed<Pages>,
     /// How many there were from each power of two to the next.
     counts: [Relaxed<u8>; SIZES],

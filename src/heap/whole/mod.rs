@@ -2,22 +2,24 @@
 //! each case, over a fake [`Host`]. Callers hold no lock.
 
 mod advice;
+mod contents;
 #[cfg(test)]
 mod simulation;
+pub mod stakes;
 
 use core::ops::Range;
 
 use self::advice::Freed;
+use self::stakes::{Holding, Row, Stakes};
 use super::host::Host;
 use super::tiers::Tiers;
 use super::upkeep::Upkeep;
-use crate::back::contents;
 use crate::back::request::{Filling, Kind, Request, Run};
-use crate::back::stakes::{Holding, Row, Stakes};
 use crate::back::tuning::SPARSE_FROM;
 use crate::front::{Fetch, Spill, Taken};
+use crate::metadata::backed::Backed;
 use crate::metadata::batch::Object;
-use crate::metadata::pages::{PAGE_SIZE, PageRange, Pages};
+use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass, stagger};
 use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::metadata::span_notes::Marks;
@@ -129,8 +131,8 @@ impl<H: Host> Heap<H> {
         // SAFETY: as the caller promises.
         unsafe {
             let is_clean = matches!(verdict, Some(Verdict::Clean))
-                && (contents == Contents::Unknown || pages.is_any_backed(block.clone()))
-                && pages.clean(block.clone(), zeroed);
+                && (contents == Contents::Unknown || Backed(pages.map()).bytes(block.clone()) > 0)
+                && contents::clean(pages, block.clone(), zeroed);
             let holding = match contents {
                 _ if is_clean => return,
                 Contents::Zero => Holding::Zeroes,
@@ -218,11 +220,11 @@ impl<H: Host> Heap<H> {
         let (block, zeroed) = (span.range().addresses(), purpose == Purpose::Zeroed);
         // SAFETY: the run is new, and holds `size` bytes.
         unsafe {
-            if is_sparse && backed > Pages::ZERO && pages.clean(block.clone(), zeroed) {
+            if is_sparse && backed > Pages::ZERO && contents::clean(pages, block.clone(), zeroed) {
                 return span;
             }
             if zeroed && backed > Pages::ZERO {
-                pages.clear(run, span.offset() + size);
+                contents::clear(pages, run, span.offset() + size);
             }
             let holding = match backed {
                 _ if zeroed || backed == Pages::ZERO => Holding::Zeroes,
@@ -237,11 +239,14 @@ impl<H: Host> Heap<H> {
         span
     }
 
-    /// Undoes any advice for the pages that a block is giving up.
+    /// Undoes any advice and protections for the pages that a block is giving up.
     #[inline]
     fn reset_advice(&self, span: SpanRef, kept: Pages) {
         if span.marks().may_have_advice && span.origin() == Origin::Heap && kept < span.pages() {
-            self.tiers().pages.reset_advice(PageRange::between(span.start() + kept, span.range().end()));
+            let os = self.tiers().host();
+            let pages = os.whole_pages(span.range().split_at(kept).1.addresses());
+            os.reset_advice(pages.start, pages.len());
+            os.advise_huge(pages.start, pages.len(), false);
             self.freed.note(span.pages(), kept);
         }
     }
@@ -320,7 +325,7 @@ impl<H: Host> Heap<H> {
                         span.set_marks(Marks { is_sparse: true, ..span.marks() });
                         pages.note_sparse(Pages::ZERO, span.pages());
                     }
-                    pages.clean(gained, false);
+                    contents::clean(pages, gained, false);
                 }
                 None => {}
             }

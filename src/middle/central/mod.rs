@@ -103,7 +103,7 @@ impl<P: PageSource> CentralLists<'_, P> {
     pub fn new_span(&self, home: ArenaId, class: SizeClass, spans: usize, may_grow: bool) -> Option<SpanRef> {
         let sparse = Filling::Unknown { block_bytes: class.size(), zeroed: false };
         let (filling, ahead) = if class.has_many_pages() { (sparse, 0) } else { (Filling::Dense, spans / 4) };
-        let request = Request { filling, may_grow, ..Request::of(class.span_pages()) };
+        let request = Request { filling, may_grow, is_block: false, ..Request::of(class.span_pages()) };
         // Another arena's span joins that arena's list, which soon offers its other objects if they are long.
         let is_long = class.span_objects() == 1 || class.size() >= BYTES_TO_OFFER / 8;
         let purpose = if is_long { Use::OneBlock } else { Use::ManyObjects { ahead } };

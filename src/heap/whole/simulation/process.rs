@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::time::Duration;
 
 use crate::back::page_heap::PageHeap;
-use crate::back::stakes::Stakes;
 use crate::back::tuning::SPARSE_FROM;
 use crate::front::Fetch;
 use crate::front::per_cpu::{PerCpuCaches, sections};
@@ -13,6 +12,7 @@ use crate::front::per_thread::PerThreadCaches;
 use crate::front::per_thread::record::Record;
 use crate::heap::host::Host;
 use crate::heap::tiers::Tiers;
+use crate::heap::whole::stakes::Stakes;
 use crate::heap::whole::{Heap, Purpose, class_after_resize};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;

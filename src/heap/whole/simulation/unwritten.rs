@@ -3,8 +3,9 @@
 use super::process::{Block, Process, TOUCHED};
 use super::{KIB, MIB, most_unwritten, setups};
 use crate::testing::fake_memory::Data;
+use crate::testing::fake_os::Refusals;
 
-const SIZES: [usize; 6] = [64 * KIB, 200 * KIB, 700 * KIB, 3 * MIB, 12 * MIB, 31 * MIB];
+const SIZES: [usize; 6] = [40 * KIB, 200 * KIB, 700 * KIB, 3 * MIB, 12 * MIB, 31 * MIB];
 
 /// Each round writes every page of a scratch buffer and frees it, and then keeps a `table` of which it writes one.
 fn keep_tables(data: Data, table: impl Fn(&mut Process, usize) -> Block) {
@@ -103,6 +104,27 @@ fn a_job_that_allocates_all_its_large_blocks_before_it_fills_any_comes_to_reuse_
             process.allocate(size, 8, false);
         }
         assert!(process.resident() < 800 * MIB, "{} for {size}, {setup:?}", process.resident());
+    }
+}
+
+#[test]
+fn zeroed_blocks_are_zero_even_where_the_kernel_refuses_to_release_or_only_says_that_it_has() {
+    for (setup, size) in setups(false).zip(SIZES) {
+        let mut process = Process::new(setup, 1);
+        for turn in 0..300 * MIB / size.max(MIB) {
+            let (release, release_silently) = (turn % 3 == 1, turn % 3 == 2);
+            process.os().state().refusals = Refusals { release, release_silently, ..Refusals::default() };
+            let scratch = process.allocate(size, 8, false);
+            process.write(&scratch, 0..size / [1, 4][turn % 2], Data::Filled);
+            process.free(scratch);
+            let table = process.allocate(size, 8, true);
+            let ends = [table.addresses().start, table.addresses().end - 8];
+            let pages = (ends[0].next_multiple_of(4 * KIB)..ends[1]).step_by(4 * KIB);
+            assert!(
+                process.memory(|memory| pages.chain(ends).all(|word| memory.load(word) == 0)),
+                "{turn}, {setup:?}"
+            );
+        }
     }
 }
 

@@ -6,40 +6,27 @@
 //! the block is gone. While a kind of block has [`MOST_UNWRITTEN`] open stakes, its new blocks get clean pages.
 //!
 //! Stakes are looked at only when there are that many. Those that are then unwritten are *overdue*. Some jobs
-//! allocate all their blocks before they fill any. So when large blocks have written that many overdue stakes by the
-//! time they are freed, each of their kind's stakes stands for four times as much. One that is freed unwritten undoes that.
+//! allocate all their blocks before they fill any. So each time that large blocks turn out to have written that many
+//! overdue stakes, their kind's probes are spread four times as thinly. One that is freed unwritten undoes that.
 //!
 //! Each arena has its own stakes, so while none are overdue no CPU writes what another reads. They have no lock: a
 //! race loses a stake, or repeats a look.
 
+mod probe;
+
 use core::ops::Range;
 
-use super::contents::scatter;
-use super::request::Kind;
-use super::tuning::MOST_UNWRITTEN;
+use self::probe::{Stake, mark, mark_if_resident, probes};
+use crate::back::request::Kind;
+use crate::back::tuning::MOST_UNWRITTEN;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::backed::Backed;
 use crate::metadata::page_map::PageMap;
-use crate::metadata::pages::PageId;
-use crate::metadata::size_class::CACHE_LINE;
-use crate::metadata::span::SpanState;
 use crate::system::memory::{Os, SMALLEST_PAGE};
 use crate::system::relaxed::Relaxed;
 
 /// The addresses that one probe stands for, at first.
 const CELL: usize = 1 << 20;
-/// The two words that a stake marks, counted from where the block's own 4 KiB start in the probe. A program that
-/// touches each page writes the first. In a table with entries of 8 or 16 bytes they cover every field.
-const MARKED: [usize; 2] = [0, 40];
-const MARK: u64 = 0xb7e1_5162_8aed_2a6b;
-
-/// A word of the probe's page that may hold a *note*: that the page is resident only because the note was written.
-/// The note's low bits say where the page's last holder would have touched it.
-const NOTED: usize = SMALLEST_PAGE - 40;
-const NOTE: u64 = 0xf1bb_cdcb_fa53_0000;
-/// In place of those bits: its last holder started there. Every block writes its first page, so that is no stake.
-const HEADER: usize = SMALLEST_PAGE;
-
 /// What the pages of a new block hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holding {
@@ -51,105 +38,6 @@ pub enum Holding {
     Zeroes,
     /// The same, and all are resident.
     WrittenZeroes,
-}
-
-/// A probe inside a block, in one word: the block's address, the probe's number among its pages, and whether the
-/// marks are zeroes.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Stake(u64);
-
-impl Stake {
-    /// Long blocks are aligned to a cache line, and their addresses have 48 bits, which leaves so many.
-    const PAGE_BITS: u32 = 21;
-
-    fn new(block: usize, probe: usize, is_zero: bool) -> Option<Self> {
-        let page = Some((probe - block) / SMALLEST_PAGE).filter(|page| page >> Self::PAGE_BITS == 0)?;
-        Some(Self((((block / CACHE_LINE) << Self::PAGE_BITS | page) << 1 | usize::from(is_zero)) as u64))
-    }
-
-    fn block(self) -> usize {
-        (self.0 >> (Self::PAGE_BITS + 1)) as usize * CACHE_LINE
-    }
-
-    fn probe(self) -> usize {
-        self.block() + (self.0 >> 1) as usize % (1 << Self::PAGE_BITS) * SMALLEST_PAGE
-    }
-
-    /// False if its block is gone. A cache may hold the block, or it may be another in the same place.
-    fn is_held(self, map: &PageMap) -> bool {
-        map.span_at(PageId::containing(self.block())).is_some_and(|span| {
-            let range = span.range().addresses();
-            let holds_block = match span.state() {
-                SpanState::Large => span.block() == self.block(),
-                state => state == SpanState::Small && range.contains(&self.block()),
-            };
-            holds_block && range.contains(&self.probe())
-        })
-    }
-
-    /// The program may be using the block, or may have protected it, so the kernel reads the marks.
-    fn is_unwritten(self, os: &impl Os) -> bool {
-        let mark = if self.0 & 1 == 1 { 0 } else { MARK };
-        MARKED.map(|offset| self.probe() + offset).into_iter().all(|word| {
-            os.word_holds(word, mark as u32) == Some(true)
-                && os.word_holds(word + 4, (mark >> 32) as u32) == Some(true)
-        })
-    }
-}
-
-/// The probes, one to a `unit`, that lie in `part` of a block, each as the address in its page that is a multiple of 4 KiB into
-/// the block. The rest of that page lies in the part too. A long block has only [`MOST_UNWRITTEN`] of them.
-/// Each `salt` gives others.
-#[inline]
-fn probes(block: usize, part: Range<usize>, unit: usize, salt: u32) -> impl Iterator<Item = usize> {
-    let step = (part.len().div_ceil(MOST_UNWRITTEN as usize) + unit - 1) & !(unit - 1);
-    let mut cell = part.start & !(unit - 1);
-    core::iter::from_fn(move || {
-        while cell < part.end {
-            let page = cell + scatter(cell + salt as usize, unit / SMALLEST_PAGE) * SMALLEST_PAGE;
-            let probe = page + block % SMALLEST_PAGE;
-            cell += step;
-            if probe >= part.start && page + SMALLEST_PAGE <= part.end {
-                return Some(probe);
-            }
-        }
-        None
-    })
-}
-
-/// Marks a probe of a new `block` if it is resident, and says whether it was. Only a write can tell a page of zeroes
-/// from one that was never touched. Such a page then keeps a note, which answers the next time.
-///
-/// # Safety
-/// The caller alone uses the part of the probe's page that lies in the block, and needs none of its contents.
-#[inline]
-unsafe fn mark_if_resident(os: &impl Os, block: usize, probe: usize) -> bool {
-    let (page, offset) = (probe - probe % SMALLEST_PAGE, probe % SMALLEST_PAGE);
-    // SAFETY: as the caller promises. Only a block's first page is not all its own.
-    unsafe {
-        let found = os.load(page + NOTED);
-        let last_offset =
-            Some((found ^ NOTE) as usize).filter(|&bits| bits <= HEADER && bits % CACHE_LINE == 0);
-        let is_untouched = match last_offset {
-            _ if probe == block => {
-                if last_offset.is_some() || found == 0 {
-                    os.store(page + NOTED, NOTE | HEADER as u64);
-                }
-                return false;
-            }
-            Some(last_offset) => last_offset == HEADER || os.load(page + last_offset) == 0,
-            None => found == 0 && os.load(probe) == 0 && os.touch_faults(page + NOTED),
-        };
-        if !is_untouched {
-            [probe + MARKED[0], probe + MARKED[1], page + NOTED]
-                .into_iter()
-                .for_each(|word| os.store(word, MARK));
-        } else if last_offset != Some(offset) {
-            os.store(probe, 0);
-            os.store(page + NOTED, NOTE | offset as u64);
-        }
-        !is_untouched
-    }
 }
 
 /// The open stakes of one kind of block in one arena. All zeroes is none.
@@ -285,7 +173,7 @@ impl Row {
                 // SAFETY: as the caller promises, and the probe lies in that part.
                 unsafe {
                     if os.load(probe) != 0 {
-                        MARKED.into_iter().for_each(|offset| os.store(probe + offset, MARK));
+                        mark(os, probe);
                         self.add(Stake::new(block, probe, false));
                     }
                 }
@@ -313,7 +201,7 @@ impl Row {
             let source = copied.start + (stake.probe() - to);
             // SAFETY: as the caller promises, and the page lies in that part.
             if source + SMALLEST_PAGE <= copied.end && unsafe { os.is_clear(source) } {
-                self.slots[slot as usize].set(stake.0 | 1);
+                self.slots[slot as usize].set(stake.zeroed().0);
             }
         }
     }
