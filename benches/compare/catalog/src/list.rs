@@ -90,12 +90,12 @@ macro_rules! list_workloads {
                 "unchanging", "B/B", || stores::run([Write(100, 1_000); 4]), "100 to 1,000 B throughout";
             }
             Stranded {
-                "tenth-1k", "B/B", || stranded::tenth(1_024, 1_024), "keep a tenth of 256 MiB, then purge";
+                "tenth-1k", "B/B", || stranded::tenth(1_024, 1_024), "a tenth kept of 256 MiB of 1 KiB blocks";
                 "tenth-2k", "B/B", || stranded::tenth(2_048, 2_048), "the same with blocks of 2 KiB";
                 "tenth-4k", "B/B", || stranded::tenth(4_096, 4_096), "the same with blocks of 4 KiB";
                 "tenth-8k", "B/B", || stranded::tenth(8_192, 8_192), "the same with blocks of 8 KiB";
                 "tenth-mixed", "B/B", || stranded::tenth(1_000, 30_000), "the same with 1 to 30 KB";
-                "twentieth", "B/B", stranded::unmoved, "keep a twentieth of 32 to 400 B, then purge";
+                "twentieth", "B/B", stranded::unmoved, "a twentieth kept of 32 to 400 B";
                 "relocated", "B/B", stranded::relocated, "the same with three passes of relocation";
             }
             Scale {
@@ -105,7 +105,7 @@ macro_rules! list_workloads {
                 "start", "MiB", footprint::start, "resident after one allocation";
                 "spike", "MiB", footprint::spike, "3 s after a 1 GiB spike";
                 "idle-threads", "MiB", footprint::idle_threads, "1,000 idle threads that each used 2 MiB";
-                "freed-quiet", "MiB", footprint::freed_then_quiet, "3 s after freeing 1 GiB, no calls";
+                "freed-quiet", "MiB", footprint::freed_then_quiet, "3 s after one thread freed 1 GiB, no calls";
                 "freed-traffic", "MiB", footprint::freed_then_traffic, "the same with light traffic";
                 "freed-quiet-threads", "MiB", || footprint::threaded(footprint::freed_then_quiet),
                     "freed-quiet on a second thread";

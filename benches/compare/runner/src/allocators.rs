@@ -68,7 +68,7 @@ pub static ALLOCATORS: &[Allocator] = &[
     // Runs start in a scratch directory, which takes the profile.
     Allocator::ours(PROFILING, "sampling at the default rate", "profiling")
         .with(&[("RSEQ_ALLOC_PROFILE", "heap.pb.gz")]),
-    Allocator::ours(ACCOUNTS, "every thread and task in one account", "accounts"),
+    Allocator::ours(ACCOUNTS, "a child account for each thread and task", "accounts"),
     Allocator::ours("rseq-4k", "4 KiB pages", "page-4k"),
     Allocator::ours("rseq-32k", "32 KiB pages", "page-32k"),
     Allocator::ours("rseq-256k", "256 KiB pages", "page-256k"),

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use catalog::Group::{
-    ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, InStep, Patterns, Preloaded, Random,
-    Recurring, Roles, StartUp, Stores, Stranded,
+    ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, InStep, Patterns, Preloaded, Random, Roles,
+    StartUp, Stores, Stranded,
 };
 
 use crate::allocators::{ACCOUNTS, Allocator, DEFAULT, HUGEPAGE, JEMALLOC_BACKGROUND, PER_THREAD, PROFILING};
@@ -16,18 +16,18 @@ use crate::results::Results;
 
 pub const ALLOCATORS: [&str; 6] = ["peers", DEFAULT, PER_THREAD, HUGEPAGE, PROFILING, ACCOUNTS];
 
-const FOOTPRINTS: [&str; 8] =
-    ["start", SPIKE, IDLE_THREADS, "freed-quiet", "survivors", "phases", "peak-rayon", "peak-medium"];
+const FOOTPRINTS: [&str; 7] =
+    ["start", SPIKE, IDLE_THREADS, "freed-quiet", "survivors", "phases", "peak-medium"];
 
 pub fn has_row(case: &Case) -> bool {
     match case.group {
         Footprint => FOOTPRINTS.contains(&&case.name[..]),
+        Stranded => !["tenth-2k", "tenth-8k"].contains(&&case.name[..]),
         Stores => case.name == case.workload,
-        Recurring => case.name == "every-3s",
         // A few whole runs leave it to chance.
         Patterns => case.name != "slowest-call",
         Applications | ApplicationPeaks | CPatterns | Heaps | InStep | Preloaded => true,
-        Random | Roles | StartUp | Stranded => true,
+        Random | Roles | StartUp => true,
         _ => false,
     }
 }

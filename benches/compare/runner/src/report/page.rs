@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail};
 use catalog::Group::{
-    self, ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, InStep, Patterns, Preloaded,
-    Recurring, StartUp, Stores, Stranded,
+    self, ApplicationPeaks, Applications, CPatterns, Footprint, Heaps, InStep, Patterns, Preloaded, StartUp,
+    Stores, Stranded,
 };
 use catalog::figures::RESULT;
 
@@ -62,7 +62,6 @@ fn figures(name: &str, results: &Results) -> Result<String> {
         "roles" => random::summary(results, random::KINDS[0], false),
         "phases" => random::summary(results, random::KINDS[1], false),
         "footprint" => section(Footprint, Cells::Medians(RESULT)),
-        "recurring" => section(Recurring, Cells::Medians(RESULT)),
         "back ends" => section(Heaps, Cells::Ratios(TO_BEST)),
         "losses" => losses(results),
         _ => bail!("no figures are called `{name}`"),
@@ -107,7 +106,7 @@ fn variants(results: &Results) -> Table {
     let measured = results.allocators(&results.cases_in(&[Applications]));
     for (allocator, label) in [
         (PER_THREAD, "per-thread mode"),
-        (ACCOUNTS, "[accounts](accounts.md), with every task in one"),
+        (ACCOUNTS, "[accounts](accounts.md), with a new child for each thread and task"),
         (PROFILING, "[profiling](profiling.md), with sampling on"),
     ] {
         if measured.contains(&allocator) {

@@ -136,6 +136,9 @@ impl<'a> Section<'a> {
 
     /// The rows that go under `case`, with `indent` empty cells before the allocators'.
     fn details(&self, table: &mut Table, case: &Case, indent: usize) {
+        if self.style == Style::Page && ![SPIKE, AGED_HEAP].contains(&&case.name[..]) {
+            return;
+        }
         for (_, figure, label, divisor) in DETAILS.into_iter().filter(|row| case.name.starts_with(row.0)) {
             let value = |one: &str| Some(self.results.median(&case.name, one, figure)? / divisor);
             if self.allocators.iter().any(|one| value(one).is_some()) {
