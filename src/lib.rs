@@ -20,15 +20,16 @@
 //! # Vocabulary
 //!
 //! - A *page* is 8 KiB by default. A *run* is consecutive pages, and a *span* is a run's record.
-//! - A *size class* is one of 100 sizes up to 256 KiB. An *object* is a block of such a size, cut
+//! - A *block* is what the program gets. An *object* is a block of one of 100 *size classes* up to 256 KiB, cut
 //!   from a span of its class. A *large* block is a run of its own.
-//! - The free memory between a span's live objects is *stranded*. A *mixed* span *lends* it to any class.
+//! - The *holes* between a span's live objects are *stranded*. A *mixed* span *lends* them to any class.
 //! - An *arena* is everything that serves one CPU, which holds it by *lease*. Its *slab* has a stack of
 //!   pointers to free objects for each class, and its *supply* has free pages.
 //! - A *section* is a few instructions that the kernel *aborts* if the thread is interrupted before
 //!   the last. That makes it atomic on its CPU without an atomic instruction.
-//! - A free page is *backed* if the kernel may hold memory for it, and *returned* if it does not.
-//! - The *keeper* decides how many free pages stay backed, and holds the heap's *bound*.
+//! - A page is *backed* if the kernel may hold memory for it, and *returned* if it does not.
+//! - The *keeper* decides how many free pages stay backed. *Stakes* bound the backed pages that live blocks have
+//!   not written.
 //! - *Upkeep* gives memory back as time passes: in *ticks*, four to a *round*. A cache or a class is
 //!   *idle* if it has not been used since upkeep last looked.
 //!
@@ -39,7 +40,7 @@
 //! thread finds its CPU's arena, the class may get more capacity, and a *batch* of objects comes from
 //! the arena's transfer cache. If that is empty, the batch comes from the fullest spans of the central
 //! free list. If that has none, a new span comes from the supply or the page heap. Before the heap
-//! grows for one, the class borrows the holes of other classes' sparse spans.
+//! grows for one, the class takes the holes of other classes' sparse spans.
 //!
 //! A free pushes the object on the slab of whichever CPU the thread is on by then. A full stack
 //! sends a batch to the transfer cache of the arena that it came from, or back to the spans. A span

@@ -35,10 +35,12 @@ impl FreeSpace {
         self.residency.backed
     }
 
-    /// About how many of them could be made lazy: those of whole huge pages that are not yet.
+    /// Those of them that are not lazy. Gaps that fill no huge page cannot be made so. As many of those as there
+    /// are pages `in_use` are left out, or a large heap would have to advise the kernel at every free.
     #[inline]
-    pub fn eager(&self) -> Pages {
-        self.residency.in_whole.saturating_sub(self.lazy)
+    pub fn eager(&self, in_use: Pages) -> Pages {
+        let gaps = self.backed() - self.residency.in_whole;
+        (self.backed() - self.lazy).saturating_sub(gaps.min(in_use))
     }
 
     /// Those that are known to share a larger page of the kernel's with a live block.

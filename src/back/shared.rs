@@ -197,7 +197,7 @@ impl<O: Os> Locked<'_, O> {
             sparse: self.apart + Pages(self.shared.sparse.load(Ordering::Relaxed)),
             purged: self.shared.purged(),
             free: self.free(),
-            eager: self.space.eager(),
+            eager: self.space.eager(self.in_use),
             pinned: self.space.pinned(),
             elsewhere: self.shared.elsewhere(),
         }

@@ -46,7 +46,7 @@ pub enum Surplus {
     MakeLazy(Pages),
 }
 
-/// What a process with no upkeep thread has been seen to do within the keep time.
+/// What a process with no upkeep thread has been seen to do within half the keep time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Habit {
     /// It calls `upkeep()`, so its own timer will end any keeping.
@@ -70,7 +70,7 @@ pub struct Totals {
     pub purged: Pages,
     /// Free and backed.
     pub free: Pages,
-    /// Those of the free pages that fill whole huge pages, and are not lazy.
+    /// Those of the free pages that count towards [`KEPT_WITHOUT_TIMER`].
     pub eager: Pages,
     /// Those that cannot be released, since each shares a larger page of the kernel's with a live block.
     pub pinned: Pages,

@@ -98,7 +98,7 @@ impl<H: Host> Upkeep<H> {
     fn tick(&self, ticker: Ticker) -> usize {
         let (tiers, host) = (&self.tiers, self.tiers.host());
         let Some(mut schedule) = self.schedule.try_lock() else { return 0 };
-        let Some(habit) = schedule.tick(host, ticker) else { return 0 };
+        let Some(habit) = schedule.tick(host.now(), ticker) else { return 0 };
         self.next_tick.set(millis(schedule.next_tick));
         // A program with one thread may have confined itself, and glibc's allocator opens no files.
         let may_open_files =

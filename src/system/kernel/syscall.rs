@@ -62,6 +62,15 @@ pub fn word_holds(address: usize, value: u32) -> Option<bool> {
     }
 }
 
+/// False if the aligned word at `address` cannot be written. It cannot fault, and leaves the word as it is.
+pub fn can_write(address: usize) -> bool {
+    let operation = (libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG) as usize;
+    let add_zero = libc::FUTEX_OP(libc::FUTEX_OP_ADD, 0, libc::FUTEX_OP_CMP_EQ, 0) as usize;
+    // SAFETY: the kernel adds zero to the word, and a waiter that it wakes must expect that anyway.
+    let outcome = unsafe { syscall(libc::SYS_futex, [address, operation, 0, 0, address, add_zero]) };
+    outcome != Err(Errno(libc::EFAULT))
+}
+
 /// Runs `call`, which may use libc, and puts `errno` back as it was.
 #[inline(always)]
 pub fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {

@@ -67,8 +67,8 @@ fn a_worker_with_no_timer_holds_little_while_it_waits() {
 
 #[test]
 fn a_batch_with_no_timer_reuses_its_pages_and_lets_the_kernel_take_those_beyond_64_mib() {
-    // A long computation is no pause, and nor is a wait for the CPU.
-    for (setup, (millis, busy)) in setups(false).zip([(0, true), (3000, true), (200, false)].repeat(2)) {
+    // A wait for the CPU is no pause.
+    for (setup, (millis, busy)) in setups(false).zip([(0, true), (100, true), (200, false)].repeat(2)) {
         let mut process = Process::new(setup, 1);
         for run in 0..6 {
             let faulted = job(&mut process, 300);

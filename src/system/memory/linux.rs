@@ -1,255 +1,19 @@
-//! Address space and physical memory, from the kernel.
+//! The real kernel's calls on memory.
 
 use core::ops::Range;
 use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use core::time::Duration;
 
-pub use super::arch::LARGEST_PAGE;
-use super::clock;
-use super::local::local;
-use super::syscall::{Errno, keeping_errno, syscall, word_holds};
-
-/// The smallest page that a kernel has. The allocator notes what is resident in this unit.
-pub const SMALLEST_PAGE: usize = 4096;
-/// A transparent huge page, where pages are the smallest. Other kernels' are too large to ask for.
-pub const HUGE_PAGE: usize = 2 << 20;
-
-/// The running kernel's page.
-#[inline]
-pub fn page_size() -> usize {
-    if LARGEST_PAGE == SMALLEST_PAGE {
-        return SMALLEST_PAGE;
-    }
-    // SAFETY: it reads what the kernel passed to the process.
-    unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
-}
-
-/// How memory goes back to the kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Advice {
-    /// At once, by a system call of the allocator's own.
-    DropDirectly,
-    /// At once, through libc.
-    Drop,
-    /// Through libc, and only if the kernel needs the pages before they are next written.
-    DropLazily,
-}
-
-/// Whether the kernel should check that it could back a whole mapping.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Commit {
-    /// Address space set aside for later.
-    Lazy,
-    /// Memory that one caller asked for: an absurd size is refused.
-    Checked,
-}
-
-/// What the layers above need of the kernel. A mapping starts on one of the kernel's pages, and its length is
-/// rounded up to whole ones. A release is rounded inward, so it may be given any range.
-///
-/// Pages that the program has held leave by [`Os::return_pages`], [`Os::return_lazily`],
-/// [`Os::return_mapping`] and [`Os::lengthen`]. Those go through libc, where RDMA libraries listen for them. A
-/// listener may allocate, so their callers hold no lock. All other methods make the system call themselves.
-pub trait Os: Sync + Access {
-    /// The kernel's page: a power of two, from [`SMALLEST_PAGE`] to 64 KiB.
-    fn page_size(&self) -> usize;
-
-    /// The kernel's pages that lie wholly inside `range`; maybe none. Every release is rounded here, because the
-    /// kernel rounds outward and would clear a neighbour's bytes.
-    #[inline]
-    fn whole_pages(&self, range: Range<usize>) -> Range<usize> {
-        let mask = self.page_size() - 1;
-        let start = (range.start + mask) & !mask;
-        start..(range.end & !mask).max(start)
-    }
-
-    /// Maps zeroed memory, at `hint` if that is free, else anywhere aligned to `align`.
-    fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize>;
-
-    /// Removes a mapping. False leaves it as it was.
-    ///
-    /// # Safety
-    /// The range came from [`Os::map`], and nothing uses it.
-    unsafe fn unmap(&self, start: usize, bytes: usize) -> bool;
-
-    /// Gives back the memory behind some of the kernel's pages. False if the kernel refuses.
-    ///
-    /// # Safety
-    /// The range is [whole pages](Os::whole_pages) from [`Os::map`], and nothing needs their contents.
-    unsafe fn drop_pages(&self, pages: Range<usize>, advice: Advice) -> bool;
-
-    /// Gives back the whole pages of a range. Only after true do those read as zero.
-    ///
-    /// # Safety
-    /// The range came from [`Os::map`], and nothing needs its contents.
-    unsafe fn release(&self, start: usize, bytes: usize) -> bool {
-        let pages = self.whole_pages(start..start + bytes);
-        // SAFETY: as the caller promises.
-        pages.is_empty() || unsafe { self.drop_pages(pages, Advice::DropDirectly) }
-    }
-
-    /// [`Os::release`], through libc.
-    ///
-    /// # Safety
-    /// As for [`Os::release`].
-    unsafe fn return_pages(&self, start: usize, bytes: usize) -> bool {
-        let pages = self.whole_pages(start..start + bytes);
-        // SAFETY: as the caller promises.
-        pages.is_empty() || unsafe { self.drop_pages(pages, Advice::Drop) }
-    }
-
-    /// Lets the kernel take the whole pages of a range when it needs them. Until a page is written, it holds its
-    /// old data or turns to zeroes.
-    ///
-    /// # Safety
-    /// As for [`Os::release`].
-    unsafe fn return_lazily(&self, range: Range<usize>) {
-        let pages = self.whole_pages(range);
-        // SAFETY: as the caller promises.
-        _ = pages.is_empty() || unsafe { self.drop_pages(pages, Advice::DropLazily) };
-    }
-
-    /// [`Os::unmap`], through libc.
-    ///
-    /// # Safety
-    /// As for [`Os::unmap`].
-    unsafe fn return_mapping(&self, start: usize, bytes: usize) -> bool;
-
-    /// False if the kernel, or a sandbox, reports that it released memory and does nothing.
-    fn heeds_releases(&self) -> bool;
-
-    /// Lengthens a mapping to `bytes` and keeps its contents. It stays where it is or moves to a
-    /// multiple of `align`, which is given. `None` leaves it as it was.
-    ///
-    /// # Safety
-    /// The range came from [`Os::map`], and the caller alone uses it.
-    unsafe fn lengthen(&self, mapping: Range<usize>, bytes: usize, align: usize) -> Option<usize>;
-
-    /// Has the kernel split a huge page that the range is a part of.
-    fn split_huge(&self, start: usize, bytes: usize);
-
-    /// Has the kernel put small pages together into huge ones, if it can.
-    fn collapse_huge(&self, start: usize, bytes: usize);
-
-    /// Makes whole pages writable and unguarded, and has them go to forked children and into core dumps, as new
-    /// memory does.
-    fn reset_advice(&self, start: usize, bytes: usize);
-
-    /// Whether the process has a limit on its address space.
-    fn limits_address_space(&self) -> bool;
-
-    /// Time on the monotonic clock.
-    fn now(&self) -> Duration;
-
-    /// The CPU time that the process has used.
-    fn process_time(&self) -> Duration;
-
-    /// How many threads are waiting for a CPU to be fenced.
-    fn fences_under_way(&self) -> usize;
-
-    /// Asks for huge pages in a range, or forbids new ones. Those already there stay.
-    fn advise_huge(&self, start: usize, bytes: usize, huge: bool);
-
-    /// Returns a mapping. At the kernel's limit on mappings its address space is lost, but not its memory.
-    ///
-    /// # Safety
-    /// As for [`Os::unmap`].
-    unsafe fn discard(&self, mapping: Range<usize>) {
-        let (start, bytes) = (mapping.start, mapping.len());
-        // SAFETY: as the caller promises.
-        let _ = unsafe { self.return_mapping(start, bytes) || self.return_pages(start, bytes) };
-    }
-
-    /// Maps memory for the allocator's own records. They are sparse, so huge pages are forbidden.
-    fn map_metadata(&self, bytes: usize, align: usize) -> Option<usize> {
-        let bytes = bytes.next_multiple_of(self.page_size());
-        let start = self.map(0, bytes, align, Commit::Lazy)?;
-        self.advise_huge(start, bytes, false);
-        Some(start)
-    }
-}
-
-/// The allocator's own reads and writes of a block's bytes. Each can make a page resident, so a fake kernel sees
-/// them too.
-pub trait Access {
-    /// Whether the four aligned bytes at `address` hold `value`; `None` if they cannot be read. It cannot fault.
-    fn word_holds(&self, address: usize, value: u32) -> Option<bool> {
-        word_holds(address, value)
-    }
-
-    /// # Safety
-    /// The caller alone uses the bytes, here and below. Addresses are aligned to 8.
-    #[inline]
-    unsafe fn load(&self, address: usize) -> u64 {
-        // SAFETY: as the caller promises. A volatile read takes whatever bits an earlier block left.
-        unsafe { (address as *const u64).read_volatile() }
-    }
-
-    /// # Safety
-    /// As for [`Access::load`].
-    #[inline]
-    unsafe fn store(&self, address: usize, value: u64) {
-        // SAFETY: as the caller promises.
-        unsafe { (address as *mut u64).write_volatile(value) }
-    }
-
-    /// Whether the 4 KiB from `address` on are zero.
-    ///
-    /// # Safety
-    /// As for [`Access::load`].
-    #[inline]
-    unsafe fn is_clear(&self, address: usize) -> bool {
-        // SAFETY: as the caller promises.
-        (0..SMALLEST_PAGE / 8).all(|word| unsafe { Linux.load(address + 8 * word) } == 0)
-    }
-
-    /// # Safety
-    /// The caller alone uses the range.
-    #[inline]
-    unsafe fn clear(&self, range: Range<usize>) {
-        // SAFETY: as the caller promises.
-        unsafe { (range.start as *mut u8).write_bytes(0, range.len()) }
-    }
-
-    /// # Safety
-    /// The caller alone uses both ranges, which do not overlap.
-    #[inline]
-    unsafe fn copy(&self, from: usize, to: usize, bytes: usize) {
-        // SAFETY: as the caller promises.
-        unsafe { (to as *mut u8).copy_from_nonoverlapping(from as *const u8, bytes) }
-    }
-
-    /// Writes a zero word, and says how long that took.
-    ///
-    /// # Safety
-    /// As for [`Access::load`].
-    unsafe fn time_touch(&self, address: usize) -> Duration {
-        let before = clock::now();
-        // SAFETY: as the caller promises.
-        unsafe { self.store(address, 0) };
-        clock::now().saturating_sub(before)
-    }
-
-    /// Writes a zero word, and says whether the kernel had to find a page for it. That goes by the time, since
-    /// common seccomp filters kill a process for `mincore`.
-    ///
-    /// # Safety
-    /// As for [`Access::load`].
-    #[cold]
-    unsafe fn touch_faults(&self, address: usize) -> bool {
-        /// No machine enters the kernel and clears a page faster.
-        const QUICKEST_FAULT: Duration = Duration::from_nanos(200);
-        // SAFETY: as the caller promises.
-        let [first, again] = [(); 2].map(|()| unsafe { self.time_touch(address) });
-        first > again * 2 + QUICKEST_FAULT
-    }
-}
-
-impl Access for Linux {}
+use super::{Access, Advice, Commit, HUGE_PAGE, LARGEST_PAGE, Os, SMALLEST_PAGE, page_size};
+use crate::system::clock;
+use crate::system::local::local;
+use crate::system::syscall::{Errno, can_write, keeping_errno, syscall, word_holds};
 
 /// The real kernel.
 #[derive(Clone, Copy)]
 pub struct Linux;
+
+impl Access for Linux {}
 
 fn map_anywhere(hint: usize, bytes: usize, commit: Commit) -> Option<usize> {
     let reserve = if commit == Commit::Lazy { libc::MAP_NORESERVE } else { 0 };
@@ -376,6 +140,25 @@ unsafe fn trim(mapping: Range<usize>, kept: Range<usize>) {
     }
 }
 
+/// Whether some whole pages can all be written. It tries the first page of each mapping that they reach into.
+fn is_writable(start: usize, bytes: usize) -> bool {
+    let page = page_size();
+    // SAFETY: the kernel refuses with `EFAULT` to lengthen a range that is not within one mapping. Otherwise it
+    // refuses because more follows, or adds a page that nothing uses.
+    let is_one_mapping = || unsafe {
+        let outcome = syscall(libc::SYS_mremap, [start, bytes, bytes + page, 0]);
+        if outcome.is_ok() {
+            Linux.unmap(start + bytes, page);
+        }
+        outcome != Err(Errno(libc::EFAULT))
+    };
+    if bytes == page || is_one_mapping() {
+        return can_write(start);
+    }
+    let half = (bytes / 2).next_multiple_of(page);
+    is_writable(start, half) && is_writable(start + half, bytes - half)
+}
+
 impl Os for Linux {
     #[inline]
     fn page_size(&self) -> usize {
@@ -452,12 +235,15 @@ impl Os for Linux {
 
     fn reset_advice(&self, start: usize, bytes: usize) {
         const MADV_GUARD_REMOVE: i32 = 103;
-        let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-        // SAFETY: this only gives the heap's pages the access that they were mapped with.
-        let _ = unsafe { syscall(libc::SYS_mprotect, [start, bytes, access]) };
         for advice in [MADV_GUARD_REMOVE, libc::MADV_DOFORK, libc::MADV_KEEPONFORK, libc::MADV_DODUMP] {
             // SAFETY: this advice changes no contents.
             let _ = unsafe { advise(start, bytes, advice) };
+        }
+        // Only a program that has called `mprotect` itself is sure to allow that call.
+        if bytes > 0 && !is_writable(start, bytes) {
+            let access = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+            // SAFETY: this only gives the heap's pages the access that they were mapped with.
+            let _ = unsafe { syscall(libc::SYS_mprotect, [start, bytes, access]) };
         }
     }
 
@@ -481,7 +267,7 @@ impl Os for Linux {
     }
 
     fn fences_under_way(&self) -> usize {
-        super::membarrier::fences_under_way()
+        crate::system::membarrier::fences_under_way()
     }
 
     fn advise_huge(&self, start: usize, bytes: usize, huge: bool) {
@@ -508,6 +294,23 @@ mod tests {
             assert!(!relocate(from.clone(), to.clone()));
         }
         assert_eq!((word_holds(from.start, 7), word_holds(to.start + page_size(), 0)), (Some(true), None));
+    }
+
+    #[test]
+    fn a_protected_page_is_found_wherever_it_lies() {
+        let (page, count) = (page_size(), 11);
+        let start = Linux.map(0, count * page, page, Commit::Lazy).unwrap();
+        for (first, pages) in (0..count).map(|first| (first, 1)).chain([(0, count), (3, 8)]) {
+            for access in [libc::PROT_NONE, libc::PROT_READ] {
+                assert!(is_writable(start, count * page));
+                // SAFETY: the mapping is this test's.
+                let outcome =
+                    unsafe { libc::mprotect((start + first * page) as *mut _, pages * page, access) };
+                assert_eq!(outcome, 0);
+                assert!(!is_writable(start, count * page), "{pages} from {first}");
+                Linux.reset_advice(start, count * page);
+            }
+        }
     }
 
     #[test]
