@@ -462,6 +462,20 @@ fn from_the_threshold_that_mallopt_sets_every_block_comes_back_clean() {
 }
 
 #[test]
+fn a_zeroed_block_that_moves_as_it_shrinks_grows_again_into_zeroes() {
+    const ZERO: libc::c_int = 0x40;
+    // SAFETY: each block is used within its size, and freed once.
+    assert_passes_on_the_c_heap(|| unsafe {
+        for size in (17_000..300_000).step_by(9001) {
+            c::free(libc::memset(c::malloc(MIB), 1, MIB));
+            let block = c::rallocx(c::mallocx(64 * MIB, ZERO), size, ZERO);
+            let longer = c::sallocx(block, 0);
+            assert!(is_filled(c::rallocx(block, longer, ZERO), longer, 0), "{size}");
+        }
+    });
+}
+
+#[test]
 fn mallopt_refuses_what_it_would_ignore_if_a_program_could_miss_it() {
     // SAFETY: always callable.
     assert_passes_on_the_c_heap(|| unsafe {

@@ -57,12 +57,19 @@ unsafe extern "C" fn dlopen() {
 /// Gives the address to jump to.
 extern "C" fn before_dlopen() -> usize {
     static IS_DONE: Relaxed<bool> = Relaxed::new(false);
-    if !IS_DONE.acquire() && process_heap::is_bound_here() {
-        let ours = find_in_objects(|object| {
-            object.is_own().then(|| HEAP_FUNCTIONS.map(|name| object.address_of(name)))
-        });
-        // The loader's lock is held in here, so no two threads change the table's protection at once.
-        find_in_objects(|object| object.defines("gnu_get_libc_version").then(|| redirect(object, &ours?)));
+    // Only the first call may change the table, or a library could bind `malloc` to one heap and `free` to the other.
+    if !IS_DONE.acquire() {
+        // Another library's constructor may be the caller, before ours has run.
+        process_heap::look_up();
+        if process_heap::is_bound_here() {
+            let ours = find_in_objects(|object| {
+                object.is_own().then(|| HEAP_FUNCTIONS.map(|name| object.address_of(name)))
+            });
+            // The loader's lock is held in here, so no two threads change the table's protection at once.
+            find_in_objects(|object| {
+                object.defines("gnu_get_libc_version").then(|| redirect(object, &ours?))
+            });
+        }
         IS_DONE.publish(true);
     }
     NEXT_DLOPEN.address()

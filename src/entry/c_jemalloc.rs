@@ -105,7 +105,7 @@ unsafe fn size_of_block(block: *mut u8, flags: Flags) -> usize {
 unsafe extern "C" fn rallocx(block: *mut u8, size: usize, flags: Flags) -> *mut u8 {
     // SAFETY: as the caller promises.
     unsafe {
-        if flags.align() == MIN_ALIGN && !flags.wants_zeroes() {
+        if flags.align() == MIN_ALIGN && !flags.wants_zeroes() && !process_heap::is_stray(block) {
             process_heap::realloc(block, size.max(1))
         } else if process_heap::is_ours() || process_heap::has_bypassed(block, flags.align()) {
             by_address::as_resize(block, || resize(block, size.max(1), flags))
@@ -131,7 +131,7 @@ unsafe fn resize(block: *mut u8, size: usize, flags: Flags) -> *mut u8 {
         if block.addr().is_multiple_of(align) && !(flags.wants_zeroes() && size / 2 > held) {
             let new = uncounted::by_address::reallocate_aligned(block, size, align);
             if flags.wants_zeroes() && !new.is_null() {
-                zero_between(new, held, by_address::usable_size(new));
+                zero_between(new, held.min(size), by_address::usable_size(new));
             }
             return new;
         }
@@ -197,7 +197,12 @@ unsafe extern "C" fn sallocx(block: *mut u8, flags: Flags) -> usize {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn dallocx(block: *mut u8, flags: Flags) {
     // SAFETY: as the caller promises.
-    unsafe { process_heap::deallocate(block, flags.align()) }
+    unsafe {
+        if process_heap::is_stray(block) {
+            return by_address::free(block);
+        }
+        process_heap::deallocate(block, flags.align());
+    }
 }
 
 /// It goes by the address. Only the `checked` feature looks at the size.
@@ -211,7 +216,7 @@ unsafe extern "C" fn sdallocx(block: *mut u8, size: usize, flags: Flags) {
         if HEAR_OF_ALL && !block.is_null() && process_heap::is_ours() {
             return blocks::free(block, size, flags.align());
         }
-        process_heap::deallocate(block, flags.align());
+        dallocx(block, flags);
     }
 }
 

@@ -107,7 +107,31 @@ fn is_from_our_aligned_alloc(block: *mut u8) -> bool {
 
 /// The same for a block that [`allocate`] gave for `align`.
 pub fn has_bypassed(block: *mut u8, align: usize) -> bool {
-    align > MIN_ALIGN && block.addr().is_multiple_of(align) && is_from_our_aligned_alloc(block)
+    is_stray(block)
+        || (align > MIN_ALIGN && block.addr().is_multiple_of(align) && is_from_our_aligned_alloc(block))
+}
+
+/// The same for a caller that does not say how the block was aligned. That can be told only if the process's
+/// `malloc` is no wrapper around this one, which the first such call finds out by allocating a block.
+#[inline]
+pub fn is_stray(block: *mut u8) -> bool {
+    #[cold]
+    fn has_blocks_of_its_own() -> bool {
+        static WRAPS: Relaxed<bool> = Relaxed::new(false);
+        static IS_APART: Relaxed<bool> = Relaxed::new(false);
+        if !WRAPS.get() && !IS_APART.get() {
+            // SAFETY: the block is new, and is freed once.
+            unaccounted(|| unsafe {
+                let trial = malloc(1);
+                if !trial.is_null() {
+                    if is_in_heap(trial) { &WRAPS } else { &IS_APART }.set(true);
+                    free(trial);
+                }
+            });
+        }
+        IS_APART.get()
+    }
+    !HAS_MALLOC.get() && is_from_our_aligned_alloc(block) && has_blocks_of_its_own()
 }
 
 /// # Safety

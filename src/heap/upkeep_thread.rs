@@ -185,7 +185,7 @@ pub(crate) fn rouse() {
 fn is_wanted(ours: usize) -> bool {
     match decided().map(|started| started.settings.upkeep) {
         Some(Upkeep::On) => true,
-        Some(Upkeep::Auto) => thread_count().map_or(threads::bound() > 1 + ours, |count| count > 1 + ours),
+        Some(Upkeep::Auto) => thread_count().map_or(threads::bound() > 1, |count| count > 1 + ours),
         _ => false,
     }
 }

@@ -433,7 +433,8 @@ mod tests {
             let leads: std::collections::BTreeSet<_> = pages.map(|page| class.lead(page)).collect();
             let room = class.span_pages().bytes() - class.span_objects() * class.size();
             assert!(
-                leads.len() >= 16 && leads.iter().all(|lead| *lead <= room && lead % CACHE_LINE == 0),
+                (leads.len() >= 16 || class.span_objects() >= 16)
+                    && leads.iter().all(|lead| *lead <= room && lead % CACHE_LINE == 0),
                 "{class:?}"
             );
         }

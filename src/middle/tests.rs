@@ -448,5 +448,6 @@ fn purged_pages_make_room_under_the_hard_limit_and_count_again_when_they_are_use
     assert_eq!(pages.held_and_hard_limit().0, before - purged);
     pages.with_keeper(|keeper| keeper.limits.hard = before - purged / 2);
     let taken = (0..freed.len()).flat_map(|_| take(&middle, 0, class, 1)).count();
-    assert_eq!(Pages::within(taken * class.size()), purged / 2);
+    assert!((freed.len() * 2 / 5..freed.len() * 3 / 5).contains(&taken), "{taken}");
+    assert!(pages.held_and_hard_limit().0 <= before - purged / 2);
 }

@@ -19,14 +19,14 @@ fn the_owner_and_a_visitor_each_see_what_the_other_did_to_the_lists() {
         fenced_by_others();
         // SAFETY: this is the owner.
         let use_lists = || unsafe { cache.0.with_lists(|_| count_use(cache)) };
-        use_lists().or_else(|| cache.0.renew().then(use_lists)?).unwrap_or(0)
+        use_lists().or_else(|| cache.0.reopen().then(use_lists)?).unwrap_or(0)
     };
     let visitor = |cache @ (record, _): &Cache| {
         record.suspend();
         let use_number = record.take().then(|| {
             fence(Ordering::SeqCst);
             // SAFETY: the record is taken, and the fence stands for the kernel's.
-            let use_number = unsafe { record.borrow_lists(|_| count_use(cache)) };
+            let use_number = unsafe { record.with_taken_lists(|_| count_use(cache)) };
             record.suspend();
             use_number
         });

@@ -179,19 +179,20 @@ impl<H: Host> Heap<H> {
         // An offset takes a page more. A growing block is worth that sooner, since it seldom reaches its end.
         let is_staggered = align < SMALLEST_PAGE
             && size >= if growing { 4 * PAGE_SIZE } else { MAX_SMALL_SIZE.max(32 * PAGE_SIZE) };
-        let attempt = |room: usize| {
+        let attempt = |room: usize, is_staggered: bool| {
             let pages = Pages::holding(room.max(1)) + Pages(is_staggered.into());
             let request = Request { align: alignment(align), growing, filling, ..Request::of(pages) };
-            self.tiers().middle.allocate_run(arena, request)
+            let run = self.tiers().middle.allocate_run(arena, request)?;
+            let offset = is_staggered.then(|| stagger(run.span.start(), PAGE_SIZE) & !(align - 1));
+            Some(Draft { run, offset, stakes })
         };
-        let roomy = match purpose {
+        let room = match purpose {
             // Moving to a quarter more keeps growth by small steps linear.
-            Purpose::Replacing(from) if from < size && size < from + from / 4 => attempt(from + from / 4),
-            _ => None,
+            Purpose::Replacing(from) if from < size => size.max(from + from / 4),
+            _ => size,
         };
-        let run = roomy.or_else(|| attempt(size))?;
-        let offset = is_staggered.then(|| stagger(run.span.start(), PAGE_SIZE) & !(align - 1));
-        Some(Draft { run, offset, stakes })
+        attempt(room, is_staggered)
+            .or_else(|| if is_staggered || room > size { attempt(size, false) } else { None })
     }
 
     /// Makes a draft the block that it was drafted for.

@@ -197,6 +197,7 @@ fn free_memory_never_takes_the_heap_above_the_bound() {
 }
 
 #[test]
+#[cfg_attr(any(feature = "page-32k", feature = "page-256k"), ignore = "needs pages of up to 8 KiB")]
 fn the_resident_size_follows_what_programs_with_roles_write() {
     for seed in seeds(96) {
         let program = Program::new(Family::Roles, seed as u64);
@@ -208,6 +209,7 @@ fn the_resident_size_follows_what_programs_with_roles_write() {
 }
 
 #[test]
+#[cfg_attr(any(feature = "page-32k", feature = "page-256k"), ignore = "needs pages of up to 8 KiB")]
 fn ten_times_as_many_rounds_stay_within_the_same_bound() {
     for seed in seeds(16) {
         let program = Program::new(Family::Roles, seed as u64).length(10.0);

@@ -1,10 +1,17 @@
 //! Programs on the whole heap, held against the bounds that docs/memory.md states. The figures are the fake kernel's
 //! own count of resident pages.
 
+#![cfg_attr(any(feature = "page-32k", feature = "page-256k"), allow(dead_code, reason = "fewer cases run"))]
+
 mod generated;
-mod limits;
 mod process;
+
+// Their figures are for pages of up to 8 KiB.
+#[cfg(not(any(feature = "page-32k", feature = "page-256k")))]
+mod limits;
+#[cfg(not(any(feature = "page-32k", feature = "page-256k")))]
 mod timing;
+#[cfg(not(any(feature = "page-32k", feature = "page-256k")))]
 mod unwritten;
 
 use self::process::Setup;
