@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 
 use rseq_alloc::{Compact, RseqAlloc, release_free_memory, should_move, stats};
 use support::in_every_variant;
-use support::stress::Random;
+use testkit::Random;
 
 /// What stands between the program and the heap.
 #[derive(Clone, Copy, PartialEq)]

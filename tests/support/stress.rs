@@ -11,7 +11,7 @@ use nix::sys::pthread::{Pthread, pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use nix::unistd::Pid;
 use rseq_alloc::RseqAlloc;
-pub use testkit::Random;
+use testkit::Random;
 
 /// Mostly a few small classes, so that threads meet in them; now and then anything up to 2 MiB.
 pub fn any_size(random: &mut Random) -> usize {

@@ -10,6 +10,7 @@ use std::thread::{self, Scope, ScopedJoinHandle, sleep};
 use std::time::Duration;
 
 use anyhow::Result;
+use catalog::figures::CPU_SECONDS;
 
 use crate::bench::Bench;
 use crate::cases::{Case, IDLE_THREADS, SPIKE};
@@ -73,6 +74,12 @@ fn start<'scope>(
             let cached = bench.cache_entry(case, one, number).and_then(|entry| entry.load());
             cached.map(|run| round.cached.push(run)).is_none()
         });
+    }
+    if bench.options.docs.is_some() {
+        // Sizes keep, but a time from another day cannot be compared with today's.
+        for figures in round.cached.iter_mut().filter_map(|run| run.outcome.as_mut().ok()) {
+            figures.remove(CPU_SECONDS);
+        }
     }
     let period = case.period().unwrap_or_default();
     for batch in entrants.chunks((period.div_duration_f64(TURN) as usize).max(1)) {

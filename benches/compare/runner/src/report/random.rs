@@ -107,7 +107,11 @@ pub fn summary(results: &Results, (kind, short, long): (&str, Group, Group), in_
     let above = format!("peaks above {MOST_OVER_PEERS} times the larger peer's plus {ALLOWANCE_MIB} MiB");
     row(&above, 0, &|one| one.misses(&short).filter(|_| !is_peer(one.allocator)));
     row(&format!("waste grows with ten times the rounds, of {}", long.len()), 0, &|one| one.misses(&long));
-    row("CPU time over glibc's", 2, &|one| one.cpu_over(&short, GLIBC));
+    let mut timed = short.clone();
+    timed.retain(|case| {
+        [GLIBC, JEMALLOC].iter().all(|peer| results.median(&case.name, peer, CPU_SECONDS).is_some())
+    });
+    row(&format!("CPU time over glibc's, on {} of them", timed.len()), 2, &|one| one.cpu_over(&timed, GLIBC));
     if in_full {
         row("CPU time over the quicker peer's", 2, &|one| {
             geometric_mean(one.over_better_peer(&short, CPU_SECONDS))
