@@ -1,13 +1,12 @@
 //! How much room a class should have in a cache, to judge by its misses. This is bookkeeping only.
 
-use super::tuning::{
-    CLASS_BYTES, FEWEST_CLASS_OBJECTS, FEWEST_FIRST_OBJECTS, FIRST_CAPACITY_BYTES, MOST_CLASS_OBJECTS,
-};
+use super::tuning::{CLASS_BYTES, MOST_CLASS_OBJECTS};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::{PerClass, SizeClass, clamp, count_per_class};
 
+/// It is never below [`stream_capacity`].
 static LARGEST: PerClass<u16> =
-    count_per_class!(|class| { clamp(CLASS_BYTES / class.size(), FEWEST_CLASS_OBJECTS, MOST_CLASS_OBJECTS) });
+    count_per_class!(|class| { clamp(CLASS_BYTES / class.size(), 2 * class.batch(), MOST_CLASS_OBJECTS) });
 
 /// The most objects that a class can ever have room for.
 #[inline]
@@ -27,12 +26,19 @@ pub fn batch_for(class: SizeClass, capacity: usize) -> usize {
     (capacity / 2).clamp(1, class.batch())
 }
 
-/// The capacity at which a class keeps only a span or two from emptying, to judge by how scattered a
-/// batch of its latest frees is.
+/// The capacity at which a class keeps only a few spans from emptying, to judge by how many a batch of its latest
+/// frees lies in. Two count as one, since a sweep through memory crosses from each span to the next, and a
+/// capacity that has fallen stays down.
 pub fn capacity_while_falling(class: SizeClass, freed: &[Object]) -> usize {
-    let apart =
-        |pair: &&[Object]| pair[0].addr().get().abs_diff(pair[1].addr().get()) >= class.span_pages().bytes();
-    (2 * freed.len() / (1 + freed.windows(2).filter(apart).count())).max(1)
+    let (mut spans, mut recent) = (0, [0; 2]);
+    for address in freed.iter().map(|object| object.addr().get()) {
+        if recent.iter().all(|other| address.abs_diff(*other) >= class.span_pages().bytes()) {
+            recent = [address, recent[0]];
+            spans += 1;
+        }
+    }
+    let is_sweep = spans <= 2 && spans < freed.len();
+    (2 * freed.len() / if is_sweep { 1 } else { spans.max(1) }).max(1)
 }
 
 /// Which way a class ran out.
@@ -53,19 +59,33 @@ pub enum Trend {
 }
 
 impl Trend {
-    /// Notes a miss, and gives the capacity that the class should have now. Misses in one direction are
-    /// a stream, which needs room for two batches. Misses in both are a swing that more would absorb.
+    /// Notes a miss, and gives the capacity that the class should have now: one batch at first, and then double.
+    /// Misses in one direction are a stream, which stops at two batches. Only misses that alternate go further.
     #[inline]
     pub fn note(&mut self, class: SizeClass, capacity: usize, miss: Miss) -> usize {
-        let ceiling;
-        (*self, ceiling) = match (*self, miss) {
-            (Self::HeldDown, Miss::Full) if capacity > 0 => (Self::HeldDown, 0),
-            (Self::RanEmpty, Miss::Empty) => (Self::RanEmpty, stream_capacity(class)),
-            (Self::RanEmpty, Miss::Full) => (Self::RanFull, largest_capacity(class)),
-            (_, Miss::Full) => (Self::RanFull, stream_capacity(class)),
-            (_, Miss::Empty) => (Self::RanEmpty, largest_capacity(class)),
+        let turned = (*self == Self::RanEmpty) != (miss == Miss::Empty);
+        if *self == Self::HeldDown && miss == Miss::Full && capacity > 0 {
+            return capacity;
+        }
+        *self = if miss == Miss::Empty { Self::RanEmpty } else { Self::RanFull };
+        let ceiling = if turned { largest_capacity(class) } else { stream_capacity(class) };
+        (2 * capacity).max(class.batch()).min(ceiling).max(capacity)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sweep_keeps_its_capacity_across_spans_and_scattered_frees_lose_it() {
+        let class = crate::testing::class_of(128);
+        let capacity = |span_of: fn(usize) -> usize| {
+            let object =
+                |index| Object::new((((1 + span_of(index)) << 20) + index * 128) as *mut u8).unwrap();
+            capacity_while_falling(class, &(0..64).map(object).collect::<Vec<_>>())
         };
-        let first = class.objects_in(FIRST_CAPACITY_BYTES).max(FEWEST_FIRST_OBJECTS).min(class.batch());
-        (2 * capacity).max(first).min(ceiling).max(capacity)
+        assert_eq!([capacity(|_| 0), capacity(|index| index / 40), capacity(|index| index % 2)], [128; 3]);
+        assert_eq!(capacity(|index| index), 2);
     }
 }

@@ -31,7 +31,7 @@ impl Batch {
         work(&mut Self::new())
     }
 
-    #[inline(always)]
+    #[cfg(test)]
     pub fn push(&mut self, object: Object) {
         self.slots[self.length].write(object);
         self.length += 1;

@@ -6,7 +6,6 @@
 
 use core::ops::Range;
 
-use crate::system::arch;
 use crate::system::relaxed::Relaxed;
 
 /// Every class is a multiple of this.
@@ -39,7 +38,7 @@ fn place(offset: usize) -> (usize, u32) {
     (offset / BYTES_PER_WORD, (offset / GRANULE % WORD_BITS) as u32)
 }
 
-impl Granules<'_> {
+impl<'a> Granules<'a> {
     /// The first granule from `offset` on whose bit in `bits` is set, or else the end.
     #[inline(always)]
     fn next(self, offset: usize, bits: impl Fn(&Word) -> u64) -> usize {
@@ -107,43 +106,61 @@ impl Granules<'_> {
         self.0.iter().map(|word| word.used.get().count_ones() as usize * GRANULE).sum()
     }
 
-    /// Flips the bits of an object that comes or goes.
+    /// The words that have the bits of a `row` of adjacent objects of one `size`, each with those bits: the
+    /// ones in use, and the ends.
     #[inline(always)]
-    fn flip(self, object: Range<usize>) {
-        let ((first, low), (last, high)) = (place(object.start), place(object.end - GRANULE));
-        let mut mask = u64::MAX << low;
-        for word in &self.0[first..last] {
-            word.used.set(word.used.get() ^ mask);
-            mask = u64::MAX;
-        }
-        let word = &self.0[last];
-        word.used.set(word.used.get() ^ mask & u64::MAX >> (u64::BITS - 1 - high));
-        word.ends.set(word.ends.get() ^ 1 << high);
+    fn words_of(self, row: Range<usize>, size: usize) -> impl Iterator<Item = (&'a Word, u64, u64)> {
+        let ((first, low), (last, high)) = (place(row.start), place(row.end - GRANULE));
+        let (mut used, mut end) = (u64::MAX << low, low as usize + size / GRANULE - 1);
+        self.0[first..last + 1].iter().zip(first..).map(move |(word, index)| {
+            let mut ends = 0;
+            while end < WORD_BITS {
+                ends |= 1 << end;
+                end += size / GRANULE;
+            }
+            end -= WORD_BITS;
+            let within = if index == last { u64::MAX >> (u64::BITS - 1 - high) } else { u64::MAX };
+            (word, core::mem::replace(&mut used, u64::MAX) & within, ends & within)
+        })
     }
 
-    /// Makes free bytes an object.
-    #[inline]
-    pub fn occupy(self, object: Range<usize>) {
-        debug_assert!(self.next_used(object.start) >= object.end);
-        self.flip(object);
+    #[inline(always)]
+    fn flip(self, row: Range<usize>, size: usize) {
+        for (word, used, ends) in self.words_of(row, size) {
+            word.used.set(word.used.get() ^ used);
+            word.ends.set(word.ends.get() ^ ends);
+        }
     }
 
-    /// Makes an object free, if it is exactly one.
+    /// Makes free bytes a row of objects of one `size`.
     #[inline]
-    pub fn vacate(self, object: Range<usize>) -> Result<(), Mismatch> {
-        let size = self.rest_of_object(object.start).ok_or(Mismatch::Free)?;
-        if !self.may_start(object.start) {
-            return Err(Mismatch::Interior);
-        } else if size != object.len() {
-            return Err(Mismatch::WrongSize);
+    pub fn occupy(self, row: Range<usize>, size: usize) {
+        debug_assert!(self.next_used(row.start) >= row.end && row.len().is_multiple_of(size));
+        self.flip(row, size);
+    }
+
+    /// Makes a row of objects free, if it is exactly that. Otherwise it says what is wrong, and at which offset.
+    #[inline]
+    pub fn vacate(self, row: Range<usize>, size: usize) -> Result<(), (Mismatch, usize)> {
+        let agrees = |(word, used, ends): (&Word, u64, u64)| {
+            word.used.get() & used == used && word.ends.get() & used == ends
+        };
+        let is_inside = row.start < row.end && row.end <= self.0.len() * BYTES_PER_WORD;
+        if !(is_inside && self.may_start(row.start) && self.words_of(row.clone(), size).all(agrees)) {
+            return Err(self.first_mismatch(row, size));
         }
-        self.flip(object);
+        self.flip(row, size);
         Ok(())
     }
 
-    #[inline]
-    pub fn prefetch(self) {
-        arch::prefetch(self.0.as_ptr().cast());
+    #[cold]
+    fn first_mismatch(self, row: Range<usize>, size: usize) -> (Mismatch, usize) {
+        let mismatch = |offset| match self.rest_of_object(offset) {
+            None => Some((Mismatch::Free, offset)),
+            Some(_) if !self.may_start(offset) => Some((Mismatch::Interior, offset)),
+            Some(rest) => (rest != size).then_some((Mismatch::WrongSize, offset)),
+        };
+        row.clone().step_by(size).find_map(mismatch).unwrap_or((Mismatch::Free, row.start))
     }
 }
 
@@ -159,6 +176,23 @@ mod tests {
         #![proptest_config(crate::testing::seeded(128))]
 
         #[test]
+        fn a_row_has_the_bits_of_its_objects_and_is_freed_only_if_all_are_out(
+            (first, granules, count, freed) in (0..70usize, 1..70usize, 1..7usize, 0..7usize),
+        ) {
+            let words = [const { Word { used: Relaxed::new(0), ends: Relaxed::new(0) } }; BYTES / BYTES_PER_WORD];
+            let (bits, size) = (Granules(&words), granules * GRANULE);
+            let row = first * GRANULE..first * GRANULE + count * size;
+            bits.occupy(row.clone(), size);
+            prop_assert!(row.clone().step_by(size).all(|at| bits.rest_of_object(at) == Some(size)));
+            let gone = row.start + freed % count * size;
+            prop_assert_eq!(bits.vacate(gone..gone + size, size), Ok(()));
+            prop_assert_eq!(bits.vacate(row.clone(), size), Err((Mismatch::Free, gone)));
+            bits.occupy(gone..gone + size, size);
+            prop_assert_eq!(bits.vacate(row, size), Ok(()));
+            prop_assert!(words.iter().all(|word| word.used.get() | word.ends.get() == 0));
+        }
+
+        #[test]
         fn the_bits_match_a_list_of_objects(
             tries in prop::collection::vec((0..BYTES / GRANULE, prop_oneof![1..9usize, 1..200usize]), 1..80),
         ) {
@@ -170,9 +204,9 @@ mod tests {
                     let old = objects.swap_remove(at);
                     prop_assert_eq!(bits.rest_of_object(new.start), Some(old.end - new.start));
                     let wrong = if new.start == old.start { Mismatch::WrongSize } else { Mismatch::Interior };
-                    prop_assert!(new == old || bits.vacate(new) == Err(wrong));
-                    prop_assert_eq!(bits.vacate(old.clone()), Ok(()));
-                    prop_assert_eq!(bits.vacate(old), Err(Mismatch::Free));
+                    prop_assert!(new == old || bits.vacate(new.clone(), new.len()) == Err((wrong, new.start)));
+                    prop_assert_eq!(bits.vacate(old.clone(), old.len()), Ok(()));
+                    prop_assert_eq!(bits.vacate(old.clone(), old.len()), Err((Mismatch::Free, old.start)));
                     continue;
                 }
                 let start = objects.iter().map(|old| old.end).filter(|&end| end <= new.start).max().unwrap_or(0);
@@ -180,7 +214,7 @@ mod tests {
                 prop_assert_eq!(bits.hole_start(new.start)..bits.next_used(new.start), start..end);
                 prop_assert_eq!(bits.next_free(start), start);
                 objects.push(new.start..new.end.min(end));
-                bits.occupy(new.start..new.end.min(end));
+                bits.occupy(new.start..new.end.min(end), new.end.min(end) - new.start);
                 prop_assert_eq!(bits.used_bytes(), objects.iter().map(Range::len).sum::<usize>());
             }
         }

@@ -9,6 +9,7 @@ pub mod demand;
 pub mod granules;
 pub mod page_map;
 pub mod pages;
+pub mod per_arena;
 pub mod pool;
 pub mod size_class;
 pub mod span;

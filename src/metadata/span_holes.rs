@@ -13,6 +13,7 @@ use super::granules::{BYTES_PER_WORD, GRANULE, Granules, Mismatch};
 use super::page_map::PageMap;
 use super::size_class::SizeClass;
 use super::span::SpanRef;
+use super::span_objects::fill_with_row;
 use crate::system::arch::bytes_at_least;
 use crate::system::message::corrupt;
 
@@ -56,7 +57,7 @@ impl Holes {
         // SAFETY: as the caller promises.
         unsafe {
             span.for_each_live(class, |index| {
-                self.bits.occupy(lead + index * size..lead + (index + 1) * size)
+                self.bits.occupy(lead + index * size..lead + (index + 1) * size, size)
             })
         };
         span.words.iter().for_each(|word| word.set(0));
@@ -126,12 +127,11 @@ impl Holes {
                 let (end, mut next) = (self.bits.next_used(start), (start + align - 1) & !(align - 1));
                 if next + size <= end && batch.len() < most {
                     self.raise(start, SizeClass::largest_lent_in(next - start));
-                    while next + size <= end && batch.len() < most {
-                        self.bits.occupy(next..next + size);
-                        // SAFETY: addresses inside a span are not null.
-                        batch.push(unsafe { Object::new_unchecked((base + next) as *mut u8) });
-                        next += size;
-                    }
+                    let count = class.objects_in(end - next).min(most - batch.len());
+                    self.bits.occupy(next..next + count * size, size);
+                    // SAFETY: addresses inside a span are not null, and every slot is filled.
+                    unsafe { batch.extend_with(count, |slots| fill_with_row(slots, base + next, size)) };
+                    next += count * size;
                     start = next;
                 }
                 let key = SizeClass::largest_lent_in(end - start);
@@ -148,25 +148,34 @@ impl Holes {
     /// that is not out.
     #[inline]
     pub fn put(self, class: SizeClass, objects: &[Object]) -> usize {
-        let addresses = self.span.range().addresses();
-        let count =
-            1 + objects[1..].iter().take_while(|object| addresses.contains(&object.addr().get())).count();
-        objects[..count].iter().for_each(|&object| self.put_one(class, object));
+        let (base, size, bytes) = (self.span.address(), class.size(), self.span.pages().bytes());
+        let offset = |object: &Object| object.addr().get().wrapping_sub(base);
+        // Neighbours are freed as one row, in whichever direction they come.
+        let (mut count, mut row) = (1, offset(&objects[0])..offset(&objects[0]).wrapping_add(size));
+        for next in objects[1..].iter().map(offset).take_while(|&next| next < bytes) {
+            if next == row.end {
+                row.end += size;
+            } else if next + size == row.start {
+                row.start = next;
+            } else {
+                self.vacate(core::mem::replace(&mut row, next..next + size), size);
+            }
+            count += 1;
+        }
+        self.vacate(row, size);
+        self.span.live.set((self.span.live() - count) as u16);
         count
     }
 
     #[inline]
-    fn put_one(self, class: SizeClass, object: Object) {
-        let start = object.addr().get().wrapping_sub(self.span.address());
-        let end = start.wrapping_add(class.size());
-        if let Err(mismatch) = self.bits.vacate(start..end) {
-            reject(mismatch, object.addr().get());
+    fn vacate(self, row: Range<usize>, size: usize) {
+        if let Err((mismatch, offset)) = self.bits.vacate(row.clone(), size) {
+            reject(mismatch, self.span.address().wrapping_add(offset));
         }
-        let hole = self.bits.hole_start(start)..self.bits.next_used(end);
+        let hole = self.bits.hole_start(row.start)..self.bits.next_used(row.end);
         let key = SizeClass::largest_lent_in(hole.len());
         self.raise(hole.start, key);
         self.span.class.set(self.span.class().max(key));
-        self.span.live.set(self.span.live() as u16 - 1);
     }
 }
 

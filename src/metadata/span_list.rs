@@ -52,7 +52,9 @@ impl SpanList {
 
     #[inline]
     pub fn pop(&mut self) -> Option<SpanRef> {
-        self.first.inspect(|span| self.remove(span))
+        let span = self.first?;
+        self.remove(span);
+        Some(span)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = SpanRef> {

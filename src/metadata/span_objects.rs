@@ -42,7 +42,9 @@ impl Span {
         self.set_state(SpanState::Small);
         // SAFETY: as the caller promises.
         let (seal, bitmap) = unsafe { (self.seal(class), self.bitmap(class)) };
-        seal.inspect(|seal| seal.set(SEAL));
+        if let Some(seal) = seal {
+            seal.set(SEAL);
+        }
         for (index, word) in bitmap.iter().enumerate() {
             word.set(u64::MAX >> ((index + 1) * WORD_BITS).saturating_sub(class.span_objects()));
         }
@@ -225,6 +227,24 @@ fn is_set(bitmap: &[Relaxed<u64>], index: usize) -> bool {
     bitmap[index / WORD_BITS].get() >> (index % WORD_BITS) & 1 != 0
 }
 
+/// Fills the slots with adjacent objects of one `size`, and says how many.
+///
+/// # Safety
+/// They lie in a span, so that no address is null.
+#[inline(always)]
+pub(super) unsafe fn fill_with_row(
+    slots: &mut [MaybeUninit<Object>],
+    mut address: usize,
+    size: usize,
+) -> usize {
+    for slot in &mut *slots {
+        // SAFETY: as the caller promises.
+        slot.write(unsafe { Object::new_unchecked(address as *mut u8) });
+        address += size;
+    }
+    slots.len()
+}
+
 /// Fills leading slots with the objects of one word's `bits`, whose lowest is at `first`. Gives how many,
 /// and the bits that are left.
 #[inline(always)]
@@ -240,9 +260,8 @@ fn fill_from_word(
     let (lowest, mut count) = (bits.trailing_zeros() as usize % WORD_BITS, 0);
     if (bits >> lowest).wrapping_add(1) & (bits >> lowest) == 0 {
         count = slots.len().min((bits >> lowest).trailing_ones() as usize);
-        slots[..count]
-            .iter_mut()
-            .fold(first + lowest * size, |at, slot| (slot.write(object(at)), at + size).1);
+        // SAFETY: as above.
+        unsafe { fill_with_row(&mut slots[..count], first + lowest * size, size) };
         return (count, bits & u64::MAX.unbounded_shl((lowest + count) as u32));
     }
     while bits != 0 && count < slots.len() {

@@ -4,12 +4,12 @@ use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::central::PartialSpans;
 use super::page_source::PageSource;
-use super::per_arena::{Mapped, PerArena};
 use super::span_set::{SetId, Surpluses};
 use super::stranded::MixedSpans;
 use super::supplies::SupplyState;
 use super::transfer::TransferCaches;
 use crate::metadata::arena_id::ArenaId;
+use crate::metadata::per_arena::{Mapped, PerArena};
 use crate::metadata::size_class::PerClass;
 use crate::system::lock::{Lock, RawLock};
 

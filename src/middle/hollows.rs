@@ -10,7 +10,6 @@ use crate::metadata::backed::Backed;
 use crate::metadata::demand::Demand;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::span::{Purge, SpanRef, SpanState};
-use crate::metadata::span_list::SpanList;
 
 /// The unit of `demand`, which counts in 32 bits.
 const KIB: usize = 1 << 10;
@@ -91,12 +90,11 @@ impl Hollows {
         true
     }
 
-    /// Moves an empty span, which the set has unfiled, to `emptied`.
+    /// Notes that an empty span has left the set.
     #[inline]
-    pub fn let_go(&mut self, map: &PageMap, span: SpanRef, emptied: &mut SpanList) {
+    pub fn let_go(&mut self, map: &PageMap, span: SpanRef) {
         self.returned -= returned_in(map, span);
         span.set_arena(span.arena());
         span.set_state(SpanState::Held);
-        emptied.push(span);
     }
 }

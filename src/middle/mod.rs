@@ -20,7 +20,6 @@ mod hollows;
 pub mod leases;
 mod object_source;
 mod page_source;
-pub mod per_arena;
 mod prefetch;
 mod span_set;
 mod stranded;
@@ -41,8 +40,7 @@ use self::leases::{Lease, Leases};
 pub use self::object_source::{Contents, ObjectSource};
 use self::span_set::{IfHeld, Pending, SetId, span_of};
 use self::stranded::{Lending, Purger, Relocation, Review};
-use self::supplies::{Supplies, Supply, Use};
-use self::usage::{ClassUsage, MixedUsage};
+use self::supplies::{Supplies, Supply};
 use crate::back::keeper::Urgency;
 use crate::back::page_heap::PageHeap;
 use crate::back::request::{Request, Run};
@@ -117,11 +115,7 @@ impl<O: Os> Middle<O> {
     pub fn allocate_run(&self, arena: ArenaId, request: Request) -> Option<Run> {
         let supply = self.supply(arena);
         if supply.suits(request.pages, request.align) && !self.arenas.pages.maps_apart(request.pages) {
-            return Supplies(&self.arenas).allocate(arena, request, Use::OneBlock);
-        }
-        // The supply's runs may be all that keeps the page heap's from merging into one that fits.
-        if supply.state.pages() > Pages::ZERO {
-            supply.recall(Pages::MAX);
+            return Supplies(&self.arenas).allocate(arena, request, 0, true);
         }
         let run = self.arenas.pages.allocate(request)?;
         run.span.set_arena(arena);
@@ -157,8 +151,8 @@ impl<O: Os> Middle<O> {
 
     // Small objects.
 
-    /// As [`ObjectSource::take`] when the lists have nothing, and the home list has so many `spans`. It tries
-    /// backed pages, other classes' holes, new pages, and then any arena's list.
+    /// As [`ObjectSource::take`] when the lists have nothing, and the home list has so many `spans`. It tries its
+    /// arena's holes if that has mixed spans, then backed pages, any arena's holes, new pages, and any list.
     #[inline(never)]
     fn take_anew<T>(
         &self,
@@ -167,24 +161,31 @@ impl<O: Os> Middle<O> {
         most: usize,
         receive: &mut impl FnMut(&mut Batch, Contents) -> Option<T>,
     ) -> Option<T> {
-        let mut may_grow = !(class.is_lent() && self.arenas.has_surplus());
-        loop {
-            // The span comes first, so that the batch is not on the stack while the page heap runs.
-            let span = self.central().new_span(home, class, spans, may_grow);
-            let taken = Batch::scoped(|batch| {
-                let contents = match span {
-                    Some(span) => self.central().take_from_new(span, most, batch),
-                    None if may_grow => self.central().take_from_any(class, most, batch),
-                    None => self.lending().borrow(home, class, most, batch),
+        let (central, lending) = (self.central(), self.lending());
+        // The span is found first, so that the batch is not on the stack while the page heap runs.
+        let mut take = |span: Option<SpanRef>, otherwise: &dyn Fn(&mut Batch) -> Option<Contents>| {
+            Batch::scoped(|batch| {
+                let contents = if let Some(span) = span {
+                    central.take_from_new(span, most, batch)
+                } else {
+                    otherwise(batch)
                 }?;
                 batch.reverse();
                 receive(batch, contents)
-            });
-            if taken.is_some() || may_grow {
-                return taken;
+            })
+        };
+        if class.is_lent() && self.arenas.has_surplus() {
+            if self.arenas.get_or_first(home).1.surpluses.has_mixed()
+                && let Some(taken) = take(None, &|batch| lending.borrow_in(home, class, most, batch))
+            {
+                return Some(taken);
             }
-            may_grow = true;
+            let backed = central.new_span(home, class, spans, false);
+            if let Some(taken) = take(backed, &|batch| lending.borrow(home, class, most, batch)) {
+                return Some(taken);
+            }
         }
+        take(central.new_span(home, class, spans, true), &|batch| central.take_from_any(class, most, batch))
     }
 
     /// Takes back a batch, into the transfer cache of the arena that it came from if `may_wait` there.
@@ -197,7 +198,6 @@ impl<O: Os> Middle<O> {
         // Most batches come from one arena. Strays find their own when they leave the transfer cache.
         let (origin, arena) = self.arenas.get_or_first(span_of(self.arenas.pages.map(), last).arena());
         if !(may_wait(origin) && arena.transfer.put(self.os(), class, objects)) {
-            prefetch::prefetch_ahead(class, objects);
             // SAFETY: as the caller promises.
             unsafe { self.put_in_spans(class, objects) };
         }
@@ -209,30 +209,21 @@ impl<O: Os> Middle<O> {
     /// As for [`ObjectSource::put`].
     unsafe fn put_in_spans(&self, class: SizeClass, objects: &[Object]) {
         let map = self.arenas.pages.map();
-        let mut pending = Pending::all_of(objects);
+        prefetch::before_return(map, class, objects);
+        let mut pending = Pending::all_of(map, class, objects);
         while let Some(first) = pending.first() {
             // An object that is out keeps its span in its arena, and a mixed span mixed, so this needs no lock.
             let span = span_of(map, first);
             let (arena, is_mixed) = (span.arena(), span.is_mixed_in(span.arena()));
-            let mut emptied = SpanList::new();
-            // SAFETY: as the caller promises. All objects of the emptied spans are back.
+            // SAFETY: as the caller promises.
             unsafe {
                 if is_mixed {
-                    for object in objects {
-                        if let Some(bits) = map.granules_from(object.addr().get()) {
-                            bits.prefetch();
-                        }
-                        span_of(map, *object).prefetch();
-                    }
-                    self.lending().with(arena, IfHeld::Wait, |mixed| {
-                        pending.put_into(mixed, (arena, SetId::Mixed), map, class, &mut emptied);
-                    });
+                    self.lending()
+                        .with(arena, IfHeld::Wait, |set| pending.put_into(set, arena, SetId::Mixed));
                 } else {
-                    self.central().with(arena, class, IfHeld::Wait, |list| {
-                        pending.put_into(list, (arena, SetId::List(class)), map, class, &mut emptied);
-                    });
+                    let id = SetId::List(class);
+                    self.central().with(arena, class, IfHeld::Wait, |set| pending.put_into(set, arena, id));
                 }
-                self.central().free_spans(arena, emptied);
             }
             // The only good reason for the object to be left is that its span has just been mixed.
             if pending.first() == Some(first) && (is_mixed || !span.is_mixed_in(arena)) {
@@ -255,7 +246,7 @@ impl<O: Os> Middle<O> {
 
     /// Gives the pages of an arena's supply back to the page heap.
     pub fn recall_supply(&self, arena: ArenaId) {
-        self.supply(arena).recall(Pages::MAX);
+        self.supply(arena).recall();
     }
 
     /// The same for as many supplies as the heap's bound needs.
@@ -351,14 +342,6 @@ impl<O: Os> Middle<O> {
     }
 
     // Statistics and `fork`.
-
-    pub fn usage(&self, class: SizeClass) -> ClassUsage {
-        self.arenas.iter().fold(ClassUsage::default(), |sum, (_, arena)| sum + ClassUsage::of(arena, class))
-    }
-
-    pub fn mixed_usage(&self) -> MixedUsage {
-        self.arenas.iter().fold(MixedUsage::default(), |sum, (_, arena)| sum + MixedUsage::of(arena))
-    }
 
     /// The free pages in all supplies.
     pub fn supplied_bytes(&self) -> usize {

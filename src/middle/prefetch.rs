@@ -1,26 +1,28 @@
-//! Prefetching for a program that is dropping a big structure.
-//!
-//! It visits its blocks in about the order they were allocated, but reads them too irregularly for
-//! the processor to see that. A batch of neighbouring objects gives such a sweep away.
+//! Prefetching for a batch of objects that is going back to its spans.
 
+use super::span_set::span_of;
 use crate::metadata::batch::Object;
+use crate::metadata::page_map::PageMap;
 use crate::metadata::size_class::SizeClass;
 use crate::system::arch::prefetch_for_later;
 
 const CACHE_LINE: usize = 64;
-/// Fewer objects than this may be neighbours by chance.
-const SHORTEST_SWEEP: usize = 16;
+/// Fewer objects than this may be neighbours by chance, and have too few misses to overlap.
+const SHORTEST_BATCH: usize = 16;
 
-/// If the objects, in the order they were freed, look like a sweep, fetches the batch after next.
+/// Neighbours, in the order that they were freed, show a program that is dropping a large structure. It reads its
+/// blocks too irregularly for the processor to follow, so this fetches the batch after next. For scattered
+/// objects it fetches their spans' records, so that those misses overlap and come before the lock.
 #[inline]
-pub fn prefetch_ahead(class: SizeClass, objects: &[Object]) {
-    let [first, .., last] = objects else { return };
+pub fn before_return(map: &PageMap, class: SizeClass, objects: &[Object]) {
+    let ([first, .., last], SHORTEST_BATCH..) = (objects, objects.len()) else { return };
     let bytes = objects.len() * class.size();
     let travelled = last.addr().get().wrapping_sub(first.addr().get()) as isize;
-    if objects.len() >= SHORTEST_SWEEP && (bytes / 2..2 * bytes).contains(&travelled.unsigned_abs()) {
+    if travelled.unsigned_abs() >= 2 * bytes {
+        objects.iter().for_each(|&object| span_of(map, object).prefetch());
+    } else if travelled.unsigned_abs() >= bytes / 2 {
         for distance in (bytes..2 * bytes).step_by(class.size().max(CACHE_LINE)) {
-            let ahead = last.as_ptr().wrapping_offset(travelled.signum() * distance as isize);
-            prefetch_for_later(ahead);
+            prefetch_for_later(last.as_ptr().wrapping_offset(travelled.signum() * distance as isize));
         }
     }
 }

@@ -48,7 +48,7 @@ impl IfHeld {
     }
 }
 
-/// A set, with its lock held. Spans that are passed in are the set's. One that empties moves to `emptied`.
+/// A set, with its lock held. Spans that are passed in are the set's.
 pub trait SpanSet {
     fn hollows(&mut self) -> &mut Hollows;
 
@@ -63,7 +63,7 @@ pub trait SpanSet {
     /// Whether no object reaches into these offsets of a span, which are whole pages of the kernel's.
     fn is_empty(&self, map: &'static PageMap, span: SpanRef, bytes: Range<usize>) -> bool;
 
-    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge, emptied: &mut SpanList);
+    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge);
 
     /// Whether the set still has a surplus. If not, it loses its bit among the [`Surpluses`].
     fn confirm_surplus(&mut self) -> bool;
@@ -78,7 +78,6 @@ pub trait SpanSet {
         class: SizeClass,
         span: SpanRef,
         objects: &[Object],
-        emptied: &mut SpanList,
     ) -> usize;
 }
 
@@ -90,6 +89,11 @@ impl Surpluses {
     pub fn flip(&self, set: SetId) {
         let bit = if let SetId::List(class) = set { class.index() } else { CLASS_COUNT };
         self.0[bit / 64].fetch_xor(1 << (bit % 64), Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub fn has_mixed(&self) -> bool {
+        self.0[CLASS_COUNT / 64].load(Ordering::Relaxed) >> (CLASS_COUNT % 64) != 0
     }
 
     pub fn iter(&self) -> impl Iterator<Item = SetId> {
@@ -118,15 +122,17 @@ pub fn span_of(map: &PageMap, object: Object) -> SpanRef {
 
 /// The objects of a batch that have not yet gone back to their spans.
 pub struct Pending<'a> {
+    map: &'static PageMap,
+    class: SizeClass,
     objects: &'a [Object],
     bits: u128,
 }
 
 impl<'a> Pending<'a> {
     #[inline]
-    pub fn all_of(objects: &'a [Object]) -> Self {
+    pub fn all_of(map: &'static PageMap, class: SizeClass, objects: &'a [Object]) -> Self {
         const _: () = assert!(MAX_BATCH <= u128::BITS as usize);
-        Self { objects, bits: !u128::MAX.unbounded_shl(objects.len() as u32) }
+        Self { map, class, objects, bits: !u128::MAX.unbounded_shl(objects.len() as u32) }
     }
 
     #[inline]
@@ -139,14 +145,8 @@ impl<'a> Pending<'a> {
     /// # Safety
     /// The objects came from this layer with this class, and the caller gives them up.
     #[inline]
-    pub unsafe fn put_into(
-        &mut self,
-        set: &mut impl SpanSet,
-        (arena, id): (ArenaId, SetId),
-        map: &'static PageMap,
-        class: SizeClass,
-        emptied: &mut SpanList,
-    ) {
+    pub unsafe fn put_into(&mut self, set: &mut impl SpanSet, arena: ArenaId, id: SetId) {
+        let (map, class) = (self.map, self.class);
         let mut unseen = core::mem::take(&mut self.bits);
         while unseen != 0 {
             let mut next = unseen.trailing_zeros() as usize;
@@ -155,7 +155,7 @@ impl<'a> Pending<'a> {
                 let span = span_of(map, *first);
                 if id.has(arena, span) {
                     // SAFETY: as the caller promises, and the span is this set's.
-                    next += unsafe { set.put(map, class, span, rest, emptied) };
+                    next += unsafe { set.put(map, class, span, rest) };
                 } else {
                     self.bits |= 1 << next;
                     next += 1;

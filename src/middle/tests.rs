@@ -10,6 +10,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 
 use super::tuning::BYTES_TO_OFFER;
+use super::usage::{ClassUsage, MixedUsage};
 use super::{Contents, Middle, ObjectSource};
 use crate::back::keeper::Urgency;
 use crate::back::request::{Request, Run};
@@ -104,6 +105,10 @@ fn middle_with(backend: Backend, page_size: usize) -> Box<Middle<FakeOs>> {
 
 pub(super) fn arena(middle: &Middle<FakeOs>, cpu: u32) -> ArenaId {
     middle.lease(CpuId(cpu), &Cell::default()).arena
+}
+
+fn usage(middle: &Middle<FakeOs>, class: SizeClass) -> ClassUsage {
+    ClassUsage::of([middle], class)
 }
 
 fn take(middle: &Middle<FakeOs>, cpu: u32, class: SizeClass, most: usize) -> Vec<Object> {
@@ -243,11 +248,11 @@ impl Model {
 
     /// Every page and every object is in exactly one place.
     fn check(&self, middle: &Middle<FakeOs>) {
-        let (mixed, mut lent_bytes) = (middle.mixed_usage(), 0);
+        let (mixed, mut lent_bytes) = (MixedUsage::of([middle]), 0);
         let mut returned = mixed.returned_bytes;
         let mut in_spans = mixed.bytes + self.runs.iter().map(|span| span.pages().bytes()).sum::<usize>();
         for (index, held) in self.held.iter().enumerate() {
-            let (usage, class) = (middle.usage(class(index)), class(index));
+            let (usage, class) = (usage(middle, class(index)), class(index));
             let free = usage.central_objects + usage.transfer_objects;
             assert_eq!(usage.spans * class.span_objects() + usage.lent_objects, held.len() + free);
             let out = usage.spans * class.span_objects() - usage.central_objects;
@@ -283,7 +288,7 @@ fn run_model(cases: u32, page: usize) -> u32 {
             model.apply(middle, step);
             middle.arenas.pages.settle(Pages::MAX, || middle.recall_supplies());
             model.check(middle);
-            has_purged_mixed |= middle.mixed_usage().returned_bytes > 0;
+            has_purged_mixed |= MixedUsage::of([middle]).returned_bytes > 0;
         }
         mixed_and_purged.set(mixed_and_purged.get() + u32::from(has_purged_mixed));
         let starts: Vec<_> = model.ends.keys().copied().collect();
@@ -319,7 +324,7 @@ fn a_span_whose_pages_are_being_released_gives_out_nothing_and_leaves_only_after
         middle.empty_all();
         middle.arenas.pages.release(Urgency::Pressing);
         model.take(middle, index, 0, 1);
-        assert_eq!(middle.mixed_usage().bytes > 0, is_mixed);
+        assert_eq!(MixedUsage::of([middle]).bytes > 0, is_mixed);
         let pause = crate::testing::leak((Barrier::new(2), Barrier::new(2)));
         middle.os().state().before_next_release = Some(Box::new(|| _ = (pause.0.wait(), pause.1.wait())));
         std::thread::scope(|scope| {
@@ -378,7 +383,7 @@ fn a_cpu_cuts_its_own_spans_until_another_has_plenty() {
     // SAFETY: the objects are not used again.
     unsafe { middle.retire(class, &every_other[..1]) };
     take_spans(&middle, 2, class, 1);
-    assert_eq!(middle.usage(class).spans, spans + 1);
+    assert_eq!(usage(&middle, class).spans, spans + 1);
     // SAFETY: as above.
     unsafe { middle.retire(class, &every_other[1..]) };
     assert!(take_spans(&middle, 2, class, 1).iter().all(|one| every_other.contains(one)));
@@ -401,14 +406,14 @@ fn a_batch_waits_for_the_cpu_that_it_came_from_once_that_has_come_back_for_one()
         let objects = take(&middle, 5, class, 32);
         // SAFETY: the objects are not used.
         unsafe { middle.put(class, &objects) };
-        (middle.usage(class).transfer_objects, objects)
+        (usage(&middle, class).transfer_objects, objects)
     };
     let [(first, _), (second, objects)] = [swing(), swing()];
     assert_eq!((first, second), (0, 32));
     assert!(take(&middle, 6, class, 32).iter().all(|one| !objects.contains(one)));
     assert_eq!(swing().1, objects);
     (0..3).for_each(|_| _ = middle.begin_round());
-    assert_eq!(middle.usage(class).transfer_objects, 0);
+    assert_eq!(usage(&middle, class).transfer_objects, 0);
 }
 
 #[test]
@@ -450,4 +455,22 @@ fn purged_pages_make_room_under_the_hard_limit_and_count_again_when_they_are_use
     let taken = (0..freed.len()).flat_map(|_| take(&middle, 0, class, 1)).count();
     assert!((freed.len() * 2 / 5..freed.len() * 3 / 5).contains(&taken), "{taken}");
     assert!(pages.held_and_hard_limit().0 <= before - purged / 2);
+}
+
+/// Otherwise small survivors pin the free pages, and the next large objects, which no hole fits, grow the heap.
+#[test]
+fn an_arena_that_has_mixed_spans_fills_holes_before_it_takes_free_pages() {
+    let (middle, [lender, borrower]) = (&*middle(Backend::Legacy), [4, 7].map(class));
+    let objects = take_spans(middle, 0, lender, 64);
+    let spare = middle.allocate_run(ArenaId::FIRST, Request::of(Pages::holding(1 << 20))).unwrap();
+    let freed: Vec<_> = objects.chunks(lender.span_objects()).flat_map(|span| &span[1..]).copied().collect();
+    // SAFETY: the objects are not used again.
+    unsafe { middle.retire(lender, &freed) };
+    middle.empty_all();
+    middle.arenas.pages.release(Urgency::Pressing);
+    take(middle, 0, borrower, 1);
+    // SAFETY: the run is not used.
+    unsafe { middle.deallocate_run(spare.span) };
+    take_spans(middle, 0, borrower, 16);
+    assert_eq!(usage(middle, borrower).spans, 0);
 }

@@ -3,7 +3,7 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering};
 
-use super::tuning::{LARGEST_TRANSFERRED, MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
+use super::tuning::{MOST_TRANSFER_OBJECTS, TRANSFER_BYTES};
 use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
 use crate::metadata::demand::Demand;
 use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass, clamp, count_per_class};
@@ -11,13 +11,11 @@ use crate::system::lock::{Lock, LockCounts, RawLock};
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
-static ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| {
-    if class.size() > LARGEST_TRANSFERRED {
-        0
-    } else {
-        clamp(TRANSFER_BYTES / class.size(), 0, MOST_TRANSFER_OBJECTS)
-    }
-}));
+static ARRAYS: ArrayLayout = ArrayLayout::new(count_per_class!(|class| clamp(
+    TRANSFER_BYTES / class.size(),
+    0,
+    MOST_TRANSFER_OBJECTS
+)));
 
 /// One class. All zeroes is empty.
 #[repr(align(64))]

@@ -6,56 +6,49 @@ use crate::metadata::pages::Pages;
 
 // Leases.
 
-/// Allow 1.25 arenas per busy CPU. The quarter covers threads that wait now and then.
+/// A process may have 1.25 arenas for each busy CPU. With fewer, threads that sometimes wait evict each other.
 pub const ARENAS_PER_FOUR_CPUS: u128 = 5;
-/// The process's CPU time is read at most this often, since that visits every thread. A load counts
-/// once two readings in a row have shown it.
+/// The process's CPU time is read at most this often, since the kernel visits every thread for it.
 pub const LOAD_INTERVAL: Duration = Duration::from_millis(50);
-/// Another arena is made when threads lose theirs more often than this, for each arena. Each loss
-/// costs a fence of about 4 µs, so they take at most 2% of an arena's time.
+/// Another arena is made when each is lost more often than this. A loss costs a fence of about 4 µs, so without
+/// this, threads that use little CPU time could spend over 2% of it on fences.
 pub const TIME_PER_EVICTION: Duration = Duration::from_micros(200);
-/// So many evictions may come at once before that rate counts.
+/// So many evictions may come at once before that rate counts. Otherwise one wake-up of a pool would add arenas.
 pub const EVICTION_BURST: u32 = 16;
-/// Another is also made while so many fences are under way. Many kernels run one at a time, and the
-/// threads that queue for theirs sleep, which hides the need from both the CPU time and that rate.
+/// Another is also made while so many fences are under way. Threads that queue for a fence sleep, so without this
+/// 64 busy CPUs look idle and go on sharing two arenas.
 pub const FENCES_IN_A_QUEUE: usize = 2;
 
-// Transfer caches.
+// Transfer caches and central free lists.
 
-/// The most that one class keeps in one arena: this many bytes, and this many objects.
+/// The most that one class keeps in one transfer cache: the bytes bound the memory, and the objects the array.
 pub const TRANSFER_BYTES: usize = 256 << 10;
 pub const MOST_TRANSFER_OBJECTS: usize = 2048;
-/// Larger objects are nearly whole spans, which a supply can use for any size.
-pub const LARGEST_TRANSFERRED: usize = 17 << 10;
-
-// Central free lists.
-
-/// A list that its own arena uses offers its objects to others from this many bytes of them, until a
-/// quarter is left. Sooner would mix the CPUs' objects in cache lines for little memory.
-/// So many also make a surplus, which other classes may borrow.
+/// A list offers its objects to other arenas from this many free bytes, until a quarter is left. So many also
+/// make a surplus. With less, CPUs would share cache lines and spans would be mixed for little memory.
 pub const BYTES_TO_OFFER: usize = 256 << 10;
-/// A list's first span is spaced for objects up to this size. Larger neighbours share little.
+/// A list's first span spaces out objects up to this size. Without it workers' states share cache lines, which
+/// costs tokio a sixth of its speed.
 pub const LARGEST_SPACED: usize = 512;
 
 // Stranded memory.
 
-/// One loan mixes at most so many spans, and gives up after so many visits that found no room.
+/// One loan mixes at most so many spans, and gives up after so many that had no room. Without these bounds one
+/// allocation could mix or search the whole heap.
 pub const SPANS_MIXED_PER_LOAN: usize = 4;
 pub const MISSES_PER_LOAN: usize = 64;
-/// The spans that stand for their set: in how much of its free memory is whole pages, and in whether it can lend.
+/// So many spans stand for their set, in whether it has hollows or can lend. All would be too many under a lock.
 pub const SPANS_SAMPLED: usize = 8;
 
-// Supplies of pages.
+// Supplies.
 
-/// The longest run that a supply serves, since touching so much costs far more than a shared lock.
+/// The longest run that a supply serves. Touching more costs far more than the page heap's lock does.
 pub const LONGEST_SUPPLIED: Pages = Pages::within(4 << 20);
-/// After a miss, a supply takes its arena's share of so many better fits from the page heap. The load on that
-/// lock so does not grow with the CPUs.
+/// After a miss, a supply sends up to this many requests, divided by the number of arenas, to a better fit in the
+/// page heap. Without it 64 busy arenas take that lock for every other block, where they otherwise almost never do.
 pub const BETTER_FITS_PER_MISS: usize = 128;
-/// The most that one visit to the page heap fetches ahead, and the least that one gives back.
+/// The most that one visit to the page heap fetches ahead, and the least that one gives back. With no fetching
+/// ahead, building a large tree takes that lock ten times as often.
 pub const PAGES_PER_VISIT: Pages = Pages::within(512 << 10);
-/// A miss compares so many other supplies that could serve it. Taking the first leaves too few long runs for the bound.
+/// A miss compares so many other supplies. Taking from the first would cut up the long runs that others need.
 pub const SUPPLIES_COMPARED: usize = 4;
-/// A miss recalls pages only from a supply with one part in so many of the heap. Among many small ones, each
-/// recall would cause another's miss.
-pub const RECALLED_SHARE: usize = 16;

@@ -1,12 +1,11 @@
 //! What the middle layer holds, for the statistics. Each part is read under its own lock, at its own moment.
 
-use core::ops::Add;
-
-use super::arenas::Arena;
-use super::span_set::{SetId, SpanSet};
+use super::Middle;
+use super::span_set::SpanSet;
 use crate::metadata::granules::{BYTES_PER_WORD, Word};
 use crate::metadata::size_class::SizeClass;
 use crate::system::lock::LockCounts;
+use crate::system::memory::Os;
 
 /// One class's share.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,35 +22,25 @@ pub struct ClassUsage {
 }
 
 impl ClassUsage {
-    pub(super) fn of(arena: &Arena, class: SizeClass) -> Self {
-        let (transfer_objects, transfer_locks) = arena.transfer.usage(class);
-        let has_mixed = arena.surpluses.iter().any(|set| set == SetId::Mixed);
-        let lent_objects = if has_mixed { arena.mixed.lock_uncounted().objects[class] } else { 0 };
-        let list = arena.central[class].0.lock_uncounted();
-        Self {
-            spans: list.count as usize,
-            central_objects: list.free_bytes() / class.size(),
-            returned_bytes: list.hollows.returned,
-            lent_objects,
-            transfer_objects,
-            central_locks: arena.central[class].0.raw().counts(),
-            transfer_locks,
+    pub fn of<'a, O: Os + 'static>(
+        layers: impl IntoIterator<Item = &'a Middle<O>>,
+        class: SizeClass,
+    ) -> Self {
+        let mut sum = Self::default();
+        for (_, arena) in layers.into_iter().flat_map(|middle| middle.arenas.iter()) {
+            let (objects, locks) = arena.transfer.usage(class);
+            sum.transfer_objects += objects;
+            sum.transfer_locks = sum.transfer_locks + locks;
+            if arena.surpluses.has_mixed() {
+                sum.lent_objects += arena.mixed.lock_uncounted().objects[class];
+            }
+            let list = arena.central[class].0.lock_uncounted();
+            sum.spans += list.count as usize;
+            sum.central_objects += list.free_bytes() / class.size();
+            sum.returned_bytes += list.hollows.returned;
+            sum.central_locks = sum.central_locks + arena.central[class].0.raw().counts();
         }
-    }
-}
-
-impl Add for ClassUsage {
-    type Output = Self;
-    fn add(self, other: Self) -> Self {
-        Self {
-            spans: self.spans + other.spans,
-            central_objects: self.central_objects + other.central_objects,
-            returned_bytes: self.returned_bytes + other.returned_bytes,
-            lent_objects: self.lent_objects + other.lent_objects,
-            transfer_objects: self.transfer_objects + other.transfer_objects,
-            central_locks: self.central_locks + other.central_locks,
-            transfer_locks: self.transfer_locks + other.transfer_locks,
-        }
+        sum
     }
 }
 
@@ -65,29 +54,19 @@ pub struct MixedUsage {
 }
 
 impl MixedUsage {
-    pub(super) fn of(arena: &Arena) -> Self {
-        let (mixed, locks) = (arena.mixed.lock_uncounted(), arena.mixed.raw().counts());
-        Self {
-            bytes: mixed.bytes,
-            free_bytes: mixed.free_bytes,
-            returned_bytes: mixed.hollows.returned,
-            locks,
+    pub fn of<'a, O: Os + 'static>(layers: impl IntoIterator<Item = &'a Middle<O>>) -> Self {
+        let mut sum = Self::default();
+        for (_, arena) in layers.into_iter().flat_map(|middle| middle.arenas.iter()) {
+            let mixed = arena.mixed.lock_uncounted();
+            sum.bytes += mixed.bytes;
+            sum.free_bytes += mixed.free_bytes;
+            sum.returned_bytes += mixed.hollows.returned;
+            sum.locks = sum.locks + arena.mixed.raw().counts();
         }
+        sum
     }
 
     pub fn metadata_bytes(&self) -> usize {
         self.bytes / BYTES_PER_WORD * size_of::<Word>()
-    }
-}
-
-impl Add for MixedUsage {
-    type Output = Self;
-    fn add(self, other: Self) -> Self {
-        Self {
-            bytes: self.bytes + other.bytes,
-            free_bytes: self.free_bytes + other.free_bytes,
-            returned_bytes: self.returned_bytes + other.returned_bytes,
-            locks: self.locks + other.locks,
-        }
     }
 }

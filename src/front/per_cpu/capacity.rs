@@ -1,10 +1,8 @@
 //! How one slab shares its byte budget among the size classes. This is bookkeeping only.
 
-use core::time::Duration;
-
 use crate::front::trend::{Miss, Trend, batch_for};
-use crate::front::tuning::{CREDIT_PER_MISS, HURRIED_PACE, LARGE_DROP, SMALLEST_THEFT};
-use crate::metadata::size_class::{MAX_BATCH, PerClass, SizeClass};
+use crate::front::tuning::{CREDIT_PER_MISS, LARGE_DROP};
+use crate::metadata::size_class::{PerClass, SizeClass};
 
 #[derive(Clone, Copy)]
 pub struct ClassState {
@@ -42,13 +40,9 @@ impl ClassState {
 pub struct Capacities {
     charged: usize,
     /// Budget that this slab has from the shared pool, beyond its own.
-    pub borrowed: usize,
+    pub granted: usize,
     /// The bytes of ordered classes that have been freed since one last ran empty, as far as misses show.
     dropped: usize,
-    /// The objects that refills have fetched since the pace was last judged, and when that was.
-    fetched: u32,
-    judged_at: Duration,
-    is_hurried: bool,
     /// The class that a thief looked at last.
     hand: SizeClass,
     pub classes: PerClass<ClassState>,
@@ -79,20 +73,7 @@ impl Capacities {
         let (capacity, state) = (self.of(class), &mut self.classes[class]);
         state.misses += 1;
         state.idleness = 0;
-        if miss == Miss::Empty {
-            self.fetched = self.fetched.saturating_add(batch_for(class, capacity) as u32);
-        }
         state.trend.note(class, capacity, miss) - capacity
-    }
-
-    /// Whether refills have lately come so fast that more capacity would save real time.
-    pub fn is_hurried(&mut self, now: impl FnOnce() -> Duration) -> bool {
-        if self.fetched as usize >= MAX_BATCH {
-            let now = now();
-            let passed = now.saturating_sub(core::mem::replace(&mut self.judged_at, now));
-            self.is_hurried = passed < HURRIED_PACE * core::mem::take(&mut self.fetched);
-        }
-        self.is_hurried
     }
 
     /// Whether a miss, which has not been noted yet, is the one that shows a large structure being dropped.
@@ -113,7 +94,7 @@ impl Capacities {
         let state = &mut self.classes[class];
         state.credit = state.credit.saturating_add(1);
         let earned = usize::from(state.credit) * CREDIT_PER_MISS;
-        if earned < class.size().max(SMALLEST_THEFT.min(short)) {
+        if earned < class.size() {
             return 0;
         }
         state.credit = 0;
@@ -128,28 +109,5 @@ impl Capacities {
             let state = &mut self.classes[self.hand];
             (self.hand != thief && state.capacity > 0 && state.age() > 0).then_some(self.hand)
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::testing::class_of;
-
-    #[test]
-    fn a_slab_is_hurried_only_while_its_refills_come_fast() {
-        // SAFETY: all zeroes is the starting state.
-        let (mut capacities, mut now) =
-            (unsafe { core::mem::zeroed::<Capacities>() }, Duration::from_secs(1));
-        let mut after_refills = |each: Duration| {
-            let refill = |_| {
-                now += each;
-                capacities.note_miss(class_of(100_000), Miss::Empty);
-                capacities.is_hurried(|| now)
-            };
-            (0..3 * MAX_BATCH).map(refill).fold(false, |_, last| last)
-        };
-        let paces = [HURRIED_PACE * 2, HURRIED_PACE / 2, HURRIED_PACE * 2];
-        assert_eq!(paces.map(&mut after_refills), [false, true, false]);
     }
 }

@@ -7,7 +7,7 @@ use super::capacity::Capacities;
 use super::handover::Reach;
 use super::slab::{Ledger, SHORT_ARRAYS, Slab};
 use crate::front::trend::{Miss, largest_capacity};
-use crate::front::tuning::{HEAP_PER_POOL, LARGEST_LOAN, OWN_BUDGET, SMALLEST_POOL};
+use crate::front::tuning::{HEAP_PER_POOL, OWN_BUDGET, SMALLEST_POOL};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::ObjectSource;
@@ -43,7 +43,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
 
     /// The bytes that a slab may still give to its classes.
     fn room(&self, capacities: &Capacities) -> usize {
-        let budget = self.fixed_budget().unwrap_or(OWN_BUDGET + capacities.borrowed);
+        let budget = self.fixed_budget().unwrap_or(OWN_BUDGET + capacities.granted);
         budget.saturating_sub(capacities.charged())
     }
 
@@ -51,7 +51,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     #[inline(never)]
     fn grow(&self, seat: &Seat, slab: &Slab, ledger: &mut Ledger, class: SizeClass, wanted: usize) {
         let short = (wanted * class.size()).saturating_sub(self.room(&ledger.capacities));
-        if short > 0 && !self.borrow(&mut ledger.capacities, short) {
+        if short > 0 && !self.grant(&mut ledger.capacities, short) {
             let loot = ledger.capacities.note_shortage(class, short);
             if loot > 0 {
                 self.steal(seat, slab, ledger, class, self.room(&ledger.capacities) + loot);
@@ -88,21 +88,21 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             .is_some()
     }
 
-    /// What all slabs together may borrow.
+    /// What all slabs together may be granted.
     pub(super) fn pool(&self) -> usize {
         SMALLEST_POOL + self.source.heap_bytes() / HEAP_PER_POOL
     }
 
-    fn borrow(&self, capacities: &mut Capacities, bytes: usize) -> bool {
+    /// Adds `bytes` from the pool to a slab's budget, if the pool has them.
+    fn grant(&self, capacities: &mut Capacities, bytes: usize) -> bool {
         let pool = self.pool();
-        let lend = |lent| Some(lent + bytes).filter(|&lent| lent <= pool);
-        let granted = self.fixed_budget().is_none()
-            && capacities.borrowed + bytes <= LARGEST_LOAN
-            && lend(self.lent.load(Ordering::Relaxed)).is_some()
-            && capacities.is_hurried(|| self.source.os().now())
-            && self.lent.fetch_update(Ordering::Relaxed, Ordering::Relaxed, lend).is_ok();
-        capacities.borrowed += if granted { bytes } else { 0 };
-        granted
+        let add = |granted| Some(granted + bytes).filter(|&sum| sum <= pool);
+        let is_granted = self.fixed_budget().is_none()
+            && self.granted.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).is_ok();
+        if is_granted {
+            capacities.granted += bytes;
+        }
+        is_granted
     }
 
     /// Takes up to half the capacity of one idle class after another, until there is `goal` bytes of room.

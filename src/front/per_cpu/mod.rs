@@ -21,9 +21,9 @@ use super::trend::{Miss, batch_for, capacity_while_falling};
 use super::{CacheUsage, Fetch, Spill, Taken, take_uncached};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object};
+use crate::metadata::per_arena::PerArena;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::leases::Lease;
-use crate::middle::per_arena::PerArena;
 use crate::middle::{Contents, ObjectSource};
 use crate::system::local::{NO_SLAB, Seat};
 use crate::system::lock::RawLock;
@@ -36,10 +36,10 @@ use crate::system::relaxed::Relaxed;
 /// be on another CPU at any next instruction. Its sections then miss, and it goes past the slab.
 pub struct PerCpuCaches<S: 'static> {
     source: &'static S,
-    /// A bound that the program set on each slab's bytes, or `usize::MAX`. It rules out borrowing.
+    /// A bound that the program set on each slab's bytes, or `usize::MAX`. It rules out grants from the pool.
     fixed_budget: Relaxed<usize>,
-    /// The sum of what the slabs have borrowed.
-    lent: AtomicUsize,
+    /// The sum of what the slabs have been granted from the pool.
+    granted: AtomicUsize,
     /// The threads that have ever remembered a slab.
     users: AtomicUsize,
     /// Those of them that the latest fork's child does not have.
@@ -53,7 +53,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         Self {
             source,
             fixed_budget: Relaxed::new(usize::MAX),
-            lent: AtomicUsize::new(0),
+            granted: AtomicUsize::new(0),
             users: AtomicUsize::new(0),
             left_behind: Relaxed::new(0),
             fences: AtomicU64::new(0),
@@ -114,7 +114,9 @@ impl<S: ObjectSource> PerCpuCaches<S> {
                 }
                 (spill == Spill::ToSpans).then(|| capacity_while_falling(class, batch))
             });
-            held_down.inspect(|&capacity| self.hold_down(seat, slab, class, capacity));
+            if let Some(capacity) = held_down {
+                self.hold_down(seat, slab, class, capacity);
+            }
             // It stays on top: it is the likeliest to be in the processor's cache, or to be freed again.
             if !push() {
                 self.source.put(class, &[object]);

@@ -17,8 +17,8 @@ use core::sync::atomic::{AtomicUsize, compiler_fence};
 
 use super::capacity::Capacities;
 use crate::metadata::batch::Object;
+use crate::metadata::per_arena::Mapped;
 use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass, count_per_class};
-use crate::middle::per_arena::Mapped;
 use crate::system::cpus::CpuId;
 use crate::system::local::SlabHead;
 use crate::system::lock::Lock;

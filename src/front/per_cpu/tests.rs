@@ -178,7 +178,7 @@ fn cache_steps() -> impl Strategy<Value = Vec<CacheStep>> {
 
 /// The objects in all slabs, after checking each slab's accounting.
 fn audit(caches: &Caches) -> usize {
-    let (mut objects, mut borrowed) = (0, 0);
+    let (mut objects, mut granted) = (0, 0);
     for (_, slab) in caches.slabs.iter() {
         let capacities = &slab.ledger.lock().capacities;
         for class in SizeClass::all() {
@@ -190,10 +190,10 @@ fn audit(caches: &Caches) -> usize {
             capacities.charged(),
             SizeClass::all().map(|class| capacities.of(class) * class.size()).sum::<usize>()
         );
-        assert!(capacities.charged() <= caches.fixed_budget().unwrap_or(OWN_BUDGET + capacities.borrowed));
-        borrowed += capacities.borrowed;
+        assert!(capacities.charged() <= caches.fixed_budget().unwrap_or(OWN_BUDGET + capacities.granted));
+        granted += capacities.granted;
     }
-    assert_eq!(caches.lent.load(Ordering::Relaxed), borrowed);
+    assert_eq!(caches.granted.load(Ordering::Relaxed), granted);
     objects
 }
 
@@ -426,25 +426,27 @@ fn a_class_that_misses_steals_from_a_cold_one() {
 fn only_classes_that_have_stopped_missing_are_shed() {
     let ((user, slab), old, new) = (User::pinned(), class_of(80 << 10), class_of(64));
     let shed = || user.caches.shed_idle_classes(&user.seat, user.arena);
-    (0..20).for_each(|_| user.swing(old, 30));
+    let other = class_of(96 << 10);
+    (0..20).for_each(|_| [old, other].into_iter().for_each(|class| user.swing(class, 30)));
     assert_eq!(shed(), 0);
     user.swing(new, 100);
-    let (stale, fresh) = (slab.length(old), slab.length(new));
-    assert_eq!(shed(), stale * old.size());
+    let (stale, fresh) =
+        (slab.length(old) * old.size() + slab.length(other) * other.size(), slab.length(new));
+    assert_eq!(shed(), stale);
     assert_eq!((slab.length(old), slab.length(new), audit(user.caches)), (0, fresh, fresh));
 }
 
 #[test]
-fn a_busy_slab_gives_up_a_quiet_class_and_its_loan_by_itself_and_an_idle_one_is_emptied() {
+fn a_busy_slab_gives_up_a_quiet_class_and_its_grant_by_itself_and_an_idle_one_is_emptied() {
     let ((user, slab), quiet, busy) = (User::pinned(), class_of(80 << 10), class_of(64));
-    (0..20).for_each(|_| user.swing(quiet, 30));
-    assert!(user.caches.lent.load(Ordering::Relaxed) > 0);
+    (0..20).for_each(|_| [quiet, class_of(96 << 10)].into_iter().for_each(|class| user.swing(class, 30)));
+    assert!(user.caches.granted.load(Ordering::Relaxed) > 0);
     for _ in 0..3 {
         user.caches.suspend_all();
         user.swing(busy, 10);
         assert_eq!(user.caches.empty_suspended(&user.seat), 0);
     }
-    assert_eq!((slab.capacity(quiet), user.caches.lent.load(Ordering::Relaxed)), (0, 0));
+    assert_eq!((slab.capacity(quiet), user.caches.granted.load(Ordering::Relaxed)), (0, 0));
     user.caches.suspend_all();
     assert!(user.caches.empty_suspended(&user.seat) > 0);
     assert_eq!((slab.capacity(busy), user.caches.source.objects_out()), (0, 0));

@@ -29,12 +29,12 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         objects.len() * class.size()
     }
 
-    /// Gives back the part of a slab's loan that its classes do not use.
+    /// Gives back the part of a slab's grant that its classes do not use.
     fn repay(&self, ledger: &mut Ledger) {
         let capacities = &mut ledger.capacities;
-        let repaid = capacities.borrowed.saturating_sub(capacities.charged().saturating_sub(OWN_BUDGET));
-        capacities.borrowed -= repaid;
-        self.lent.fetch_sub(repaid, Ordering::Relaxed);
+        let repaid = capacities.granted.saturating_sub(capacities.charged().saturating_sub(OWN_BUDGET));
+        capacities.granted -= repaid;
+        self.granted.fetch_sub(repaid, Ordering::Relaxed);
     }
 
     /// Empties the classes that may hold old objects, since one such object pins a whole span. A class
@@ -43,7 +43,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
     pub(super) fn give_up_stale(&self, closed: &mut Closed) -> usize {
         // The heap has shrunk, and the pool with it.
         let overdrawn =
-            closed.ledger.capacities.borrowed > 0 && self.lent.load(Ordering::Relaxed) > self.pool();
+            closed.ledger.capacities.granted > 0 && self.granted.load(Ordering::Relaxed) > self.pool();
         let mut bytes = 0;
         for class in SizeClass::all() {
             let state = &mut closed.ledger.capacities.classes[class];

@@ -173,12 +173,12 @@ fn a_thread_with_the_smallest_budget_keeps_a_working_set_of_many_sizes() {
 
 #[test]
 fn a_thread_that_needs_more_takes_budget_from_another() {
-    let (caches, class) = (caches(), class_of(64 << 10));
+    let (caches, classes) = (caches(), [48 << 10, 64 << 10, 96 << 10].map(class_of));
     caches.set_total(2 << 20);
     let [first, second] = [(); 2].map(|()| Owner::of(caches));
-    (0..20).for_each(|_| first.swing(class, 48));
+    classes.repeat(20).into_iter().for_each(|class| first.swing(class, 48));
     assert_eq!(first.1.budget.get(), (2 << 20) - SMALLEST_THREAD_BUDGET);
-    (0..20).for_each(|_| second.swing(class, 48));
+    classes.repeat(20).into_iter().for_each(|class| second.swing(class, 48));
     assert!(second.1.budget.get() >= 900 << 10);
     assert_eq!(first.1.budget.get() + second.1.budget.get(), 2 << 20);
 }

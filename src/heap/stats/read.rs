@@ -9,15 +9,17 @@ use crate::back::keeper::Limits;
 use crate::back::page_heap::Usage;
 use crate::front::CacheUsage;
 use crate::heap::exempt::exempt_from_hard_limit;
-use crate::heap::instance::{MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
+use crate::heap::instance::{HEAP, MIDDLE, PAGE_HEAP, PER_CPU, PER_THREAD};
 use crate::heap::start::started;
 use crate::heap::upkeep_thread;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::pages::{PAGE_SIZE, Pages};
 use crate::metadata::size_class::SizeClass;
+use crate::middle::Middle;
 use crate::middle::usage::{ClassUsage, MixedUsage};
 use crate::settings::{Backend, HugePages, Upkeep};
 use crate::system::lock::LockCounts;
+use crate::system::memory::Linux;
 
 static REFUSALS: AtomicU64 = AtomicU64::new(0);
 
@@ -36,18 +38,8 @@ fn central_bytes(class: SizeClass, usage: &ClassUsage) -> usize {
 }
 
 /// Sampled blocks have a heap of their own, which the figures include.
-fn class_usage(class: SizeClass) -> ClassUsage {
-    let usage = MIDDLE.usage(class);
-    #[cfg(feature = "profiling")]
-    let usage = usage + crate::heap::instance::SAMPLED.usage(class);
-    usage
-}
-
-fn mixed_usage() -> MixedUsage {
-    let usage = MIDDLE.mixed_usage();
-    #[cfg(feature = "profiling")]
-    let usage = usage + crate::heap::instance::SAMPLED.mixed_usage();
-    usage
+fn middles() -> impl Iterator<Item = &'static Middle<Linux>> {
+    HEAP.tiers().lower().map(|(middle, _)| middle)
 }
 
 fn page_usage() -> Usage {
@@ -98,12 +90,12 @@ fn read_visiting(
         visit_cache(arena, class, usage);
     });
     let threads = PER_THREAD.usage();
-    let mixed = mixed_usage();
+    let mixed = MixedUsage::of(middles());
     let (mut transfer, mut central, mut returned) =
         (MIDDLE.supplied_bytes(), mixed.free_bytes, mixed.returned_bytes);
     let (mut transfer_locks, mut central_locks) = (LockCounts::default(), mixed.locks);
     for class in SizeClass::all() {
-        let usage = class_usage(class);
+        let usage = ClassUsage::of(middles(), class);
         transfer += usage.transfer_objects * class.size();
         central += central_bytes(class, &usage);
         returned += usage.returned_bytes;

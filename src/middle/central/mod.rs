@@ -13,7 +13,7 @@ use super::arenas::Arenas;
 use super::object_source::Contents;
 use super::page_source::PageSource;
 use super::span_set::{IfHeld, SetId, set_bits};
-use super::supplies::{Supplies, Use};
+use super::supplies::Supplies;
 use super::tuning::BYTES_TO_OFFER;
 use crate::back::request::{Filling, Request};
 use crate::metadata::arena_id::ArenaId;
@@ -44,15 +44,21 @@ impl<P: PageSource> CentralLists<'_, P> {
         work: impl FnOnce(&mut PartialSpans) -> T,
     ) -> Option<T> {
         let arena = self.arenas.get(id)?;
-        let list = &mut *if_held.lock(&arena.central[class].0)?;
+        let mut list = if_held.lock(&arena.central[class].0)?;
         let had_surplus = list.had_surplus;
-        let result = work(list);
+        let result = work(&mut list);
         debug_assert!(list.is_consistent(class));
         if list.review_offer() {
             self.offers[id.index() / 64][class].fetch_xor(1 << (id.index() % 64), Ordering::Relaxed);
         }
         if list.review_surplus() != had_surplus {
             self.arenas.note_surplus(arena, SetId::List(class), !had_surplus);
+        }
+        if list.emptied.first().is_some() {
+            let emptied = core::mem::replace(&mut list.emptied, SpanList::new());
+            drop(list);
+            // SAFETY: all their objects are back.
+            unsafe { self.free_spans(id, emptied) };
         }
         Some(result)
     }
@@ -106,8 +112,7 @@ impl<P: PageSource> CentralLists<'_, P> {
         let request = Request { filling, may_grow, is_block: false, ..Request::of(class.span_pages()) };
         // Another arena's span joins that arena's list, which soon offers its other objects if they are long.
         let is_long = class.span_objects() == 1 || class.size() >= BYTES_TO_OFFER / 8;
-        let purpose = if is_long { Use::OneBlock } else { Use::ManyObjects { ahead } };
-        let run = Supplies(self.arenas).allocate(home, request, purpose)?;
+        let run = Supplies(self.arenas).allocate(home, request, ahead, is_long)?;
         // SAFETY: the run is new, and has the pages that were asked for.
         unsafe { run.span.cut_into(class, run.span.arena(), run.backed == Pages::ZERO) };
         self.arenas.pages.map().set_class(run.span, class);
@@ -118,7 +123,7 @@ impl<P: PageSource> CentralLists<'_, P> {
     ///
     /// # Safety
     /// All their objects are back.
-    #[inline]
+    #[inline(never)]
     pub unsafe fn free_spans(&self, arena: ArenaId, emptied: SpanList) {
         let map = self.arenas.pages.map();
         for span in emptied.iter() {
@@ -129,9 +134,7 @@ impl<P: PageSource> CentralLists<'_, P> {
                 span.set_purge(Purge::Whole);
             }
         }
-        if emptied.first().is_some() {
-            // SAFETY: as the caller promises.
-            unsafe { Supplies(self.arenas).of(arena).deallocate(emptied) };
-        }
+        // SAFETY: as the caller promises.
+        unsafe { Supplies(self.arenas).of(arena).deallocate(emptied) };
     }
 }

@@ -37,6 +37,8 @@ pub struct PartialSpans {
     pub had_surplus: bool,
     /// The arena was idle, and has not taken from this list since.
     pub is_idle: bool,
+    /// Spans that have all their objects back. The holder of the lock frees them after it lets go.
+    pub emptied: SpanList,
     bins: [SpanList; GRADES * BINS_PER_GRADE],
     pub hollows: Hollows,
     /// The span that relocation was last filling. It may have left since.
@@ -118,12 +120,13 @@ impl PartialSpans {
 
     /// Files a span that has had objects back. An empty one moves to `emptied`.
     #[inline]
-    fn settle(&mut self, map: &PageMap, span: SpanRef, from: Option<usize>, emptied: &mut SpanList) {
+    fn settle(&mut self, map: &PageMap, span: SpanRef, from: Option<usize>) {
         if span.live() > 0 || span.purge() == Purge::Withheld {
             self.refile(span, from, bin_of(span));
         } else {
             self.remove_from(from, span);
-            self.hollows.let_go(map, span, emptied);
+            self.hollows.let_go(map, span);
+            self.emptied.push(span);
         }
     }
 
@@ -272,10 +275,10 @@ impl SpanSet for PartialSpans {
         unsafe { span.is_empty_in(span.class(), bytes) }
     }
 
-    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge, emptied: &mut SpanList) {
+    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge) {
         let from = bin_of(span);
         span.set_purge(purge);
-        self.settle(map, span, from, emptied);
+        self.settle(map, span, from);
     }
 
     fn confirm_surplus(&mut self) -> bool {
@@ -292,7 +295,6 @@ impl SpanSet for PartialSpans {
         class: SizeClass,
         span: SpanRef,
         objects: &[Object],
-        emptied: &mut SpanList,
     ) -> usize {
         let was_live = span.live();
         // SAFETY: as the caller promises, and `&mut self` shows that the lock is held.
@@ -301,7 +303,7 @@ impl SpanSet for PartialSpans {
         if !is_same_grade(class, was_live, was_live - count) || span.purge() == Purge::Purged {
             let from = bin_for(class, was_live, span.purge());
             span.note_changed();
-            self.settle(map, span, from, emptied);
+            self.settle(map, span, from);
         }
         count
     }

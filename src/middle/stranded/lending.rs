@@ -1,19 +1,23 @@
 //! Lending the holes of sparse spans to other classes.
 //!
-//! A class borrows only when the heap would otherwise grow. It takes holes from the *mixed* spans. If those have
-//! no room, it mixes one of the emptiest spans of the list with the largest surplus. A mixed span stays in its
-//! arena, and leaves the set when it is empty.
+//! A class that borrows takes holes from the *mixed* spans. If those have no room, it mixes one of the emptiest
+//! spans of the list with the largest surplus. A mixed span stays in its arena, and leaves when it is empty.
+//!
+//! Objects in holes are slower, so an arena starts to lend only when the heap would otherwise grow. While it then
+//! has mixed spans, holes come before free pages. Otherwise small survivors would pin each free page in turn, and
+//! the heap would grow again for every job whose blocks fit no hole.
 
 use super::mixed_spans::MixedSpans;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Batch;
 use crate::metadata::size_class::SizeClass;
 use crate::metadata::span_holes::Holes;
+use crate::metadata::span_list::SpanList;
 use crate::middle::central::CentralLists;
 use crate::middle::hollows::returned_in;
 use crate::middle::object_source::Contents;
 use crate::middle::page_source::PageSource;
-use crate::middle::span_set::{IfHeld, SetId, SpanSet};
+use crate::middle::span_set::{IfHeld, SetId, SpanSet, Surpluses};
 use crate::middle::tuning::SPANS_MIXED_PER_LOAN;
 
 /// The mixed spans of all arenas, and the lists that they come from.
@@ -31,19 +35,49 @@ impl<P: PageSource> Lending<'_, P> {
         work: impl FnOnce(&mut MixedSpans) -> T,
     ) -> Option<T> {
         let arena = self.central.arenas.get(id)?;
-        let mixed = &mut *if_held.lock(&arena.mixed)?;
+        let mut mixed = if_held.lock(&arena.mixed)?;
         let had_spans = mixed.bytes > 0;
-        let result = work(mixed);
+        let result = work(&mut mixed);
         debug_assert!(mixed.hollows.returned <= mixed.free_bytes && mixed.free_bytes <= mixed.bytes);
-        mixed.hollows.note_free(mixed.free_bytes);
+        let MixedSpans { hollows, free_bytes, .. } = &mut *mixed;
+        hollows.note_free(*free_bytes);
         if had_spans != (mixed.bytes > 0) {
             self.central.arenas.note_surplus(arena, SetId::Mixed, !had_spans);
         }
+        let emptied = core::mem::replace(&mut mixed.emptied, SpanList::new());
+        drop(mixed);
+        // SAFETY: all their objects are back.
+        unsafe { self.central.free_spans(id, emptied) };
         Some(result)
     }
 
-    /// Fills an empty batch with up to `most` objects from other classes' holes, those of `home` first.
+    /// Fills an empty batch with up to `most` objects from the holes of one arena.
     #[inline(never)]
+    pub fn borrow_in(
+        &self,
+        id: ArenaId,
+        class: SizeClass,
+        most: usize,
+        batch: &mut Batch,
+    ) -> Option<Contents> {
+        let (pages, surpluses) = (self.central.arenas.pages, &self.central.arenas.get(id)?.surpluses);
+        surpluses.iter().next()?;
+        self.with(id, IfHeld::Wait, |mixed| {
+            mixed.take(pages, class, most, batch);
+            if batch.len() < most
+                && let Some(lender) = self.find_lender(id, surpluses, class)
+            {
+                let mut left = SPANS_MIXED_PER_LOAN;
+                while left > 0 && batch.len() < most && self.mix_one(id, lender, mixed).is_some() {
+                    mixed.take(pages, class, most, batch);
+                    left -= 1;
+                }
+            }
+        });
+        (!batch.is_empty()).then_some(Contents::Unknown)
+    }
+
+    /// The same from any arena, `home` first.
     pub fn borrow(
         &self,
         home: ArenaId,
@@ -51,45 +85,19 @@ impl<P: PageSource> Lending<'_, P> {
         most: usize,
         batch: &mut Batch,
     ) -> Option<Contents> {
-        let arenas = self.central.arenas;
-        let others = arenas.iter().filter(|&(id, _)| id != home);
-        for (id, arena) in core::iter::once(arenas.get_or_first(home)).chain(others) {
-            if arena.surpluses.iter().next().is_none() {
-                continue;
-            }
-            self.with(id, IfHeld::Wait, |mixed| {
-                mixed.take(arenas.pages, class, most, batch);
-                if batch.len() < most
-                    && let Some(lender) = self.find_lender(id, arena.surpluses.iter(), class)
-                {
-                    let mut left = SPANS_MIXED_PER_LOAN;
-                    while left > 0 && batch.len() < most && self.mix_one(id, lender, mixed).is_some() {
-                        mixed.take(arenas.pages, class, most, batch);
-                        left -= 1;
-                    }
-                }
-            });
-            if !batch.is_empty() {
-                return Some(Contents::Unknown);
-            }
-        }
-        None
+        let others = self.central.arenas.iter().map(|(id, _)| id).filter(|&id| id != home);
+        core::iter::once(home).chain(others).find_map(|id| self.borrow_in(id, class, most, batch))
     }
 
     /// The list among `sets` with the most free bytes. The caller holds a lock, so busy lists are skipped.
-    fn find_lender(
-        &self,
-        id: ArenaId,
-        sets: impl Iterator<Item = SetId>,
-        to: SizeClass,
-    ) -> Option<SizeClass> {
+    fn find_lender(&self, id: ArenaId, sets: &Surpluses, to: SizeClass) -> Option<SizeClass> {
         let spare = |set| match set {
             SetId::List(class) if class != to => self.central.with(id, class, IfHeld::Skip, |list| {
                 (list.confirm_surplus() && list.span_to_mix().is_some()).then_some((list.free_bytes(), class))
             })?,
             _ => None,
         };
-        sets.filter_map(spare).max().map(|(_, class)| class)
+        sets.iter().filter_map(spare).max().map(|(_, class)| class)
     }
 
     /// Moves one of a list's emptiest spans to the mixed ones.

@@ -40,6 +40,8 @@ fn holes(map: &'static PageMap, span: SpanRef) -> Holes {
 pub struct MixedSpans {
     pub bytes: usize,
     pub free_bytes: usize,
+    /// Spans that have all their objects back. The holder of the lock frees them after it lets go.
+    pub emptied: SpanList,
     pub hollows: Hollows,
     /// The spans that have changed since they were purged, and then the others.
     shelves: [Shelves; 2],
@@ -66,14 +68,15 @@ impl MixedSpans {
 
     /// Files a span that has had objects back. An empty one moves to `emptied`.
     #[inline]
-    fn settle(&mut self, map: &PageMap, span: SpanRef, from: Place, emptied: &mut SpanList) {
+    fn settle(&mut self, map: &PageMap, span: SpanRef, from: Place) {
         if span.live() > 0 || span.purge() == Purge::Withheld {
             return self.refile(span, from, place_of(span));
         }
         self.refile(span, from, None);
         self.bytes -= span.pages().bytes();
         self.free_bytes -= span.pages().bytes();
-        self.hollows.let_go(map, span, emptied);
+        self.hollows.let_go(map, span);
+        self.emptied.push(span);
     }
 
     /// Adds a span of `class` that has just been mixed.
@@ -134,10 +137,10 @@ impl SpanSet for MixedSpans {
         holes(map, span).bits().is_free(bytes)
     }
 
-    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge, emptied: &mut SpanList) {
+    fn set_purge(&mut self, map: &'static PageMap, span: SpanRef, purge: Purge) {
         let from = place_of(span);
         span.set_purge(purge);
-        self.settle(map, span, from, emptied);
+        self.settle(map, span, from);
     }
 
     fn confirm_surplus(&mut self) -> bool {
@@ -151,14 +154,13 @@ impl SpanSet for MixedSpans {
         class: SizeClass,
         span: SpanRef,
         objects: &[Object],
-        emptied: &mut SpanList,
     ) -> usize {
         let from = place_of(span);
         let count = holes(map, span).put(class, objects);
         span.note_changed();
         self.objects[class] -= count;
         self.free_bytes += count * class.size();
-        self.settle(map, span, from, emptied);
+        self.settle(map, span, from);
         count
     }
 }

@@ -15,7 +15,7 @@ use crate::metadata::span_list::SpanList;
 use crate::middle::page_source::PageSource;
 use crate::middle::span_set::{IfHeld, SetId, SpanSet};
 use crate::middle::tuning::SPANS_SAMPLED;
-use crate::system::memory::Os;
+use crate::system::memory::{Os, SMALLEST_PAGE};
 
 /// Estimates of the bytes in backed hollows: all of them, and those that are due for release.
 #[derive(Default)]
@@ -110,25 +110,22 @@ impl<P: PageSource> Purger<'_, P> {
     fn purge_set(&self, id: (ArenaId, SetId), deadline: Option<Duration>, released: &mut usize) -> bool {
         let (map, os) = (self.pages().map(), self.pages().os());
         let (mut kernel_heeds, mut last) = (None, 0..0);
-        // The count bounds the loop although other threads go on freeing.
-        for _ in 0..2 * self.pages().backed().bytes() / self.page_size() {
+        // A page takes at most two turns. The count ends the loop although other threads go on freeing.
+        for _ in 0..2 * self.pages().backed().bytes() / SMALLEST_PAGE {
             let next = self.with_set(id, IfHeld::Wait, |set| self.withhold_next(set, deadline.is_none()));
             let Some((span, pages)) = next.flatten() else { break };
             if !pages.is_empty() {
                 // SAFETY: the pages are empty, and the span is withheld.
                 let is_released = *kernel_heeds.get_or_insert_with(|| os.heeds_releases())
                     && unsafe { self.pages().release_within_span(pages.clone(), &last) };
-                let mut emptied = SpanList::new();
                 self.with_set(id, IfHeld::Wait, |set| {
                     if is_released {
                         set.hollows().note_returned(self.pages(), pages.clone());
                         *released += pages.len();
                     }
                     let purge = if is_released { Purge::Hollow } else { Purge::Purged };
-                    set.set_purge(map, span, purge, &mut emptied);
+                    set.set_purge(map, span, purge);
                 });
-                // SAFETY: all of the span's objects are back.
-                unsafe { self.0.central.free_spans(id.0, emptied) };
                 last = pages;
             }
             if deadline.is_some_and(|deadline| os.now() >= deadline) {
@@ -159,8 +156,7 @@ impl<P: PageSource> Purger<'_, P> {
             stretch.end = page + self.page_size();
         }
         let purge = if stretch.is_empty() { Purge::Purged } else { Purge::Withheld };
-        // A filed span has objects out, so it does not empty here.
-        set.set_purge(self.pages().map(), span, purge, &mut SpanList::new());
+        set.set_purge(self.pages().map(), span, purge);
         Some((span, stretch))
     }
 }

@@ -1,7 +1,7 @@
 //! The runs that a supply holds, under its lock: cutting them, joining them and giving them back.
 
 use crate::back::free_runs::FreeRuns;
-use crate::back::request::Run;
+use crate::back::request::{Request, Run};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::demand::Demand;
 use crate::metadata::pages::{PageId, PageRange, Pages};
@@ -106,6 +106,12 @@ impl Stock {
     pub fn carve(&mut self, home: &Home<impl PageSource>, span: SpanRef, pages: Pages) -> Option<Run> {
         let (part, rest) = span.range().split_at(pages);
         Some(Run { span: self.divide(home, span, part, rest)?, backed: pages })
+    }
+
+    /// The run that suits a request best, cut to length.
+    #[inline]
+    pub fn take(&mut self, home: &Home<impl PageSource>, request: Request) -> Option<Run> {
+        self.carve(home, self.runs.choose(request)?, request.pages)
     }
 
     /// Takes a `part` of one of the runs, and keeps the `rest`. `None` if there is no record for that.

@@ -60,8 +60,8 @@ impl<'a, P: PageSource> Supply<'a, P> {
     }
 
     #[inline]
-    pub(super) fn lock(&self, if_held: IfHeld) -> Option<Guard<'a, Stock>> {
-        if_held.lock(&self.state.stock)
+    pub(super) fn try_lock(&self) -> Option<Guard<'a, Stock>> {
+        self.state.stock.try_lock()
     }
 
     #[inline]
@@ -122,7 +122,7 @@ impl<'a, P: PageSource> Supply<'a, P> {
 
     /// Fetches up to so many `runs` from the page heap. It gives the first, and stocks the others.
     #[inline]
-    pub fn fetch(&self, request: Request, runs: usize) -> Option<Run> {
+    pub(super) fn fetch(&self, request: Request, runs: usize) -> Option<Run> {
         let mut spares = SpanList::new();
         let run = self.home.pages.allocate_with_spares(request, runs - 1, &mut spares)?;
         run.span.set_arena(self.home.arena);
@@ -132,13 +132,6 @@ impl<'a, P: PageSource> Supply<'a, P> {
             self.home.pages.note_supplied(request.pages * count, Pages::ZERO);
         }
         Some(run)
-    }
-
-    /// A run from the stock as it is.
-    #[inline(never)]
-    pub(super) fn take(&self, if_held: IfHeld, request: Request) -> Option<Run> {
-        let lock = if if_held == IfHeld::Wait { self.lock_unless_starved() } else { self.lock(if_held) };
-        self.with_stock(lock, |stock| stock.carve(&self.home, stock.runs.choose(request)?, request.pages))?
     }
 
     /// Lengthens a run that is in use to `pages`, if the supply has the pages that follow it.
@@ -189,17 +182,15 @@ impl<'a, P: PageSource> Supply<'a, P> {
 
     /// Lets `revise` change what the supply keeps, and gives the rest back. Says how many bytes.
     pub fn trim(&self, if_held: IfHeld, revise: impl FnOnce(&mut Demand, usize)) -> usize {
-        let trimmed = self.with_stock(self.lock(if_held), |stock| {
+        let trimmed = self.with_stock(if_held.lock(&self.state.stock), |stock| {
             revise(&mut stock.demand, stock.runs.pages().0);
             stock.cut_to_demand(&self.home)
         });
         trimmed.map_or(0, Pages::bytes)
     }
 
-    /// Gives the page heap at least `pages`, or all that the supply has, unless its lock is held.
-    pub fn recall(&self, pages: Pages) {
-        self.with_stock(self.lock(IfHeld::Skip), |stock| {
-            stock.cut_to(&self.home, stock.runs.pages().saturating_sub(pages));
-        });
+    /// Gives all its pages to the page heap, unless its lock is held.
+    pub fn recall(&self) {
+        self.with_stock(self.try_lock(), |stock| stock.cut_to(&self.home, Pages::ZERO));
     }
 }

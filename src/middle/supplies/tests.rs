@@ -2,7 +2,6 @@
 
 use std::hash::{DefaultHasher, Hasher};
 
-use super::Supplies;
 use crate::back::request::Request;
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
@@ -65,7 +64,10 @@ fn many_arenas_whose_use_swings_take_from_each_other_and_stay_off_the_page_heaps
     }
     for (sizes, live) in [(32 << 10..256 << 10, 32), (264 << 10..2 << 20, 4)] {
         let (middle, mut hasher) = (middle(Backend::Legacy), DefaultHasher::new());
-        let mut below = |bound| (hasher.write_u8(0), hasher.finish() as usize % bound).1;
+        let mut below = |bound| {
+            hasher.write_u8(0);
+            hasher.finish() as usize % bound
+        };
         let mut blocks: Vec<Option<Block>> = (0..64 * live).map(|_| None).collect();
         let mut locks_in = |replacements| {
             let before = middle.arenas.pages.busiest_lock().counts().acquired;
@@ -102,38 +104,6 @@ fn many_arenas_whose_use_swings_take_from_each_other_and_stay_off_the_page_heaps
         // SAFETY: the heap is this case's alone.
         unsafe { middle.os().unmap_all() };
     }
-}
-
-#[test]
-fn arenas_that_take_turns_with_small_objects_do_not_grow_the_heap_beside_full_supplies() {
-    let (middle, class) = (middle(Backend::Legacy), class(8));
-    for turn in 0..40 {
-        let objects = take_spans(&middle, turn % 4, class, (8 << 20) / class.span_pages().bytes());
-        let (held, supplied) = (middle.arenas.pages.usage().in_use.bytes(), middle.supplied_bytes());
-        assert!(held < 20 << 20, "{held} bytes in turn {turn}, of which {supplied} in supplies");
-        // SAFETY: the objects are not used.
-        unsafe { middle.retire(class, &objects) };
-    }
-}
-
-#[test]
-fn a_miss_leaves_supplies_alone_that_are_each_a_small_share_of_the_heap() {
-    let (middle, class) = (middle(Backend::Legacy), class(8));
-    let homes = (0..40).map(|cpu| arena(&middle, cpu)).collect::<Vec<_>>();
-    let swing = |home| {
-        let runs = [(); 4].map(|()| middle.allocate_run(home, Request::of(Pages::holding(1 << 20))).unwrap());
-        runs.map(|run| run.span)
-    };
-    for _ in 0..4 {
-        let runs: Vec<_> = homes.iter().flat_map(|&home| swing(home)).collect();
-        // SAFETY: the runs are not used.
-        runs.into_iter().for_each(|span| unsafe { middle.deallocate_run(span) });
-    }
-    let held = || homes.iter().map(|&home| middle.supply(home).state.pages()).collect::<Vec<_>>();
-    let before = held();
-    assert!(middle.arenas.pages.has_much_in_supplies());
-    take_spans(&middle, 40, class, 4);
-    assert_eq!(held(), before);
 }
 
 #[test]
@@ -181,19 +151,6 @@ fn a_supply_that_is_in_use_is_passed_over_and_gets_its_runs_back_later() {
     }
     assert_ne!(foreign.arena(), home);
     assert_eq!(allocate(MIB * 3).address(), address);
-}
-
-#[test]
-fn a_recall_passes_over_a_supply_that_is_in_use_whichever_it_is() {
-    for busy in 1..8 {
-        let (middle, arenas) = pooled_arenas();
-        let (before, lock) = (middle.supplied_bytes(), middle.supply(arenas[busy]).state.raw_lock());
-        assert!(lock.acquire());
-        Supplies(&middle.arenas).recall_for(arenas[0], MIB);
-        // SAFETY: the lock was taken above.
-        unsafe { lock.release() };
-        assert!(middle.supplied_bytes() <= before - MIB.bytes(), "{busy}");
-    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering};
 
-use crate::metadata::arena_id::ArenaId;
+use super::arena_id::ArenaId;
 use crate::system::lock::{Lock, RawLock};
 use crate::system::memory::Os;
 
