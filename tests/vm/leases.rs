@@ -129,8 +129,9 @@ fn dozens_of_threads_that_take_turns_need_little_more_memory_than_on_two_cpus() 
     assert!(all < 1.5 * two);
 }
 
-/// Keeps every CPU replacing blocks of these sizes, and prints what they share.
-fn keep_all_cpus_busy(sizes: std::ops::Range<usize>, live: usize) {
+/// Keeps every CPU replacing blocks of these sizes, and checks what they share. For each 1,000 operations they
+/// may take the page heap's lock `most_locks` times. Without supplies it would be hundreds for all but small blocks.
+fn keep_all_cpus_busy(sizes: std::ops::Range<usize>, live: usize, most_locks: f64) {
     let (stop, operations, ready) = (AtomicBool::new(false), AtomicUsize::new(0), Barrier::new(CPUS));
     let work = |cpu| {
         assert!(move_to(cpu));
@@ -172,13 +173,15 @@ fn keep_all_cpus_busy(sizes: std::ops::Range<usize>, live: usize) {
     let rate = |count: fn(&Stats) -> u64| {
         (count(&after) - count(&before)) as f64 * 1000.0 / (ended - started) as f64
     };
+    let locks = rate(|stats| stats.page_heap_locks.acquisitions);
+    let waits =
+        rate(|stats| stats.page_heap_locks.waits + stats.central_locks.waits + stats.transfer_locks.waits);
+    let fences = rate(|stats| stats.fences);
     println!(
-        "\nblocks of {sizes:?}, for each 1,000 of {} operations: {:.3} page heap locks, {:.3} waits for any lock, {:.4} fences",
+        "\nblocks of {sizes:?}, for each 1,000 of {} operations: {locks:.3} page heap locks, {waits:.3} waits for any lock, {fences:.4} fences",
         ended - started,
-        rate(|stats| stats.page_heap_locks.acquisitions),
-        rate(|stats| stats.page_heap_locks.waits + stats.central_locks.waits + stats.transfer_locks.waits),
-        rate(|stats| stats.fences),
     );
+    assert!(locks < most_locks && waits < 2.0 && fences < 1.0);
 }
 
 #[test]
@@ -189,9 +192,9 @@ fn each_busy_cpu_ends_up_with_an_arena_and_leases_stop_moving() {
         let outcome = in_child(&[PER_CPU, ("KIND", kind)], || {
             assert_eq!(allowed_cpus().len(), CPUS);
             match std::env::var("KIND").unwrap().as_str() {
-                "small" => keep_all_cpus_busy(16..1024, 2000),
-                "medium" => keep_all_cpus_busy(8 << 10..256 << 10, 32),
-                _ => keep_all_cpus_busy(264 << 10..2 * MIB, 4),
+                "small" => keep_all_cpus_busy(16..1024, 2000, 0.2),
+                "medium" => keep_all_cpus_busy(8 << 10..256 << 10, 32, 15.0),
+                _ => keep_all_cpus_busy(264 << 10..2 * MIB, 4, 3.0),
             }
         });
         outcome.assert_passed(&[]);
