@@ -30,7 +30,10 @@ fn stress_and_account() {
             stats = released();
         }
     }
-    println!("leases moved {} times, with {} fences", stats.lease_moves, stats.fences);
+    println!(
+        "{} aborts; leases moved {} times, with {} fences",
+        stats.rseq_aborts, stats.lease_moves, stats.fences
+    );
     // As the C heap it also holds what libc keeps for threads.
     if !cfg!(feature = "malloc") {
         assert_eq!(

@@ -29,7 +29,7 @@ fn seen_or_too_early([_, seen]: [usize; 2]) -> bool {
 fn a_locks_holder_sees_what_the_one_before_did() {
     let add =
         |lock: &Lock<Relaxed<usize>>| lock.try_lock().map_or(0, |count| count.replace(count.get() + 1) + 1);
-    check(|| Lock::new(Relaxed::new(0)), [add, add], |answers| answers != [1, 1]);
+    check(16, || Lock::new(Relaxed::new(0)), [add, add], |answers| answers != [1, 1]);
 }
 
 #[test]
@@ -43,7 +43,7 @@ fn a_deferred_span_arrives_with_its_notes() {
     let receive =
         |(deferred, _): &State| deferred.take_all().next().map_or(TOO_EARLY, |span| span.backed().0);
     let set_up = || (DeferredSpans::new(), leak(Span::new(PageRange { start: PageId(1), pages: Pages(8) })));
-    check(set_up, [defer, receive], seen_or_too_early);
+    check(16, set_up, [defer, receive], seen_or_too_early);
 }
 
 struct Part(Relaxed<usize>);
@@ -61,7 +61,7 @@ unsafe impl Mapped for Part {
 fn an_arenas_part_is_prepared_before_it_is_found() {
     let make = |parts: &PerArena<Part>| parts.get_or_create(&Linux, ArenaId::FIRST).is_some().into();
     let find = |parts: &PerArena<Part>| parts.get(ArenaId::FIRST).map_or(TOO_EARLY, |part| part.0.get());
-    check(PerArena::new, [make, find], seen_or_too_early);
+    check(16, PerArena::new, [make, find], seen_or_too_early);
 }
 
 #[test]
@@ -75,12 +75,12 @@ fn whoever_finds_a_lease_finds_its_arena() {
         leases.lease(&Linux, CpuId(0), &Cell::default(), create).arena.index()
     };
     let find = |(leases, arena): &State| leases.held_by(CpuId(0)).map_or(TOO_EARLY, |_| arena.get());
-    check(|| (Box::new(Leases::new()), Relaxed::new(0)), [lease, find], seen_or_too_early);
+    check(16, || (Box::new(Leases::new()), Relaxed::new(0)), [lease, find], seen_or_too_early);
 }
 
 #[test]
 fn an_objects_class_is_known_while_its_span_becomes_mixed() {
-    const SIZE: usize = 1024;
+    const SIZE: usize = 64;
     type State = (&'static PageMap, SpanRef, usize);
     let with_one_object_out = || {
         let (map, class) = (page_map(), class_of(SIZE));
@@ -106,5 +106,5 @@ fn an_objects_class_is_known_while_its_span_becomes_mixed() {
         0
     };
     let look_up = |&(map, _, object): &State| map.object_class_at(object).map_or(0, |class| class.size());
-    check(with_one_object_out, [mix, look_up], |[_, size]| size == SIZE);
+    check(128, with_one_object_out, [mix, look_up], |[_, size]| size == SIZE);
 }

@@ -97,7 +97,7 @@ fn the_caches_of_a_thread_that_visits_every_cpu_are_bounded_and_then_drained() {
         let bound = match rseq_alloc::mode() {
             // However many CPUs there are.
             Mode::PerCpu => 3 * MIB / 2 + 4 * MIB + heap_bytes() / 4,
-            Mode::PerThread => 5 * MIB,
+            _ => 5 * MIB,
         };
         drop(blocks(4096, 64));
         assert!((1..=bound).contains(&cached_bytes()), "{}", stats());

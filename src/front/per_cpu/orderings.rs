@@ -36,5 +36,5 @@ fn a_new_user_and_a_thread_that_closes_the_slab_never_both_get_it() {
         let attached = caches.attach(&seat, Lease { arena: ArenaId::FIRST, holder: Some(CpuId(0)) });
         (attached.is_some() && slab.is_named(CpuId(0))).into()
     };
-    check(open_slab, [close, begin], |answers| answers != [1, 1]);
+    check(16, open_slab, [close, begin], |answers| answers != [1, 1]);
 }

@@ -32,5 +32,5 @@ fn the_owner_and_a_visitor_each_see_what_the_other_did_to_the_lists() {
         });
         use_number.flatten().unwrap_or(0)
     };
-    check(|| (Box::new(Record::new()), Relaxed::new(0)), [owner, visitor], |answers| answers != [1, 1]);
+    check(16, || (Box::new(Record::new()), Relaxed::new(0)), [owner, visitor], |answers| answers != [1, 1]);
 }

@@ -7,9 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use loom::sync::atomic::AtomicU64;
 
-/// loom counts making an atomic as a write, so all are made before the threads start.
-const MOST_WORDS: usize = 256;
-const STACK_BYTES: usize = 256 << 10;
+/// In words. Large values are built on the stack.
+const STACK_SIZE: usize = 64 << 10;
 
 struct Words {
     unused: Vec<Rc<AtomicU64>>,
@@ -24,11 +23,14 @@ loom::thread_local! {
 }
 
 pub(crate) fn is_running() -> bool {
-    WORDS.with_borrow(Option::is_some)
+    WORDS.try_with(|words| words.borrow().is_some()).unwrap_or(false)
 }
 
 /// What the race has added to the word at this address. `None` outside a race.
 pub(crate) fn difference_at(address: usize) -> Option<Rc<AtomicU64>> {
+    if !is_running() {
+        return None;
+    }
     WORDS.with_borrow_mut(|words| {
         let Words { unused, by_address } = words.as_mut()?;
         Some(by_address.entry(address).or_insert_with(|| unused.pop().expect("too many words")).clone())
@@ -48,25 +50,36 @@ pub(crate) fn is_fenced_by_others() -> bool {
     IS_FENCED_BY_OTHERS.with(Cell::get)
 }
 
+fn spawn(work: impl FnOnce() -> usize + Send + 'static) -> loom::thread::JoinHandle<usize> {
+    loom::thread::Builder::new().stack_size(STACK_SIZE).spawn(work).unwrap()
+}
+
 /// Requires `is_right` of the two threads' answers in every execution. So that the check can fail, it also
 /// requires a wrong answer once either thread has lost all its orderings and fences.
-pub fn check<S: 'static>(set_up: fn() -> S, threads: [fn(&S) -> usize; 2], is_right: fn([usize; 2]) -> bool) {
+///
+/// The threads may use this many atomic `words`. loom counts making one as a write, so all are made first.
+pub fn check<S: 'static>(
+    words: usize,
+    set_up: fn() -> S,
+    threads: [fn(&S) -> usize; 2],
+    is_right: fn([usize; 2]) -> bool,
+) {
     let holds = |weakened: Option<usize>| {
         let has_failed = &*Box::leak(Box::new(AtomicBool::new(false)));
         let mut model = loom::model::Builder::new();
         model.max_branches = 100_000;
         model.check(move || {
-            let state = std::ptr::from_ref(Box::leak(Box::new(set_up()))).expose_provenance();
-            let unused = (0..MOST_WORDS).map(|_| Rc::new(AtomicU64::new(0))).collect();
+            let state = spawn(move || Box::into_raw(Box::new(set_up())).expose_provenance()).join().unwrap();
+            let unused = (0..words).map(|_| Rc::new(AtomicU64::new(0))).collect();
             WORDS.set(Some(Words { unused, by_address: HashMap::new() }));
             let running = [0, 1].map(|index| {
-                loom::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
+                spawn(move || {
                     IS_WEAKENED.with(|flag| flag.set(weakened == Some(index)));
                     // SAFETY: the state is never freed, and only one of loom's threads runs at a time.
                     threads[index](unsafe { &*std::ptr::with_exposed_provenance(state) })
                 })
             });
-            let answers = running.map(|thread| thread.unwrap().join().unwrap());
+            let answers = running.map(|thread| thread.join().unwrap());
             WORDS.set(None);
             has_failed.fetch_or(!is_right(answers), Ordering::Relaxed);
         });
