@@ -11,6 +11,8 @@ use loom::sync::atomic::AtomicU64;
 const STACK_SIZE: usize = 64 << 10;
 
 struct Words {
+    /// A thread that has lost its orderings may run wild. Further words then keep their first values.
+    may_run_out: bool,
     unused: Vec<Rc<AtomicU64>>,
     by_address: HashMap<usize, Rc<AtomicU64>>,
 }
@@ -32,7 +34,10 @@ pub(crate) fn difference_at(address: usize) -> Option<Rc<AtomicU64>> {
         return None;
     }
     WORDS.with_borrow_mut(|words| {
-        let Words { unused, by_address } = words.as_mut()?;
+        let Words { may_run_out, unused, by_address } = words.as_mut()?;
+        if *may_run_out && unused.is_empty() {
+            return by_address.get(&address).cloned();
+        }
         Some(by_address.entry(address).or_insert_with(|| unused.pop().expect("too many words")).clone())
     })
 }
@@ -71,7 +76,7 @@ pub fn check<S: 'static>(
         model.check(move || {
             let state = spawn(move || Box::into_raw(Box::new(set_up())).expose_provenance()).join().unwrap();
             let unused = (0..words).map(|_| Rc::new(AtomicU64::new(0))).collect();
-            WORDS.set(Some(Words { unused, by_address: HashMap::new() }));
+            WORDS.set(Some(Words { may_run_out: weakened.is_some(), unused, by_address: HashMap::new() }));
             let running = [0, 1].map(|index| {
                 spawn(move || {
                     IS_WEAKENED.with(|flag| flag.set(weakened == Some(index)));
