@@ -68,18 +68,15 @@ fn children_show_under_their_top_level_name_however_many_there_are() {
         let tenant = Account::new("acme");
         let query = |number| {
             let query = tenant.child(format!("query {number}"));
-            (within(&query, || block(64 * KIB)), query)
+            (within(&query, || block(MIB)), query)
         };
         let _queries: Vec<_> = (0..1000).map(query).collect();
-        assert_eq!(
-            (listed(), detailed_stats().other_accounts_bytes),
-            (vec![("acme".into(), 64_000 * KIB)], 0)
-        );
+        assert_eq!((listed(), detailed_stats().other_accounts_bytes), (vec![("acme".into(), 1000 * MIB)], 0));
         #[cfg(feature = "profiling")]
         {
             let split = rseq_alloc::profiling::heap().split_by_account().live_flame_graph();
             assert!(
-                split.contains("acme&apos; (65,536,000 bytes") && !split.contains("&apos;query"),
+                split.contains("acme&apos; (1,048,576,000 bytes") && !split.contains("&apos;query"),
                 "{split}"
             );
         }
