@@ -8,6 +8,7 @@ use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::Pages;
 use crate::metadata::span::{SpanRef, SpanState};
 use crate::metadata::span_notes::Arrival;
+use crate::system::lock_order::rank;
 
 /// `mapped = in_use + free() + returned`. Pages that are withheld for a system call count as returned.
 #[repr(C)]
@@ -22,6 +23,8 @@ pub(super) struct Accounting {
     pub keeper: Keeper,
     pub space: FreeSpace,
 }
+
+rank!(Accounting, Pages);
 
 impl Accounting {
     pub const fn new(map: &'static PageMap) -> Self {

@@ -10,6 +10,7 @@ use crate::metadata::page_map::PAGES_PER_MAP_PAGE;
 use crate::metadata::pages::{PageId, PageRange, Pages};
 use crate::metadata::span_notes::Arrival;
 use crate::system::lock::{RawLock, WatchedLock};
+use crate::system::lock_order::rank;
 use crate::system::memory::{Commit, HUGE_PAGE, Os};
 
 /// Where a heap asks to be. Both places are far from the kernel's own choices, so that the heap grows
@@ -60,6 +61,8 @@ pub(super) struct AddressSpace {
     /// faults out of the whole heap, for long if the thread that grows it is then starved.
     next_commit: WatchedLock<Commit>,
 }
+
+rank!(Commit, AddressSpace);
 
 impl AddressSpace {
     pub const fn new(zone: Zone) -> Self {

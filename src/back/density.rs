@@ -8,6 +8,7 @@
 use core::ops::Range;
 
 use super::request::Kind;
+use crate::system::lock_order::rank;
 use crate::system::memory::{Os, SMALLEST_PAGE};
 
 /// A block is looked at in this many places, and is *filled* if more than half of them hold data.
@@ -52,6 +53,8 @@ impl Record {
 }
 
 pub(super) struct Density([Record; Kind::COUNT]);
+
+rank!(Density, Pages);
 
 impl Density {
     pub const fn new() -> Self {

@@ -13,6 +13,7 @@ use crate::metadata::pool::{Block, Pool};
 use crate::metadata::span::{Origin, Span, SpanRef, SpanState};
 use crate::metadata::span_list::SpanList;
 use crate::system::lock::{Lock, RawLock};
+use crate::system::lock_order::rank;
 use crate::system::memory::{Commit, Os};
 use crate::system::relaxed::Relaxed;
 
@@ -22,6 +23,8 @@ struct Mappings {
     /// Runs that have been freed. Whoever freed them may have held a lock, so they are still mapped.
     freed: SpanList,
 }
+
+rank!(Mappings, Pages);
 
 pub(super) struct Fallback {
     mappings: Lock<Mappings>,

@@ -6,6 +6,8 @@
 //! that much more from then on. Time passes in *periods*, whose length each tier chooses. What has
 //! lain unused through two of them is forgotten.
 
+use crate::system::lock_order::rank;
+
 /// One tier's record of demand, in the tier's own unit. All zeroes is the starting state.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Demand {
@@ -13,6 +15,8 @@ pub struct Demand {
     /// This period, and the one before.
     periods: [Period; 2],
 }
+
+rank!(Demand, Middle);
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Period {

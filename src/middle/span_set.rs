@@ -15,6 +15,7 @@ use crate::metadata::size_class::{CLASS_COUNT, MAX_BATCH, SizeClass};
 use crate::metadata::span::{Purge, SpanRef};
 use crate::metadata::span_list::SpanList;
 use crate::system::lock::{Guard, Lock};
+use crate::system::lock_order::Ranked;
 use crate::system::message::corrupt;
 
 /// One of an arena's sets.
@@ -43,7 +44,7 @@ pub enum IfHeld {
 
 impl IfHeld {
     #[inline]
-    pub fn lock<T>(self, lock: &Lock<T>) -> Option<Guard<'_, T>> {
+    pub fn lock<T: Ranked>(self, lock: &Lock<T>) -> Option<Guard<'_, T>> {
         if self == Self::Wait { Some(lock.lock()) } else { lock.try_lock() }
     }
 }

@@ -76,11 +76,13 @@ fn a_thread_gets_and_frees_runs_while_the_lock_is_held_for_good() {
         let heap = model.heap;
         let requests = [Pages::ONE, Pages::HUGE * 3, Pages::HUGE * 20].map(Request::of);
         requests.into_iter().for_each(|request| _ = model.allocate(request).unwrap());
-        let held = heap.shared.lock();
+        // Without a guard, since it stands for another thread's.
+        heap.busiest_lock().acquire();
         model.free_all();
         let kept = requests.map(|request| model.allocate(request).unwrap());
         model.free_runs([kept[1], kept[2]]);
-        drop(held);
+        // SAFETY: it was acquired above.
+        unsafe { heap.busiest_lock().release() };
         assert_eq!(heap.usage().in_use, Pages::ONE);
         model.free_all();
         assert_eq!(heap.usage().in_use, Pages::ZERO);

@@ -22,6 +22,7 @@ use crate::metadata::size_class::{ArrayLayout, PerClass, SizeClass, count_per_cl
 use crate::system::cpus::CpuId;
 use crate::system::local::SlabHead;
 use crate::system::lock::Lock;
+use crate::system::lock_order::rank;
 
 pub const NAME: usize = offset_of!(Slab, head.name);
 pub const ABORTS: usize = offset_of!(Slab, head.aborts);
@@ -47,6 +48,8 @@ pub struct Ledger {
     /// Each class's long array, or zero. One stays mapped once it is made.
     pub long_arrays: PerClass<usize>,
 }
+
+rank!(Ledger, Slab);
 
 impl Ledger {
     pub fn holder(&self) -> Option<CpuId> {

@@ -3,6 +3,7 @@
 use super::record::{Membership, Record};
 use crate::front::tuning::{BUDGET_VICTIMS, SMALLEST_THREAD_BUDGET};
 use crate::metadata::pool::Pool;
+use crate::system::lock_order::rank;
 use crate::system::thread::ThreadId;
 
 /// `granted` is the sum of the budgets. It exceeds `total` only because every thread gets the smallest budget.
@@ -16,6 +17,8 @@ pub struct Registry {
     granted: usize,
     total: usize,
 }
+
+rank!(Registry, Threads);
 
 impl Registry {
     pub const fn new(total: usize) -> Self {

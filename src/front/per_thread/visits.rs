@@ -15,6 +15,7 @@ use crate::front::tuning::{
 };
 use crate::middle::ObjectSource;
 use crate::system::clock::now;
+use crate::system::lock_order::rank;
 use crate::system::membarrier::fence_threads;
 
 /// The records that are handled under one taking of the lock. No two are the same.
@@ -33,6 +34,8 @@ pub struct Visit {
     task: Task,
     records_left: usize,
 }
+
+rank!(Visit, Visit);
 
 impl Visit {
     pub const NONE: Self = Self { task: Task::Suspend, records_left: 0 };

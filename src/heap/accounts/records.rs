@@ -16,6 +16,7 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize};
 use super::{Name, shelves};
 use crate::metadata::pool::{Block, Pool, Pooled};
 use crate::system::lock::{Lock, RawLock};
+use crate::system::lock_order::rank;
 use crate::system::memory::Linux;
 use crate::table::{Table, Zeroable};
 
@@ -95,6 +96,8 @@ struct Registry {
     /// By the digest of the name.
     founders: Table<AccountId>,
 }
+
+rank!(Registry, Observer);
 
 static REGISTRY: Lock<Registry> = Lock::new(Registry { pool: Pool::new(), founders: Table::new() });
 /// The head of the list of all records, which only grows. Written under the lock.

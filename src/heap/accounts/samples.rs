@@ -5,6 +5,7 @@
 //! The tables keep the size that they needed at the peak: at most 96 bytes for each sample, or 0.5 MiB in all.
 
 use crate::system::lock::{Lock, RawLock};
+use crate::system::lock_order::rank;
 use crate::system::relaxed::Relaxed;
 use crate::table::{Table, Zeroable};
 
@@ -61,6 +62,8 @@ unsafe extern "C" {
 
 #[repr(align(128))]
 struct Shard(Lock<Table<Sample>>);
+
+rank!(Table<Sample>, Observer);
 
 static SHARDS: [Shard; SHARD_COUNT] = [const { Shard(Lock::new(Table::new())) }; SHARD_COUNT];
 

@@ -6,20 +6,26 @@
 
 use super::records::{Link, Record};
 use crate::system::lock::{Lock, RawLock};
+use crate::system::lock_order::rank;
 use crate::system::thread;
 use crate::table::scatter;
 
 const SHELF_COUNT: usize = 32;
 
+/// The right to change a shelf.
+struct Shelving;
+
+rank!(Shelving, Observer);
+
 #[repr(align(128))]
 struct Shelf {
-    lock: Lock<()>,
+    lock: Lock<Shelving>,
     /// Written under the lock, as is each record's link to the next.
     top: Link,
 }
 
 static SHELVES: [Shelf; SHELF_COUNT] =
-    [const { Shelf { lock: Lock::new(()), top: Link::new() } }; SHELF_COUNT];
+    [const { Shelf { lock: Lock::new(Shelving), top: Link::new() } }; SHELF_COUNT];
 
 fn own_index() -> usize {
     (scatter(thread::identity() as u64) >> 32) as usize % SHELF_COUNT

@@ -1,20 +1,4 @@
-//! The order of all locks, and what the layers must do for `fork`.
-//!
-//! A thread that holds a lock waits only for one further down this list:
-//!
-//! | lock | guards |
-//! |---|---|
-//! | glibc's stream list | `fork` takes it after the handlers, and its holder may wait for one who allocates |
-//! | start | start-up |
-//! | schedule | upkeep's clock and history |
-//! | the making of slabs, then of arenas | the set of the other locks; only ever tried |
-//! | each slab's | that slab's name, limits and capacities; never two at once |
-//! | visit, then registry | a visit to all thread records; the records and their budgets |
-//! | leases | which CPU holds which arena |
-//! | each transfer cache's, central list's, supply's and set of mixed spans' | its contents; never two at once, but the holder of mixed spans tries lists |
-//! | address space | mapping more of it |
-//! | accounting, fallback, density | the page heap's free runs and span records; fallback mappings; samples |
-//! | profiler, guarded slots, and each of the ledger's and the accounts' | those records; never two at once |
+//! What the layers must do for `fork`. `system::lock_order` has the order of their locks.
 //!
 //! The forking thread takes them all, so the child gets consistent lists. A slab whose lock is free
 //! is consistent at every instruction. Objects in other threads' hands at that moment are lost to the child,

@@ -12,6 +12,7 @@ use crate::metadata::pages::{PAGE_SIZE, PageId, PageRange, Pages};
 use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass};
 use crate::metadata::span::{Span, SpanState};
 use crate::system::fault::set_accessible;
+use crate::system::lock_order::rank;
 use crate::system::memory::{Commit, LARGEST_PAGE, Linux, Os, page_size};
 use crate::table::{Mapped, Zeroable};
 
@@ -70,6 +71,8 @@ pub struct GuardedSlots {
     live: usize,
     frees: u64,
 }
+
+rank!(GuardedSlots, Observer);
 
 impl GuardedSlots {
     pub const BYTES: usize = SLOTS * STRIDE;

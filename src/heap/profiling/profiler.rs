@@ -12,6 +12,7 @@ use crate::heap::profiling::unwind::Stack;
 use crate::settings::Settings;
 use crate::system::clock::now;
 use crate::system::lock::Lock;
+use crate::system::lock_order::rank;
 
 pub(crate) struct Profiler {
     recorder: Recorder,
@@ -22,6 +23,8 @@ pub(crate) struct Profiler {
     /// When it ended, if it has.
     ended: Option<Duration>,
 }
+
+rank!(Profiler, Observer);
 
 pub(crate) static PROFILER: Lock<Profiler> = Lock::new(Profiler {
     recorder: Recorder::new(),

@@ -5,6 +5,7 @@ use core::time::Duration;
 use super::tuning::TICK;
 use crate::back::keeper::Habit;
 use crate::metadata::pages::Pages;
+use crate::system::lock_order::rank;
 
 /// What runs a tick.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,6 +28,8 @@ pub(super) struct Schedule {
     has_timer_until: Duration,
     pauses_until: Duration,
 }
+
+rank!(Schedule, Upkeep);
 
 impl Schedule {
     pub const fn new() -> Self {

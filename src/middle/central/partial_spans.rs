@@ -15,6 +15,7 @@ use crate::middle::object_source::Contents;
 use crate::middle::page_source::PageSource;
 use crate::middle::span_set::SpanSet;
 use crate::middle::tuning::{BYTES_TO_OFFER, LARGEST_SPACED, SPANS_SAMPLED};
+use crate::system::lock_order::rank;
 
 /// A span's *grade* is 0 if it is over half full, 1 if over a quarter, 2 if over an eighth, and otherwise 3.
 /// Each grade has two bins: the spans that have changed since they were purged, and then the others.
@@ -44,6 +45,8 @@ pub struct PartialSpans {
     /// The span that relocation was last filling. It may have left since.
     filling: Option<SpanRef>,
 }
+
+rank!(PartialSpans, Middle);
 
 #[inline]
 fn bin_for(class: SizeClass, live: usize, purge: Purge) -> Option<usize> {

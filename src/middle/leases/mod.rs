@@ -23,6 +23,7 @@ use crate::metadata::arena_id::ArenaId;
 use crate::system::cpus::{CpuId, MOST_CPUS};
 use crate::system::local::LastLease;
 use crate::system::lock::{RawLock, WatchedLock};
+use crate::system::lock_order::rank;
 use crate::system::memory::Os;
 use crate::system::relaxed::Relaxed;
 
@@ -44,6 +45,8 @@ struct Table {
     frozen: bool,
     need: Need,
 }
+
+rank!(Table, Leases);
 
 /// `by_cpu` and `holders` mirror each other, and `leased` counts their entries. They are written
 /// under the lock.

@@ -12,6 +12,7 @@ use crate::middle::hollows::Hollows;
 use crate::middle::page_source::PageSource;
 use crate::middle::span_set::SpanSet;
 use crate::middle::tuning::MISSES_PER_LOAN;
+use crate::system::lock_order::rank;
 use crate::system::memory::SMALLEST_PAGE;
 use crate::system::message::corrupt;
 
@@ -47,6 +48,8 @@ pub struct MixedSpans {
     shelves: [Shelves; 2],
     pub objects: PerClass<usize>,
 }
+
+rank!(MixedSpans, Middle);
 
 impl MixedSpans {
     #[inline]

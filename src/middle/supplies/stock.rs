@@ -9,6 +9,7 @@ use crate::metadata::span::SpanRef;
 use crate::metadata::span_list::SpanList;
 use crate::middle::page_source::PageSource;
 use crate::middle::tuning::{LONGEST_SUPPLIED, PAGES_PER_VISIT};
+use crate::system::lock_order::rank;
 
 /// The most that a stock keeps: two of the longest runs. Its pages cannot merge with the page heap's.
 pub const MOST_SUPPLIED: Pages = Pages(2 * LONGEST_SUPPLIED.0);
@@ -34,6 +35,8 @@ pub struct Stock {
     pub demand: Demand,
     pub runs: FreeRuns,
 }
+
+rank!(Stock, Middle);
 
 impl Stock {
     pub fn is_consistent(&self) -> bool {

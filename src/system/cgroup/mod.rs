@@ -16,6 +16,7 @@ use self::lines::{Limit, Membership, Mount, Version};
 use super::file::{Path, number};
 use super::stack::on_spare_stack;
 use super::syscall::Errno;
+use crate::system::lock_order::rank;
 
 // `/proc/self` is the main thread's, and lists no mounts once that has ended.
 pub const MEMBERSHIPS: &[u8] = b"/proc/thread-self/cgroup";
@@ -46,6 +47,8 @@ pub struct Group {
     /// The last limit that was read in full.
     limit: Option<usize>,
 }
+
+rank!(Group, Upkeep);
 
 impl Group {
     pub const fn new() -> Self {

@@ -7,6 +7,7 @@ use core::time::Duration;
 use super::{Access, Advice, Commit, HUGE_PAGE, LARGEST_PAGE, Os, SMALLEST_PAGE, page_size};
 use crate::system::clock;
 use crate::system::local::local;
+use crate::system::lock_order::assert_no_lock_held;
 use crate::system::syscall::{Errno, can_write, keeping_errno, syscall, word_holds};
 
 /// The real kernel.
@@ -73,6 +74,7 @@ unsafe fn relocate(from: Range<usize>, to: Range<usize>) -> bool {
 
 /// Runs a call of libc's that fails with -1, and leaves `errno` as it was.
 fn through_libc(call: impl FnOnce() -> isize) -> Result<usize, Errno> {
+    assert_no_lock_held();
     let was_inside = local().is_in_libc.replace(true);
     let result = keeping_errno(|| usize::try_from(call()).map_err(|_| Errno::last()));
     local().is_in_libc.set(was_inside);

@@ -153,6 +153,8 @@ pub struct Local {
     pub beyond_hard_limit: Cell<bool>,
     /// Whether the thread is giving memory back through libc, where a listener may allocate.
     pub is_in_libc: Cell<bool>,
+    #[cfg(debug_assertions)]
+    pub held_locks: super::lock_order::HeldLocks,
     /// Whether a child that nobody waits for may be running on this storage.
     #[cfg(feature = "malloc")]
     pub is_shared_for_good: Cell<bool>,
@@ -245,25 +247,28 @@ mod model {
     use super::{Cell, LastLease, Local, Seat, View};
 
     std::thread_local! {
-        static LOCAL: Local = const {
-            Local {
-                seat: Seat::new(),
-                cache: Cell::new(core::ptr::null()),
-                record: Cell::new(core::ptr::null()),
-                lease: Cell::new(LastLease { arena_plus_one: 0, cpu: 0 }),
-                successor: Cell::new(core::ptr::null_mut()),
-                bound: Cell::new(false),
-                beyond_hard_limit: Cell::new(false),
-                is_in_libc: Cell::new(false),
-                #[cfg(feature = "profiling")]
-                // SAFETY: integers and a flag.
-                sampling: unsafe { core::mem::zeroed() },
-                #[cfg(feature = "accounts")]
-                // SAFETY: integers.
-                accounting: unsafe { core::mem::zeroed() },
-            }
-        };
-    }
+            static LOCAL: Local = const {
+                Local {
+                    seat: Seat::new(),
+                    cache: Cell::new(core::ptr::null()),
+                    record: Cell::new(core::ptr::null()),
+                    lease: Cell::new(LastLease { arena_plus_one: 0, cpu: 0 }),
+                    successor: Cell::new(core::ptr::null_mut()),
+                    bound: Cell::new(false),
+                    beyond_hard_limit: Cell::new(false),
+                    is_in_libc: Cell::new(false),
+    #[cfg(debug_assertions)]
+    // SAFETY: integers.
+    held_locks: unsafe { core::mem::zeroed() },
+                    #[cfg(feature = "profiling")]
+                    // SAFETY: integers and a flag.
+                    sampling: unsafe { core::mem::zeroed() },
+                    #[cfg(feature = "accounts")]
+                    // SAFETY: integers.
+                    accounting: unsafe { core::mem::zeroed() },
+                }
+            };
+        }
 
     /// `with` may be compiled apart from its caller, and then stays a call through a pointer. `try_with`
     /// is always inlined.

@@ -1,5 +1,5 @@
 //! A futex lock that a forking thread can hold while fork handlers allocate.
-//! The order in which locks are taken is in `heap/process/locks.rs`.
+//! The order in which locks are taken is in `lock_order`.
 
 use core::cell::UnsafeCell;
 use core::ops::{Add, Deref, DerefMut};
@@ -9,6 +9,7 @@ use core::time::Duration;
 
 use super::thread;
 use crate::system::clock::now;
+use crate::system::lock_order::{Held, Ranked};
 use crate::system::relaxed::Relaxed;
 use crate::system::syscall::{futex_wait, futex_wake};
 
@@ -121,7 +122,7 @@ pub struct Lock<T> {
 // SAFETY: the lock lets one thread at a time reach the data.
 unsafe impl<T: Send> Sync for Lock<T> {}
 
-impl<T> Lock<T> {
+impl<T: Ranked> Lock<T> {
     pub const fn new(data: T) -> Self {
         let (contended, acquired) = (Relaxed::new(0), Relaxed::new(0));
         let raw = RawLock { state: AtomicU32::new(FREE), contended, acquired };
@@ -130,17 +131,21 @@ impl<T> Lock<T> {
 
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
-        Guard { lock: self, release: self.raw.acquire() }
+        Guard { lock: self, _held: Held::waiting(T::RANK), release: self.raw.acquire() }
     }
 
     /// For reading statistics, which should not show in them.
     pub fn lock_uncounted(&self) -> Guard<'_, T> {
-        Guard { lock: self, release: self.raw.try_acquire() || self.raw.wait() }
+        Guard {
+            lock: self,
+            _held: Held::waiting(T::RANK),
+            release: self.raw.try_acquire() || self.raw.wait(),
+        }
     }
 
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.raw.try_acquire().then(|| Guard { lock: self, release: true })
+        self.raw.try_acquire().then(|| Guard { lock: self, _held: Held::tried(T::RANK), release: true })
     }
 
     pub fn raw(&self) -> &RawLock {
@@ -156,7 +161,7 @@ pub struct WatchedLock<T> {
     lock: Lock<T>,
 }
 
-impl<T> WatchedLock<T> {
+impl<T: Ranked> WatchedLock<T> {
     pub const fn new(data: T) -> Self {
         Self { stalled_at: Relaxed::new(0), lock: Lock::new(data) }
     }
@@ -169,9 +174,10 @@ impl<T> WatchedLock<T> {
     /// `None` if the lock has not changed hands for `patience`, although this thread could run.
     #[inline]
     pub fn lock_unless_stalled(&self, patience: Duration) -> Option<Guard<'_, T>> {
+        let held = Held::waiting(T::RANK);
         let release = if self.lock.raw.try_acquire() { true } else { self.wait(patience)? };
         self.lock.raw.acquired.count();
-        Some(Guard { lock: &self.lock, release })
+        Some(Guard { lock: &self.lock, _held: held, release })
     }
 
     /// As [`RawLock::acquire`], or `None`.
@@ -213,6 +219,7 @@ impl<T> Deref for WatchedLock<T> {
 /// Access to a lock's data.
 pub struct Guard<'a, T> {
     lock: &'a Lock<T>,
+    _held: Held,
     release: bool,
 }
 
@@ -246,6 +253,10 @@ impl<T> Drop for Guard<'_, T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::system::lock_order::rank;
+
+    rank!(u64, Observer);
+    rank!(Relaxed<usize>, Observer);
 
     #[test]
     fn excludes_threads_that_are_preempted_while_holding_it() {
@@ -270,10 +281,11 @@ mod tests {
     #[test]
     fn a_waiter_gives_up_on_a_stalled_holder_and_trusts_the_next() {
         let (lock, patience) = (WatchedLock::new(()), Duration::from_millis(1));
-        let held = lock.lock();
+        assert!(lock.raw().acquire());
         assert!(lock.lock_unless_stalled(patience).is_none() && lock.is_stalled());
         assert!(lock.lock_unless_stalled(Duration::MAX).is_none());
-        drop(held);
+        // SAFETY: this thread acquired it.
+        unsafe { lock.raw().release() };
         assert!(lock.lock_unless_stalled(patience).is_some() && !lock.is_stalled());
     }
 

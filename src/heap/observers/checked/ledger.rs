@@ -3,6 +3,7 @@
 use core::alloc::Layout;
 
 use crate::system::lock::{Lock, RawLock};
+use crate::system::lock_order::rank;
 use crate::table::Table;
 use crate::table::Zeroable;
 
@@ -34,6 +35,8 @@ impl Entry {
 
 /// No thread holds two of its locks at once.
 pub struct Ledger([Lock<Table<Entry>>; SHARDS]);
+
+rank!(Table<Entry>, Observer);
 
 impl Ledger {
     pub const fn new() -> Self {
