@@ -78,6 +78,12 @@ mod guarded {
 
     #[test]
     fn misuse_is_reported_with_the_stacks_that_allocated_and_freed_the_block() {
+        /// The block starts a page only where those are 4 KiB.
+        const UNDERFLOW: &str = if cfg!(target_arch = "x86_64") {
+            "rseq-alloc: buffer underflow: write at offset -1 "
+        } else {
+            "rseq-alloc: buffer underflow: write at offset -"
+        };
         const AFTER_FREE: &[&str] = &[
             "rseq-alloc: use after free: write at offset 8 of the 48-byte block",
             "misused by",
@@ -104,8 +110,9 @@ mod guarded {
                         make(8192).add(8192).read_volatile();
                     },
                 ),
-                (&["rseq-alloc: buffer underflow: write at offset -1 "], || {
-                    scribble(make(crate::support::page_size()).wrapping_sub(1))
+                (&[UNDERFLOW], || {
+                    let block = make(4096);
+                    scribble(block.wrapping_sub(block.addr() % crate::support::page_size() + 1))
                 }),
                 (&["rseq-alloc: double free"], || {
                     let block = make(48);
