@@ -69,6 +69,11 @@ fn start() -> &'static Started {
         PER_THREAD.set_total(bytes);
     }
     prepare_for_exits();
+    // SAFETY: a sample is a block, and none is given out before start-up has ended.
+    #[cfg(feature = "accounts")]
+    unsafe {
+        super::accounts::prepare_filter();
+    }
     let (mode, reason) = match check_per_cpu(settings.mode) {
         Ok(()) => (Mode::PerCpu, "restartable sequences and their fence are available"),
         Err(reason) => (Mode::PerThread, reason),

@@ -74,8 +74,10 @@ fn holes_serve_other_sizes_at_the_hard_limit() {
 fn a_purge_releases_the_empty_pages_between_survivors_and_they_serve_again() {
     in_every_variant_at_once(&[], || {
         // The share of the kernel's pages that a tenth of such blocks leaves empty, at least.
-        for (quarter_pages, empty) in [(1, 0.6), (2, 0.75), (4, 0.85), (8, 0.85), (20, 0.85)] {
-            let size = quarter_pages * page_size() / 4;
+        let with_small_pages = [(1024, 0.6), (2048, 0.75), (4096, 0.85), (8192, 0.85), (20 << 10, 0.85)];
+        // Blocks of 16 KiB and more are staggered, so each survivor holds two larger pages.
+        let cases = if page_size() == 4096 { &with_small_pages[..] } else { &[(page_size(), 0.65)] };
+        for &(size, empty) in cases {
             let before = resident_bytes();
             let kept = survivors(32 * MIB, size, 10);
             let released = release_free_memory();
@@ -103,8 +105,10 @@ fn the_empty_pages_between_survivors_go_back_by_themselves() {
     in_every_variant_at_once(&[], || {
         let before = resident_bytes();
         let _kept = survivors(64 * MIB, page_size(), 10);
-        eventually("the pages have gone", || resident_bytes() < before + 14 * MIB);
-        assert!(stranded_and_resident(&stats()) < 6 * MIB, "{}", stats());
+        // Each survivor holds a second page where those are large.
+        let second_pages = if page_size() == 4096 { 0 } else { 7 * MIB };
+        eventually("the pages have gone", || resident_bytes() < before + 14 * MIB + second_pages);
+        assert!(stranded_and_resident(&stats()) < 6 * MIB + second_pages, "{}", stats());
     });
 }
 

@@ -33,6 +33,7 @@ pub use self::callbacks::Watch;
 pub use self::name::Name;
 pub use self::records::{AccountId, Handle};
 use self::samples::Sample;
+pub(super) use self::samples::prepare_filter;
 pub use self::sleepers::Sleeper;
 use crate::heap::exempt::exempt_from_hard_limit;
 use crate::system::clock::now;

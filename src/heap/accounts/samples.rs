@@ -6,6 +6,7 @@
 
 use crate::system::lock::{Lock, RawLock};
 use crate::system::lock_order::rank;
+use crate::system::memory::{Linux, Os};
 use crate::system::relaxed::Relaxed;
 use crate::table::{Table, Zeroable};
 
@@ -66,6 +67,19 @@ struct Shard(Lock<Table<Sample>>);
 rank!(Table<Sample>, Observer);
 
 static SHARDS: [Shard; SHARD_COUNT] = [const { Shard(Lock::new(Table::new())) }; SHARD_COUNT];
+
+/// Keeps huge pages out of the filter, where one count would cost 2 MiB or more. A write to a neighbouring
+/// variable may have brought one in already.
+///
+/// # Safety
+/// No sample has been taken yet.
+pub unsafe fn prepare_filter() {
+    let start = FILTER.as_ptr().addr();
+    let pages = Linux.whole_pages(start..start + COUNTS);
+    Linux.advise_huge(pages.start, pages.len(), false);
+    // SAFETY: as the caller promises, every count is still zero.
+    unsafe { Linux.release(pages.start, pages.len()) };
+}
 
 #[inline(always)]
 fn position(address: usize) -> usize {
