@@ -191,13 +191,14 @@ impl<O: Os> Shared<O> {
 impl<O: Os> Locked<'_, O> {
     #[inline]
     pub fn totals(&self) -> Totals {
+        let supplied = Pages(self.shared.supplied.0.load(Ordering::Relaxed));
         Totals {
             in_use: self.in_use,
-            supplied: Pages(self.shared.supplied.0.load(Ordering::Relaxed)),
+            supplied,
             sparse: self.apart + Pages(self.shared.sparse.load(Ordering::Relaxed)),
             purged: self.shared.purged(),
             free: self.free(),
-            eager: self.space.eager(self.in_use),
+            eager: self.space.eager(self.in_use.saturating_sub(supplied)),
             pinned: self.space.pinned(),
             elsewhere: self.shared.elsewhere(),
         }
