@@ -175,17 +175,29 @@ impl FreeSpace {
             let starting_at = |page| range_at(page).filter(|range| range.start == page && page < end);
             let ending_at =
                 |page| range_at(page - Pages::ONE).filter(|range| range.end() == page && page > start);
-            let upward = core::iter::successors(starting_at(around.start), |range| starting_at(range.end()));
-            let downward = core::iter::successors(ending_at(around.start), |range| ending_at(range.start));
-            for range in upward.chain(downward).filter(|range| (start..end).contains(&range.start)) {
-                let run = self.records.free_at(range.start);
-                if let Some(run) =
-                    run.filter(|run| run.filing().rank != self.placement.rank(map, run.range()))
-                {
-                    let backed = self.unfile(run);
-                    self.file(run, backed);
+            // Plain loops, since this ends the deepest chain of calls and chained iterators take more stack.
+            let mut page = around.start;
+            while let Some(range) = starting_at(page) {
+                page = range.end();
+                if range.start >= start {
+                    self.rerank_at(range.start);
                 }
             }
+            page = around.start;
+            while let Some(range) = ending_at(page).filter(|range| range.start >= start) {
+                page = range.start;
+                self.rerank_at(page);
+            }
+        }
+    }
+
+    /// Files the free run that starts at `page` again, if there is one and its rank has changed.
+    #[inline(always)]
+    fn rerank_at(&mut self, page: PageId) {
+        let (map, run) = (self.records.map, self.records.free_at(page));
+        if let Some(run) = run.filter(|run| run.filing().rank != self.placement.rank(map, run.range())) {
+            let backed = self.unfile(run);
+            self.file(run, backed);
         }
     }
 
