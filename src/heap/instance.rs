@@ -3,7 +3,7 @@
 use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, Ordering};
 
-use super::tiers::{Lower, Tiers};
+use super::tiers::Tiers;
 use super::whole::Heap;
 use super::whole::stakes::Stakes;
 use crate::back::page_heap::PageHeap;
@@ -28,14 +28,18 @@ pub(super) static SAMPLED_PAGES: PageHeap<Linux> = PageHeap::low(Linux, &PAGE_MA
 #[cfg(feature = "profiling")]
 pub(super) static SAMPLED: Middle<Linux> = Middle::new(&SAMPLED_PAGES, ArenaId::RESERVED);
 
-#[cfg(feature = "profiling")]
-const GUEST: Option<Lower<Linux>> = Some(Lower { middle: &SAMPLED, pages: &SAMPLED_PAGES });
-#[cfg(not(feature = "profiling"))]
-const GUEST: Option<Lower<Linux>> = None;
-
 static STAKES: Stakes = Stakes::new();
 pub(super) static HEAP: Heap<Linux> = Heap::new(
-    Tiers { per_cpu: &PER_CPU, per_thread: &PER_THREAD, middle: &MIDDLE, pages: &PAGE_HEAP, guest: GUEST },
+    Tiers {
+        per_cpu: &PER_CPU,
+        per_thread: &PER_THREAD,
+        middle: &MIDDLE,
+        pages: &PAGE_HEAP,
+        #[cfg(feature = "profiling")]
+        guest: Some(super::tiers::Lower { middle: &SAMPLED, pages: &SAMPLED_PAGES }),
+        #[cfg(not(feature = "profiling"))]
+        guest: None,
+    },
     &STAKES,
 );
 

@@ -27,6 +27,7 @@ pub enum Rank {
     /// The page heap's free runs and span records, its fallback mappings, or its samples of density.
     Pages,
     /// The records of the profiler, the guarded slots, the ledger or the accounts.
+    #[allow(dead_code, reason = "a build may have no observer")]
     Observer,
 }
 
