@@ -145,7 +145,7 @@ impl<'a> Pending<'a> {
     ///
     /// # Safety
     /// The objects came from this layer with this class, and the caller gives them up.
-    #[inline]
+    #[inline(never)] // Its caller goes on to free spans, in the deepest chain of calls.
     pub unsafe fn put_into(&mut self, set: &mut impl SpanSet, arena: ArenaId, id: SetId) {
         let (map, class) = (self.map, self.class);
         let mut unseen = core::mem::take(&mut self.bits);

@@ -64,13 +64,14 @@ impl<S: ObjectSource> PerThreadCaches<S> {
         bytes
     }
 
+    #[inline(never)]
     fn visit_few(&self, visit: &mut Visit, own: Option<&Record>) -> usize {
         let registry = &mut *self.registry.lock();
         let count = visit.records_left.min(registry.count());
         visit.records_left = visit.records_left.saturating_sub(RECORDS_PER_HOLD);
         let mut few: Few = [None; RECORDS_PER_HOLD];
         few.iter_mut().take(count).for_each(|slot| *slot = registry.read_on());
-        for record in few.into_iter().flatten() {
+        for record in few.iter().flatten().copied() {
             if visit.task != Task::EmptyIfSuspended {
                 record.suspend();
             }
@@ -144,6 +145,7 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     }
 
     /// Reaps a few records, and releases the pages of those that are no longer there.
+    #[inline(never)]
     fn tidy_records(&self) {
         // A process with one thread has none to reap, and makes no system call for that.
         if let Some(mut registry) = Some(self.registry.lock()).filter(|registry| registry.count() > 1) {

@@ -124,7 +124,7 @@ impl<H: Host> Heap<H> {
     ///
     /// # Safety
     /// The caller alone uses the `block`, which has these contents.
-    #[inline]
+    #[inline(never)] // Its caller refills first, which takes much of the stack.
     pub unsafe fn prepare_object(&self, block: Range<usize>, contents: Contents, zeroed: bool) {
         let Tiers { pages, .. } = self.tiers();
         let verdict = self.verdict(block.len(), zeroed);
@@ -167,7 +167,7 @@ impl<H: Host> Heap<H> {
     }
 
     /// Pages for a block of `size` bytes. `None` means that memory has run out.
-    #[inline]
+    #[inline(never)] // Its frame is gone by the time that `finish` runs upkeep.
     pub fn draft(&self, size: usize, align: usize, purpose: Purpose) -> Option<Draft<'_>> {
         let (arena, zeroed) = (self.tiers().lease().arena, purpose == Purpose::Zeroed);
         let stakes = self.verdict(size, zeroed);

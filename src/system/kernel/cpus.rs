@@ -32,6 +32,7 @@ impl CpuId {
 }
 
 /// The size of the kernel's CPU masks, learnt by asking for the affinity of thread `tid`.
+#[inline(never)] // Or its mask would stay on the stack through all that its caller does.
 pub fn affinity_mask_bytes(tid: usize) -> Result<usize, Errno> {
     let mut mask = [0u8; MOST_CPUS / 8];
     // SAFETY: the kernel writes at most the length of `mask`.
