@@ -43,6 +43,8 @@ pub struct Capacities {
     pub granted: usize,
     /// The bytes of ordered classes that have been freed since one last ran empty, as far as misses show.
     dropped: usize,
+    /// A batch's bytes for each miss since idle classes were last looked for.
+    pub missed: usize,
     /// The class that a thief looked at last.
     hand: SizeClass,
     pub classes: PerClass<ClassState>,
@@ -70,6 +72,7 @@ impl Capacities {
     /// Notes a miss, and says how many more slots the class should get.
     #[inline]
     pub fn note_miss(&mut self, class: SizeClass, miss: Miss) -> usize {
+        self.missed += class.batch() * class.size();
         let (capacity, state) = (self.of(class), &mut self.classes[class]);
         state.misses += 1;
         state.idleness = 0;

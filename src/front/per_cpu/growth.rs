@@ -36,7 +36,13 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         }
         let wanted = ledger.capacities.note_miss(class, miss);
         if wanted > 0 {
+            let granted = ledger.capacities.granted;
             self.grow(seat, slab, &mut ledger, class, wanted);
+            // Otherwise jobs of changing sizes fill the pool with objects that they are done with, which adds a
+            // quarter to the peak. With fewer misses to judge by, busy classes would look idle.
+            if ledger.capacities.granted > granted && ledger.capacities.missed > HEAP_PER_POOL * self.pool() {
+                self.shed_idle(seat, slab, &mut ledger);
+            }
         }
         ledger.capacities.of(class)
     }

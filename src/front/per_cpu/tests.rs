@@ -437,6 +437,19 @@ fn only_classes_that_have_stopped_missing_are_shed() {
 }
 
 #[test]
+fn a_slab_that_borrows_for_a_new_size_sheds_the_sizes_that_it_is_done_with() {
+    let (user, slab) = User::pinned();
+    let [old, other, steady, new] = [80, 96, 1, 64].map(|kib| class_of(kib << 10));
+    (0..20).for_each(|_| [old, other].into_iter().for_each(|class| user.swing(class, 30)));
+    user.caches.shed_idle_classes(&user.seat, user.arena);
+    (0..10).for_each(|_| user.swing(steady, 4000));
+    (0..20).for_each(|_| user.swing(new, 30));
+    assert_eq!((slab.length(old), slab.length(other)), (0, 0));
+    assert!(slab.length(new) > 0);
+    assert_eq!(audit(user.caches), user.caches.source.objects_out());
+}
+
+#[test]
 fn a_busy_slab_gives_up_a_quiet_class_and_its_grant_by_itself_and_an_idle_one_is_emptied() {
     let ((user, slab), quiet, busy) = (User::pinned(), class_of(80 << 10), class_of(64));
     (0..20).for_each(|_| [quiet, class_of(96 << 10)].into_iter().for_each(|class| user.swing(class, 30)));
