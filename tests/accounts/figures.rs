@@ -103,9 +103,11 @@ fn a_block_goes_to_the_account_that_grows_it() {
             [10_000, 20_000, 300_000, MIB, 2 * MIB, 40 * MIB, 80 * MIB].into_iter().enumerate()
         {
             let (grower, last) = (&tenants[turn % 2], &tenants[1 - turn % 2]);
+            // If the first block is a sample, it stands for more than the first size.
+            let peak = last.peak_bytes();
             within(grower, || pooled.reserve_exact(size));
             assert_eq!((grower.live_bytes(), last.live_bytes()), (usable(&pooled), 0), "{size}");
-            assert!(last.peak_bytes() < size);
+            assert_eq!(last.peak_bytes(), peak, "{size}");
         }
         assert!(within(&tenants[1], || pooled.try_reserve_exact(1 << 60)).is_err());
         assert_eq!(tenants.each_ref().map(Account::live_bytes), [usable(&pooled), 0]);
