@@ -39,5 +39,5 @@ fn setups(has_upkeep_thread: bool) -> impl Iterator<Item = Setup> {
 
 /// What docs/memory.md allows one kind of block to hold unwritten, in one arena.
 fn most_unwritten(block: usize) -> usize {
-    16 * MIB + 2 * block
+    16 * MIB + block
 }

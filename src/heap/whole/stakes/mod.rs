@@ -16,7 +16,7 @@ mod probe;
 
 use core::ops::Range;
 
-use self::probe::{Stake, mark, mark_if_resident, probes};
+use self::probe::{CELL, MOST_PROBES, Stake, mark, mark_if_resident, probes};
 use crate::back::request::Kind;
 use crate::back::tuning::MOST_UNWRITTEN;
 use crate::metadata::arena_id::ArenaId;
@@ -25,8 +25,6 @@ use crate::metadata::page_map::PageMap;
 use crate::system::memory::{Os, SMALLEST_PAGE};
 use crate::system::relaxed::Relaxed;
 
-/// The addresses that one probe stands for, at first.
-const CELL: usize = 1 << 20;
 /// What the pages of a new block hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holding {
@@ -44,9 +42,9 @@ pub enum Holding {
 #[repr(C, align(64))]
 pub struct Row {
     /// A bit for each slot that is in use.
-    open: Relaxed<u32>,
+    open: Relaxed<u64>,
     /// The same for those that were open when the row was last found full.
-    overdue: Relaxed<u32>,
+    overdue: Relaxed<u64>,
     /// The slot after the one that was last looked at alone.
     hand: Relaxed<u32>,
     /// How many overdue stakes have been written in the end, since one was not. The size of a cell follows from it.
@@ -58,7 +56,7 @@ pub struct Row {
 
 impl Row {
     /// A row that is not full has room for the stakes of any one block.
-    const SLOTS: u32 = 2 * MOST_UNWRITTEN;
+    const SLOTS: u32 = MOST_UNWRITTEN + MOST_PROBES as u32;
 
     /// The open stakes and their slots.
     #[inline]

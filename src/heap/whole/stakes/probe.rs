@@ -3,12 +3,17 @@
 use core::ops::Range;
 
 use crate::back::density::scatter;
-use crate::back::tuning::MOST_UNWRITTEN;
+use crate::back::tuning::OWN_MAPPING_FROM;
 use crate::metadata::page_map::PageMap;
 use crate::metadata::pages::PageId;
 use crate::metadata::size_class::CACHE_LINE;
 use crate::metadata::span::SpanState;
 use crate::system::memory::{Os, SMALLEST_PAGE};
+
+/// The addresses that one probe stands for, at first.
+pub(super) const CELL: usize = 1 << 20;
+/// The most probes in a block: all that the longest has which the heap usually serves.
+pub(super) const MOST_PROBES: usize = OWN_MAPPING_FROM.bytes() / CELL;
 
 /// The two words that a stake marks, counted from where the block's own 4 KiB start in the probe. A program that
 /// touches each page writes the first. In a table with entries of 8 or 16 bytes they cover every field.
@@ -71,7 +76,7 @@ impl Stake {
     }
 }
 
-/// The probes that lie in `part` of a block: one for each `unit` of addresses, and at most [`MOST_UNWRITTEN`].
+/// The probes that lie in `part` of a block: one for each `unit` of addresses, and at most [`MOST_PROBES`].
 /// Each is given as the address in its page that is a multiple of 4 KiB into the block. The rest of that page lies
 /// in the part too. Each `salt` gives other probes.
 #[inline]
@@ -81,7 +86,7 @@ pub(super) fn probes(
     unit: usize,
     salt: u32,
 ) -> impl Iterator<Item = usize> {
-    let step = (part.len().div_ceil(MOST_UNWRITTEN as usize) + unit - 1) & !(unit - 1);
+    let step = (part.len().div_ceil(MOST_PROBES) + unit - 1) & !(unit - 1);
     let mut cell = part.start & !(unit - 1);
     core::iter::from_fn(move || {
         while cell < part.end {
