@@ -10,7 +10,27 @@ use crate::system::arch::vfork::vfork_between;
 use crate::system::local::{SavedArea, local};
 use crate::system::syscall::{Errno, set_errno};
 
+/// glibc before 2.25 answers `getpid` from a copy in the calling thread's descriptor, unless that is negative. Its
+/// own `vfork` negates the copy while the child runs. So does this, if the copy is the caller's id times `sign`.
+#[cfg(target_env = "gnu")]
+fn negate_cached_pid(sign: libc::pid_t) {
+    use crate::system::{arch::vfork::OLD_GLIBC_PID_AT, process::glibc_minor_version, thread::process_id};
+
+    if glibc_minor_version().is_some_and(|minor| minor < 25) {
+        let expected = sign * process_id() as libc::pid_t;
+        // SAFETY: in these versions the descriptor has that field, and no other thread writes it.
+        unsafe {
+            let copy = (libc::pthread_self() as usize + OLD_GLIBC_PID_AT) as *mut libc::pid_t;
+            if libc::pthread_self() != 0 && copy.read_volatile() == expected {
+                copy.write_volatile(-expected);
+            }
+        }
+    }
+}
+
 extern "C" fn before_vfork() -> SavedArea {
+    #[cfg(target_env = "gnu")]
+    negate_cached_pid(1);
     local().seat.share()
 }
 
@@ -21,6 +41,8 @@ extern "C" fn before_vfork() -> SavedArea {
 unsafe extern "C" fn after_vfork(result: c_int, saved: SavedArea) -> libc::pid_t {
     // SAFETY: as the caller promises. The child has ended or has an address space of its own.
     unsafe { local().end_sharing(saved) };
+    #[cfg(target_env = "gnu")]
+    negate_cached_pid(-1);
     if result < 0 {
         set_errno(Errno(-result));
     }

@@ -1,5 +1,9 @@
 //! `vfork`, as the body of a naked function. The kernel has no call of that name here, so it is a `clone`.
 
+/// Where glibc before 2.25 keeps the process's id in a thread's descriptor.
+#[cfg(target_env = "gnu")]
+pub const OLD_GLIBC_PID_AT: usize = 0xd4;
+
 /// Calls `$before`, which gives one word, and makes the system call. The child returns zero. The parent
 /// returns through `$after`, which takes the kernel's answer and that word.
 ///
