@@ -1,6 +1,6 @@
 //! How much room a class should have in a cache, to judge by its misses. This is bookkeeping only.
 
-use super::tuning::{CLASS_BYTES, MOST_CLASS_OBJECTS};
+use super::tuning::{CLASS_BYTES, LARGE_DROP, MOST_CLASS_OBJECTS};
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::{PerClass, SizeClass, clamp, count_per_class};
 
@@ -70,6 +70,25 @@ impl Trend {
         *self = if miss == Miss::Empty { Self::RanEmpty } else { Self::RanFull };
         let ceiling = if turned { largest_capacity(class) } else { stream_capacity(class) };
         (2 * capacity).max(class.batch()).min(ceiling).max(capacity)
+    }
+}
+
+/// The bytes that a cache has had back since one of its classes last ran empty, as far as misses show. Classes above
+/// 16 KiB do not count: a few of their objects would make a drop large. Zero is the starting state.
+pub struct Dropped(pub usize);
+
+impl Dropped {
+    /// Notes a miss of a class with this capacity and this trend before it. True for the one that shows a large drop.
+    #[inline]
+    pub fn becomes_large(&mut self, class: SizeClass, capacity: usize, trend: Trend, miss: Miss) -> bool {
+        let before = self.0;
+        self.0 = match (miss, trend) {
+            _ if !class.is_lent() => before,
+            (Miss::Empty, _) => 0,
+            (Miss::Full, Trend::RanEmpty) => before + capacity * class.size(),
+            (Miss::Full, _) => before + batch_for(class, capacity) * class.size(),
+        };
+        (before..self.0).contains(&LARGE_DROP)
     }
 }
 

@@ -8,6 +8,10 @@ use core::time::Duration;
 /// while other CPUs grow the heap. The count is what a capacity's 16 bits can double to.
 pub const CLASS_BYTES: usize = 1 << 20;
 pub const MOST_CLASS_OBJECTS: usize = 1 << 15;
+/// After so many bytes of objects of up to 16 KiB are freed in a row, the caches return them to their spans.
+/// Otherwise the next structure is built in shuffled order, which costs 2 to 3%, and jobs of changing sizes leave
+/// objects that pin their spans, which doubles the peak.
+pub const LARGE_DROP: usize = 2 << 20;
 
 // Per-CPU caches.
 
@@ -17,9 +21,6 @@ pub const OWN_BUDGET: usize = 3 << 19;
 /// Without the pool, replacing blocks of 1 to 256 KiB takes five times as long; with only its fixed part, three.
 pub const SMALLEST_POOL: usize = 4 << 20;
 pub const HEAP_PER_POOL: usize = 4;
-/// After so many bytes of small objects are freed in a row, the slab returns them to their spans. Otherwise the
-/// next structure is built in shuffled order, which costs programs that build and drop trees 2 to 3%.
-pub const LARGE_DROP: usize = 2 << 20;
 /// Each miss that the budget cannot answer lets its class steal this many bytes. If each miss stole all that it
 /// wanted, large classes would take capacity back and forth, and miss twice as often.
 pub const CREDIT_PER_MISS: usize = 2 << 10;

@@ -258,12 +258,18 @@ impl<O: Os> Middle<O> {
         }
     }
 
-    /// Lets `revise` change what an arena's transfer caches and supply keep, and gives the rest back.
-    fn trim(&self, id: ArenaId, if_held: IfHeld, revise: impl Fn(&mut Demand, usize)) -> usize {
+    /// Lets `revise` change what an arena's transfer caches keep, and gives the rest back.
+    fn trim_transfer_caches(&self, id: ArenaId, revise: impl Fn(&mut Demand, usize)) -> usize {
         let Some(arena) = self.arenas.get(id) else { return 0 };
         // SAFETY: the cache held objects of that class, and no longer does.
         let trim = |class| arena.transfer.trim(class, &revise, |gone| unsafe { self.retire(class, gone) });
-        SizeClass::all().map(trim).sum::<usize>() + self.supply(id).trim(if_held, &revise)
+        SizeClass::all().map(trim).sum()
+    }
+
+    /// The same for its supply too.
+    fn trim(&self, id: ArenaId, if_held: IfHeld, revise: impl Fn(&mut Demand, usize)) -> usize {
+        let trim = |_| self.trim_transfer_caches(id, &revise) + self.supply(id).trim(if_held, &revise);
+        self.arenas.get(id).map_or(0, trim)
     }
 
     /// Ends a period in one arena, and gives back what went unused.
@@ -412,6 +418,10 @@ impl<O: Os> ObjectSource for Middle<O> {
             // SAFETY: as the caller promises.
             unsafe { self.put_in_spans(class, objects) };
         }
+    }
+
+    fn note_large_drop(&self, arena: ArenaId) {
+        self.trim_transfer_caches(arena, |demand, _| demand.keep_nothing());
     }
 
     #[inline]

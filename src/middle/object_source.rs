@@ -52,6 +52,9 @@ pub trait ObjectSource: Sync {
     /// As for [`Self::put`].
     unsafe fn retire(&self, class: SizeClass, objects: &[Object]);
 
+    /// Says that a user of this arena is dropping a large structure, whose objects should not wait on their way back.
+    fn note_large_drop(&self, arena: ArenaId);
+
     /// The size of the heap, which bounds what caches may hold.
     fn heap_bytes(&self) -> usize;
 

@@ -83,6 +83,8 @@ impl ObjectSource for FakeSource {
         }
     }
 
+    fn note_large_drop(&self, _: ArenaId) {}
+
     fn heap_bytes(&self) -> usize {
         0
     }

@@ -1,7 +1,7 @@
 //! How one slab shares its byte budget among the size classes. This is bookkeeping only.
 
-use crate::front::trend::{Miss, Trend, batch_for};
-use crate::front::tuning::{CREDIT_PER_MISS, LARGE_DROP};
+use crate::front::trend::{Dropped, Miss, Trend};
+use crate::front::tuning::CREDIT_PER_MISS;
 use crate::metadata::size_class::{PerClass, SizeClass};
 
 #[derive(Clone, Copy)]
@@ -41,10 +41,7 @@ pub struct Capacities {
     charged: usize,
     /// Budget that this slab has from the shared pool, beyond its own.
     pub granted: usize,
-    /// The bytes of ordered classes that have been freed since one last ran empty, as far as misses show.
-    dropped: usize,
-    /// A batch's bytes for each miss since idle classes were last looked for.
-    pub missed: usize,
+    dropped: Dropped,
     /// The class that a thief looked at last.
     hand: SizeClass,
     pub classes: PerClass<ClassState>,
@@ -72,7 +69,6 @@ impl Capacities {
     /// Notes a miss, and says how many more slots the class should get.
     #[inline]
     pub fn note_miss(&mut self, class: SizeClass, miss: Miss) -> usize {
-        self.missed += class.batch() * class.size();
         let (capacity, state) = (self.of(class), &mut self.classes[class]);
         state.misses += 1;
         state.idleness = 0;
@@ -82,14 +78,7 @@ impl Capacities {
     /// Whether a miss, which has not been noted yet, is the one that shows a large structure being dropped.
     #[inline]
     pub fn shows_large_drop(&mut self, class: SizeClass, miss: Miss) -> bool {
-        let (before, capacity) = (self.dropped, self.of(class));
-        self.dropped = match (miss, self.classes[class].trend) {
-            _ if !class.is_ordered() => before,
-            (Miss::Empty, _) => 0,
-            (Miss::Full, Trend::RanEmpty) => before + capacity * class.size(),
-            (Miss::Full, _) => before + batch_for(class, capacity) * class.size(),
-        };
-        (before..self.dropped).contains(&LARGE_DROP)
+        self.dropped.becomes_large(class, self.of(class), self.classes[class].trend, miss)
     }
 
     /// Notes that the budget kept a class `short` of bytes, and says how many it may steal now.

@@ -8,6 +8,7 @@ use super::handover::Reach;
 use super::slab::{Ledger, SHORT_ARRAYS, Slab};
 use crate::front::trend::{Miss, largest_capacity};
 use crate::front::tuning::{HEAP_PER_POOL, OWN_BUDGET, SMALLEST_POOL};
+use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::Object;
 use crate::metadata::size_class::SizeClass;
 use crate::middle::ObjectSource;
@@ -28,21 +29,23 @@ pub(super) fn long_array_bytes(class: SizeClass) -> usize {
 impl<S: ObjectSource> PerCpuCaches<S> {
     /// Adjusts a class's capacity to a miss, and gives it.
     #[inline]
-    pub(super) fn adapt(&self, seat: &Seat, slab: &Slab, class: SizeClass, miss: Miss) -> usize {
+    pub(super) fn adapt(
+        &self,
+        seat: &Seat,
+        slab: &Slab,
+        arena: ArenaId,
+        class: SizeClass,
+        miss: Miss,
+    ) -> usize {
         // Never waited for: its holder may have been preempted on this very CPU.
         let Some(mut ledger) = slab.ledger.try_lock() else { return slab.capacity(class) };
         if ledger.capacities.shows_large_drop(class, miss) {
             self.cut_to_streams(seat, slab, &mut ledger);
+            self.source.note_large_drop(arena);
         }
         let wanted = ledger.capacities.note_miss(class, miss);
         if wanted > 0 {
-            let granted = ledger.capacities.granted;
             self.grow(seat, slab, &mut ledger, class, wanted);
-            // Otherwise jobs of changing sizes fill the pool with objects that they are done with, which adds a
-            // quarter to the peak. With fewer misses to judge by, busy classes would look idle.
-            if ledger.capacities.granted > granted && ledger.capacities.missed > HEAP_PER_POOL * self.pool() {
-                self.shed_idle(seat, slab, &mut ledger);
-            }
         }
         ledger.capacities.of(class)
     }

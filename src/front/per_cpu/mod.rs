@@ -71,7 +71,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         if let Some(object) = (slab.length(class) > 0).then(|| sections::pop(seat.view(), class)).flatten() {
             return Some((object, Contents::Unknown));
         }
-        let capacity = self.adapt(seat, slab, class, Miss::Empty);
+        let capacity = self.adapt(seat, slab, lease.arena, class, Miss::Empty);
         let most = if fetch == Fetch::One { 1 } else { batch_for(class, capacity) };
         self.source.take(lease.arena, class, most, |batch, contents| {
             let object = batch.pop()?;
@@ -102,7 +102,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
             if slab.length(class) < slab.capacity(class) && push() {
                 return;
             }
-            let capacity = self.adapt(seat, slab, class, Miss::Full);
+            let capacity = self.adapt(seat, slab, lease.arena, class, Miss::Full);
             if push() {
                 return;
             }

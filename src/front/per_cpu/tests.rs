@@ -400,15 +400,15 @@ fn a_stream_gets_two_batches_and_a_swing_gets_its_depth() {
 #[test]
 fn a_large_drop_cuts_every_small_class_to_a_stream() {
     let (user, slab) = User::pinned();
-    let [other, dropped, medium] = [64, 512, 8192].map(class_of);
+    let [other, dropped, medium] = [64, 512, 24 << 10].map(class_of);
     (0..8).for_each(|_| {
-        [(other, 1000), (medium, 30)].into_iter().for_each(|(class, depth)| user.swing(class, depth))
+        [(other, 1000), (medium, 10)].into_iter().for_each(|(class, depth)| user.swing(class, depth))
     });
     assert!(slab.length(other) >= 1000);
     (0..8).for_each(|_| user.swing(dropped, 3 * LARGE_DROP / dropped.size()));
     assert_eq!((slab.length(other), slab.capacity(other)), (0, 2 * other.batch()));
     assert_eq!(slab.capacity(dropped), 2 * dropped.batch());
-    assert!(slab.length(medium) >= 30);
+    assert!(slab.length(medium) >= 10);
 }
 
 #[test]
@@ -434,19 +434,6 @@ fn only_classes_that_have_stopped_missing_are_shed() {
         (slab.length(old) * old.size() + slab.length(other) * other.size(), slab.length(new));
     assert_eq!(shed(), stale);
     assert_eq!((slab.length(old), slab.length(new), audit(user.caches)), (0, fresh, fresh));
-}
-
-#[test]
-fn a_slab_that_borrows_for_a_new_size_sheds_the_sizes_that_it_is_done_with() {
-    let (user, slab) = User::pinned();
-    let [old, other, steady, new] = [80, 96, 1, 64].map(|kib| class_of(kib << 10));
-    (0..20).for_each(|_| [old, other].into_iter().for_each(|class| user.swing(class, 30)));
-    user.caches.shed_idle_classes(&user.seat, user.arena);
-    (0..10).for_each(|_| user.swing(steady, 4000));
-    (0..20).for_each(|_| user.swing(new, 30));
-    assert_eq!((slab.length(old), slab.length(other)), (0, 0));
-    assert!(slab.length(new) > 0);
-    assert_eq!(audit(user.caches), user.caches.source.objects_out());
 }
 
 #[test]

@@ -70,12 +70,12 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         }
     }
 
-    /// Empties the ordered classes that have more room than a stream needs and takes that room away, if
-    /// that interrupts no other CPU. A large structure so goes back to its spans, which sort it.
+    /// After a large drop, empties the classes that have more room than a stream needs and takes that room away,
+    /// if that interrupts no other CPU.
     #[cold]
     pub(super) fn cut_to_streams(&self, seat: &Seat, slab: &Slab, ledger: &mut Ledger) {
         let Some(mut closed) = self.close(seat, slab, ledger, Reach::Here) else { return };
-        for class in SizeClass::all().take_while(|class| class.is_ordered()) {
+        for class in SizeClass::all().take_while(|class| class.is_lent()) {
             if slab.capacity(class) > stream_capacity(class) {
                 self.lower(&mut closed, class, 0, stream_capacity(class));
             }
@@ -83,17 +83,11 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         self.repay(closed.ledger);
     }
 
-    /// Empties the idle classes of an arena's slab if they hold much, and that interrupts no other CPU.
+    /// Empties the idle classes of an arena's slab if they hold much, and that interrupts no other CPU. A class is
+    /// idle if it has not missed since it was last looked at.
     pub fn shed_idle_classes(&self, seat: &Seat, arena: ArenaId) -> usize {
         let Some(slab) = self.slabs.get(arena) else { return 0 };
-        slab.ledger.try_lock().map_or(0, |mut ledger| self.shed_idle(seat, slab, &mut ledger))
-    }
-
-    /// The same for a slab whose ledger is given. A class is idle if it has not missed since it was last looked at.
-    #[cold]
-    #[inline(never)]
-    pub(super) fn shed_idle(&self, seat: &Seat, slab: &Slab, ledger: &mut Ledger) -> usize {
-        ledger.capacities.missed = 0;
+        let Some(mut ledger) = slab.ledger.try_lock() else { return 0 };
         let mut in_use = 0u128;
         for class in SizeClass::all() {
             let state = &mut ledger.capacities.classes[class];
@@ -106,7 +100,7 @@ impl<S: ObjectSource> PerCpuCaches<S> {
         if idle.clone().map(|class| slab.length(class) * class.size()).sum::<usize>() <= OWN_BUDGET {
             return 0;
         }
-        self.close(seat, slab, ledger, Reach::Here).map_or(0, |mut closed| {
+        self.close(seat, slab, &mut ledger, Reach::Here).map_or(0, |mut closed| {
             let bytes = idle.map(|class| self.lower(&mut closed, class, 0, slab.capacity(class) / 2)).sum();
             self.repay(closed.ledger);
             bytes

@@ -2,7 +2,7 @@
 
 use core::mem::MaybeUninit;
 
-use crate::front::trend::{Miss, Trend, batch_for, capacity_while_falling};
+use crate::front::trend::{Dropped, Miss, Trend, batch_for, capacity_while_falling, stream_capacity};
 use crate::front::{Spill, Taken};
 use crate::metadata::arena_id::ArenaId;
 use crate::metadata::batch::{Batch, Object, UPKEEP_BATCH};
@@ -27,12 +27,13 @@ struct List {
 pub struct ListArray {
     lists: PerClass<List>,
     trends: PerClass<Trend>,
+    dropped: Dropped,
 }
 
 impl ListArray {
     pub const fn new() -> Self {
         let lists = [const { List { head: None, length: 0, capacity: 0, low_water: 0 } }; CLASS_COUNT];
-        Self { lists: PerClass(lists), trends: PerClass([Trend::RanEmpty; CLASS_COUNT]) }
+        Self { lists: PerClass(lists), trends: PerClass([Trend::RanEmpty; CLASS_COUNT]), dropped: Dropped(0) }
     }
 }
 
@@ -40,13 +41,14 @@ impl ListArray {
 pub struct Lists<'a> {
     lists: &'a mut PerClass<List>,
     trends: &'a mut PerClass<Trend>,
+    dropped: &'a mut Dropped,
     bytes: &'a Relaxed<usize>,
 }
 
 impl<'a> Lists<'a> {
     #[inline(always)]
-    pub fn new(ListArray { lists, trends }: &'a mut ListArray, bytes: &'a Relaxed<usize>) -> Self {
-        Self { lists, trends, bytes }
+    pub fn new(ListArray { lists, trends, dropped }: &'a mut ListArray, bytes: &'a Relaxed<usize>) -> Self {
+        Self { lists, trends, dropped, bytes }
     }
 
     #[inline(always)]
@@ -107,7 +109,11 @@ impl<'a> Lists<'a> {
     }
 
     /// Adjusts a list's capacity to a miss, and gives it.
-    fn adapt(&mut self, class: SizeClass, miss: Miss) -> usize {
+    fn adapt(&mut self, source: &impl ObjectSource, arena: ArenaId, class: SizeClass, miss: Miss) -> usize {
+        if self.dropped.becomes_large(class, self.lists[class].capacity.into(), self.trends[class], miss) {
+            self.cut_to_streams(source);
+            source.note_large_drop(arena);
+        }
         let capacity = self.trends[class].note(class, self.lists[class].capacity.into(), miss);
         self.lists[class].capacity = capacity as u16;
         capacity
@@ -121,7 +127,7 @@ impl<'a> Lists<'a> {
         class: SizeClass,
         most: usize,
     ) -> Option<Taken> {
-        let capacity = self.adapt(class, Miss::Empty);
+        let capacity = self.adapt(source, arena, class, Miss::Empty);
         source.take(arena, class, batch_for(class, capacity).min(most), |batch, contents| {
             let object = batch.pop()?;
             // SAFETY: the source gave these up.
@@ -131,8 +137,8 @@ impl<'a> Lists<'a> {
     }
 
     /// Makes room in a full list.
-    pub fn overflow(&mut self, source: &impl ObjectSource, class: SizeClass, spill: Spill) {
-        let capacity = self.adapt(class, Miss::Full);
+    pub fn overflow(&mut self, source: &impl ObjectSource, arena: ArenaId, class: SizeClass, spill: Spill) {
+        let capacity = self.adapt(source, arena, class, Miss::Full);
         if self.has_room(class) {
             return;
         }
@@ -174,6 +180,17 @@ impl<'a> Lists<'a> {
             unsafe {
                 source.retire(class, self.pop_into(class, &mut slots[..UPKEEP_BATCH.min(count - done)]))
             };
+        }
+    }
+
+    /// After a large drop, empties the lists that have more room than a stream needs, and takes that room away.
+    #[cold]
+    fn cut_to_streams(&mut self, source: &impl ObjectSource) {
+        for class in SizeClass::all().take_while(|class| class.is_lent()) {
+            if usize::from(self.lists[class].capacity) > stream_capacity(class) {
+                self.retire(source, class, self.lists[class].length as usize);
+                self.lists[class].capacity = stream_capacity(class) as u16;
+            }
         }
     }
 

@@ -185,13 +185,20 @@ impl<S: ObjectSource> PerThreadCaches<S> {
     ///
     /// # Safety
     /// The caller is the record's owner, and gives up `object`, which is of this class.
-    pub unsafe fn overflow(&self, record: &Record, class: SizeClass, object: Object, spill: Spill) {
+    pub unsafe fn overflow(
+        &self,
+        record: &Record,
+        arena: ArenaId,
+        class: SizeClass,
+        object: Object,
+        spill: Spill,
+    ) {
         let keep = |lists: &mut Lists| {
             if lists.has_on_top(class, object) {
                 corrupt("double free", object.addr().get());
             }
             if !lists.has_room(class) {
-                lists.overflow(self.source, class, spill);
+                lists.overflow(self.source, arena, class, spill);
             }
             // SAFETY: as the caller promises.
             unsafe { lists.push(class, object) };

@@ -42,7 +42,7 @@ impl Owner {
         // SAFETY: the record is this thread's, and the tests give up objects of that class.
         unsafe {
             if !self.1.push::<true>(class, object) {
-                self.0.overflow(self.1, class, object, self.0.source.spill());
+                self.0.overflow(self.1, ArenaId::FIRST, class, object, self.0.source.spill());
             }
         }
     }

@@ -113,7 +113,7 @@ impl<H: Host> Heap<H> {
         // SAFETY: as the caller promises, and the record is this thread's.
         unsafe {
             match tiers.host().cache() {
-                Some(cache) => tiers.per_thread.overflow(cache, class, object, spill),
+                Some(cache) => tiers.per_thread.overflow(cache, tiers.own_arena(), class, object, spill),
                 None => tiers.per_cpu.overflow(tiers.host().seat(), tiers.lease(), class, object, spill),
             }
         }

@@ -122,6 +122,23 @@ fn many_producers_and_one_thread_that_only_frees_stay_near_the_live_size() {
 }
 
 #[test]
+fn jobs_of_changing_sizes_leave_little_in_the_caches() {
+    for setup in setups(false) {
+        let mut process = Process::new(setup, 1);
+        for size in [512, 1000, 2500, 4000, 6000, 9000, 15_000].repeat(8) {
+            // Each job's frees alternate with the next one's allocations, which gives its classes room.
+            let blocks: Vec<_> = (0..6 * MIB / size)
+                .map(|index| process.allocate(size * (8 + index % 3) / 10, 8, false))
+                .collect();
+            blocks.into_iter().for_each(|block| process.free(block));
+            let tiers = process.heap.tiers();
+            let in_spans = tiers.pages.usage().in_use.bytes() - tiers.middle.supplied_bytes();
+            assert!(in_spans < 5 * MIB, "{in_spans} after a job of {size}, {setup:?}");
+        }
+    }
+}
+
+#[test]
 fn a_few_frees_in_a_quiet_process_do_not_pin_their_spans() {
     for setup in setups(true) {
         let mut process = Process::new(setup, 1);
