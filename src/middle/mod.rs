@@ -420,6 +420,8 @@ impl<O: Os> ObjectSource for Middle<O> {
         }
     }
 
+    #[cold]
+    #[inline(never)]
     fn note_large_drop(&self, arena: ArenaId) {
         self.trim_transfer_caches(arena, |demand, _| demand.keep_nothing());
     }

@@ -28,6 +28,8 @@ struct Cache {
     /// a stream of allocations or of frees takes no lock here.
     may_learn: Relaxed<bool>,
     refuses: Relaxed<bool>,
+    /// Whether it has ever been offered objects.
+    is_used: Relaxed<bool>,
 }
 
 impl Cache {
@@ -103,6 +105,7 @@ impl TransferCaches {
             return false;
         }
         let demand = &mut *cache.demand.lock();
+        cache.is_used.set(true);
         let length = cache.length();
         let fits = length + objects.len() <= demand.kept()
             && (self.arrays.load(Ordering::Acquire) != 0 || self.map_arrays(os));
@@ -127,7 +130,7 @@ impl TransferCaches {
         mut retire: impl FnMut(&[Object]),
     ) -> usize {
         let cache = &self.caches[class];
-        if cache.longest.get() == 0 && !cache.may_learn.get() {
+        if !cache.is_used.get() {
             return 0;
         }
         let mut demand = cache.demand.lock();
