@@ -8,8 +8,8 @@ use rseq_alloc::stats;
 use testkit::Random;
 
 use crate::support::probes::*;
-use crate::support::resident_bytes;
 use crate::support::stress::{Stamped, allowed_cpus, move_to};
+use crate::support::{page_size, resident_bytes};
 
 /// Huge pages would hide the faults.
 const SMALL_PAGES: (&str, &str) = ("RSEQ_ALLOC_HUGE_PAGES", "off");
@@ -26,7 +26,8 @@ fn a_job_that_recurs_has_no_page_faults_from_its_third_run() {
             thread::sleep(Duration::from_millis(1100));
             faults
         });
-        assert!(faults[0] > 18_000 && faults[2].max(faults[3]) < 1500, "{faults:?}");
+        let [first, _, third, fourth] = faults.map(|count| count * page_size() / 4096);
+        assert!(first > 18_000 && third.max(fourth) < 1500, "{faults:?}");
     });
 }
 

@@ -5,7 +5,7 @@ use rseq_alloc::stats;
 
 use super::block::{Block, KIB};
 use crate::support::probes::*;
-use crate::support::resident_bytes;
+use crate::support::{page_size, resident_bytes};
 
 /// What `work` adds to the resident size.
 fn growth_from(work: impl FnOnce()) -> usize {
@@ -21,7 +21,7 @@ fn spare_capacity_stays_untouched_in_a_heap_that_has_huge_pages() {
         for size in [64 * KIB, 200 * KIB, MIB, 5 * MIB, 40 * MIB] {
             let grown = growth_from(|| (0..300).for_each(|_| Block::new(size).bytes()[..2000].fill(1)));
             // A page of each block, and for the largest one of the page map.
-            assert!(grown < 300 * 12 * KIB + 2 * MIB, "{grown} for blocks of {size}");
+            assert!(grown < 300 * 3 * page_size() + 2 * MIB, "{grown} for blocks of {size}");
         }
     });
 }
@@ -49,7 +49,7 @@ fn tables_do_not_soak_up_the_pages_of_scratch_buffers() {
                 }
             });
             assert!(
-                grown < 40 * MIB + 4 * size.min(12 * MIB) + rounds * 8 * KIB,
+                grown < 40 * MIB + 4 * size.min(12 * MIB) + rounds * 2 * page_size(),
                 "{grown} for blocks of {size}"
             );
         }
@@ -61,11 +61,11 @@ fn a_long_block_that_is_freed_with_a_protected_page_comes_back_writable() {
     in_every_variant_at_once(&[], || {
         for size in [300 * KIB, MIB, 9 * MIB, 64 * MIB].repeat(3) {
             const MADV_GUARD_INSTALL: i32 = 102;
-            let stack = Block::aligned(size, 4096, false).filled();
+            let (stack, page) = (Block::aligned(size, page_size(), false).filled(), page_size());
             // SAFETY: the pages are the block's. Kernels before 6.13 have no guard markers.
             unsafe {
-                assert_eq!(libc::mprotect(stack.0.cast(), 4096, libc::PROT_NONE), 0);
-                libc::madvise(stack.0.add(size / 2 / 4096 * 4096).cast(), 4096, MADV_GUARD_INSTALL);
+                assert_eq!(libc::mprotect(stack.0.cast(), page, libc::PROT_NONE), 0);
+                libc::madvise(stack.0.add(size / 2 / page * page).cast(), page, MADV_GUARD_INSTALL);
             }
             stack.free();
         }
@@ -136,7 +136,7 @@ fn a_sparse_table_costs_a_page_for_each_entry() {
             if size < 32 * MIB || !huge_page_setting().contains("[always]") {
                 let grown =
                     growth_from(|| (1..=1000).for_each(|key| table.bytes()[key * 2_654_435_761 % size] = 1));
-                assert!(grown < 5 * MIB, "{grown} in {size}");
+                assert!(grown < 1280 * page_size(), "{grown} in {size}");
             }
         }
     });
@@ -206,7 +206,7 @@ fn the_programs_own_advice_against_huge_pages_stays() {
             let _later = blocks(16 * MIB, 512);
             let write =
                 |table: &mut Block| table.bytes().iter_mut().step_by(2 * MIB).for_each(|byte| *byte = 1);
-            assert!(growth_from(|| tables.iter_mut().for_each(write)) < MIB);
+            assert!(growth_from(|| tables.iter_mut().for_each(write)) < 256 * page_size());
         });
     }
 }
@@ -327,6 +327,21 @@ fn advice_is_undone_for_the_first_blocks_of_a_size_and_the_longest_although_thei
         advise_and_reuse(MIB);
         (0..100).for_each(|_| Block::new(2 * MIB).filled().free());
         [3 * MIB, 600 * KIB].into_iter().for_each(advise_and_reuse);
+    });
+}
+
+#[test]
+fn a_block_that_starts_on_a_page_of_the_kernels_shares_its_last_with_no_other() {
+    in_every_variant_at_once(&[], || {
+        for size in (0..16).map(|step| 300 * KIB + step * 5 * KIB) {
+            for first in [size / 2, size, 2 * size] {
+                // SAFETY: the block is live.
+                let usable = unsafe {
+                    rseq_alloc::usable_size(Block::aligned(first, page_size(), false).resized(size).0)
+                };
+                assert!(usable >= size.next_multiple_of(page_size()), "{usable} for {size}, from {first}");
+            }
+        }
     });
 }
 

@@ -24,7 +24,7 @@ use crate::metadata::size_class::{MAX_SMALL_SIZE, SizeClass, stagger};
 use crate::metadata::span::{Origin, SpanRef, SpanState};
 use crate::metadata::span_notes::Marks;
 use crate::middle::Contents;
-use crate::system::memory::SMALLEST_PAGE;
+use crate::system::memory::{Os, SMALLEST_PAGE};
 
 /// What the caller wants of a new large block, beyond its size and alignment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +73,16 @@ pub fn class_after_resize(
     let stays_small =
         new_size <= GROWS_IN_PLACE_ABOVE || (class.is_some() && (new_size <= size || new_class == class));
     new_class.filter(|_| stays_small)
+}
+
+/// A block that is aligned to the kernel's page ends on one too, since advice for it reaches to the end of that page.
+#[inline]
+pub fn rounded_size(os: &impl Os, size: usize, align: usize) -> usize {
+    if align > PAGE_SIZE {
+        size.checked_next_multiple_of(align.min(os.page_size())).unwrap_or(size)
+    } else {
+        size
+    }
 }
 
 fn alignment(align: usize) -> Pages {
@@ -170,6 +180,7 @@ impl<H: Host> Heap<H> {
     #[inline(never)] // Its frame is gone by the time that `finish` runs upkeep.
     pub fn draft(&self, size: usize, align: usize, purpose: Purpose) -> Option<Draft<'_>> {
         let (arena, zeroed) = (self.tiers().lease().arena, purpose == Purpose::Zeroed);
+        let size = rounded_size(self.tiers().host(), size, align);
         let stakes = self.verdict(size, zeroed);
         let filling = match stakes {
             Some(Verdict::Clean) => Filling::Sparse,
@@ -240,12 +251,15 @@ impl<H: Host> Heap<H> {
         span
     }
 
-    /// Undoes any advice and protections for the pages that a block is giving up.
+    /// Undoes any advice and protections for the pages that a block is giving up. A larger page of the kernel's may
+    /// lie partly in what it keeps. That is undone too, or it would reach the next block there for good.
     #[inline]
     fn reset_advice(&self, span: SpanRef, kept: Pages) {
         if span.marks().may_have_advice && span.origin() == Origin::Heap && kept < span.pages() {
             let os = self.tiers().host();
-            let pages = os.whole_pages(span.range().split_at(kept).1.addresses());
+            let given_up = span.range().split_at(kept).1.addresses();
+            let start = (given_up.start - given_up.start % os.page_size()).max(span.address());
+            let pages = os.whole_pages(start..given_up.end);
             os.reset_advice(pages.start, pages.len());
             os.advise_huge(pages.start, pages.len(), false);
             self.freed.note(span.pages(), kept);
@@ -274,7 +288,7 @@ impl<H: Host> Heap<H> {
     /// # Safety
     /// The caller alone uses the block, which is aligned to `align`, and gives up its bytes from `size` on.
     pub unsafe fn resize_large(&self, span: SpanRef, size: usize, align: usize) -> bool {
-        let (before, pages) = (span.pages(), span.pages_for(size));
+        let (before, pages) = (span.pages(), span.pages_for(rounded_size(self.tiers().host(), size, align)));
         let was_at = span.block()..span.range().addresses().end;
         self.reset_advice(span, pages);
         let resize = |pages| {
