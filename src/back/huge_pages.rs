@@ -7,7 +7,8 @@
 //!
 //! A huge page normally faults in faster than its 512 small ones. It takes many milliseconds when
 //! the kernel must compact memory first, or a hypervisor has taken the free ones back. So the
-//! touches are timed, and huge pages are paused while they are slow.
+//! touches are timed, and huge pages are paused while they are slow. Where it gets no huge page, the heap has the
+//! small ones faulted in by one call, which takes little more than half as long as a fault for each.
 
 use core::ops::Range;
 use core::time::Duration;
@@ -78,7 +79,7 @@ impl HugePages {
 
     #[inline]
     fn are_allowed(&self, in_use: Pages) -> bool {
-        self.choice.get() != Choice::Never && in_use >= SMALLEST_HEAP_FOR_HUGE_PAGES && !self.is_paused()
+        self.choice.get() != Choice::Never && in_use >= SMALLEST_HEAP_FOR_HUGE_PAGES
     }
 
     fn ask(&self, os: &impl Os, range: PageRange) {
@@ -159,24 +160,38 @@ impl HugePages {
             _ => true,
         };
         if backed {
-            let (start, bytes) = (range.start.address(), range.pages.bytes());
-            let mut pages = range.addresses().step_by(HUGE_PAGE);
-            // SAFETY: the pages read as zero, and are this thread's alone. Releasing them frees the
-            // page tables that small pages left, which would keep huge ones out.
-            unsafe {
-                os.release(start, bytes);
-                self.ask(os, range);
-                _ = pages.all(|page| self.note_fault(self.fault_in(os, page)));
-            }
-            let touched_end = pages.next().unwrap_or(start + bytes);
-            backed = touched_end == start + bytes;
-            os.advise_huge(start, bytes, false);
-            Backed(shared.map).set(start..touched_end.min(run.span.range().end().address()));
+            let addresses = range.addresses();
+            // SAFETY: the pages read as zero, and are this thread's alone.
+            let touched_end = unsafe { self.fault_in_while_quick(os, range) };
+            let end = if os.populate(addresses.clone()) { addresses.end } else { touched_end };
+            backed = end == addresses.end;
+            Backed(shared.map).set(addresses.start..end.min(run.span.range().end().address()));
         }
         if let Some(rest) = rest {
             // SAFETY: the span was withheld, and still reads as zero.
             unsafe { shared.hand_in(rest, if backed { Arrival::Fetched } else { Arrival::Returned }) };
         }
+    }
+
+    /// Asks for huge pages in `range` until they are paused, and gives the address that it came to.
+    ///
+    /// # Safety
+    /// The range is whole huge pages, which read as zero and are the caller's alone.
+    unsafe fn fault_in_while_quick(&self, os: &impl Os, range: PageRange) -> usize {
+        let (start, bytes) = (range.start.address(), range.pages.bytes());
+        if self.is_paused() {
+            return start;
+        }
+        let mut pages = range.addresses().step_by(HUGE_PAGE);
+        // SAFETY: as the caller promises. Releasing them frees the page tables that small pages left, which would
+        // keep huge ones out.
+        unsafe {
+            os.release(start, bytes);
+            self.ask(os, range);
+            _ = pages.all(|page| self.note_fault(self.fault_in(os, page)));
+        }
+        os.advise_huge(start, bytes, false);
+        pages.next().unwrap_or(start + bytes)
     }
 
     /// Says how long it took. Before Linux 6.14 a release leaves the page table, so a touch gets a small

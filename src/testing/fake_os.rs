@@ -62,6 +62,7 @@ pub struct State {
     /// The ranges in which the kernel was asked to split one.
     pub splits: usize,
     pub collapses: usize,
+    pub populated_bytes: usize,
     /// The clocks, which only tests move.
     pub now: Duration,
     pub process_time: Duration,
@@ -220,6 +221,14 @@ impl Os for FakeOs {
         let mut state = self.state();
         state.holding(start, bytes);
         state.collapses += 1;
+    }
+
+    fn populate(&self, pages: Range<usize>) -> bool {
+        self.with_memory(|memory| memory.fill(pages.clone(), Data::Zero));
+        let mut state = self.state();
+        state.holding(pages.start, pages.len());
+        state.populated_bytes += pages.len();
+        true
     }
 
     fn heeds_releases(&self) -> bool {

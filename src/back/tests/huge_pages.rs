@@ -62,6 +62,16 @@ fn slow_faults_pause_huge_pages_for_three_rounds() {
 }
 
 #[test]
+fn dense_memory_is_faulted_in_by_one_call_while_huge_pages_are_paused() {
+    let heap = page_heap(Backend::Legacy);
+    assert!(!grow(heap, 18, 15));
+    let before = heap.os().state().populated_bytes;
+    assert!(!grow(heap, 60, 0));
+    heap.allocate(Request { filling: Filling::Sparse, ..Request::of(Pages::HUGE * 4) }).unwrap();
+    assert_eq!(heap.os().state().populated_bytes - before, 42 << 20);
+}
+
+#[test]
 fn the_hugepage_back_end_waits_for_slow_faults() {
     assert!(grow(page_heap(Backend::HugePage), 24, 15));
 }

@@ -230,6 +230,12 @@ impl Os for Linux {
         let _ = unsafe { advise(start, bytes, MADV_COLLAPSE) };
     }
 
+    fn populate(&self, pages: Range<usize>) -> bool {
+        const MADV_POPULATE_WRITE: i32 = 23;
+        // SAFETY: this advice changes no contents. Kernels before 5.14 refuse it.
+        unsafe { advise(pages.start, pages.len(), MADV_POPULATE_WRITE) }.is_ok()
+    }
+
     fn split_huge(&self, start: usize, bytes: usize) {
         // SAFETY: this advice changes no contents.
         let _ = unsafe { advise(start, bytes, libc::MADV_COLD) };

@@ -133,6 +133,9 @@ pub trait Os: Sync + Access {
     /// Has the kernel put small pages together into huge ones, if it can.
     fn collapse_huge(&self, start: usize, bytes: usize);
 
+    /// Faults in whole pages that read as zero, all in one call. False if the kernel cannot.
+    fn populate(&self, pages: Range<usize>) -> bool;
+
     /// Makes whole pages writable and unguarded, and has them go to forked children and into core dumps, as new
     /// memory does.
     fn reset_advice(&self, start: usize, bytes: usize);

@@ -124,7 +124,7 @@ fn many_producers_and_one_thread_that_only_frees_stay_near_the_live_size() {
 #[test]
 fn jobs_of_changing_sizes_leave_little_in_the_caches() {
     for setup in setups(false) {
-        let mut process = Process::new(setup, 1);
+        let process = Process::new(setup, 1);
         for size in [512, 1000, 2500, 4000, 6000, 9000, 15_000].repeat(8) {
             // Each job's frees alternate with the next one's allocations, which gives its classes room.
             let blocks: Vec<_> = (0..6 * MIB / size)
