@@ -102,7 +102,8 @@ fn releasing_alternate_blocks_does_not_multiply_the_mappings() {
         let blocks: Vec<_> = (0..2000).map(|_| c::malloc(320 << 10)).collect();
         blocks.iter().step_by(2).for_each(|&block| c::free(block));
         c::malloc_trim(0);
-        assert!(c::mallinfo2().arena < 1100 * (320 << 10), "the blocks were not released");
+        let shared = support::excess_of_pages(1000);
+        assert!(c::mallinfo2().arena < 1100 * (320 << 10) + shared, "the blocks were not released");
         assert!(mappings() < before + 50, "{before} to {}", mappings());
     });
 }

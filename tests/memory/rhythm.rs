@@ -9,7 +9,7 @@ use testkit::Random;
 
 use crate::support::probes::*;
 use crate::support::stress::{Stamped, allowed_cpus, move_to};
-use crate::support::{page_size, resident_bytes};
+use crate::support::{excess_of_pages, page_size, resident_bytes};
 
 /// Huge pages would hide the faults.
 const SMALL_PAGES: (&str, &str) = ("RSEQ_ALLOC_HUGE_PAGES", "off");
@@ -86,7 +86,7 @@ fn a_process_with_one_thread_gives_a_spike_back_as_it_frees_it_in_any_order() {
                     (1..spike.len()).for_each(|index| spike.swap(index, random.below(index)));
                 }
                 drop(spike);
-                assert!(resident_bytes() < before + 14 * MIB, "{}", stats());
+                assert!(resident_bytes() < before + 14 * MIB + excess_of_pages(256), "{}", stats());
                 assert_eq!((thread_count(), stats().upkeep_thread_running), (1, false));
             });
         }

@@ -17,6 +17,12 @@ fn survivors(bytes: usize, size: usize, one_in: usize) -> Vec<Stamped> {
     blocks
 }
 
+/// What purging finds between survivors of one page each, if it would find `bytes` with small pages. With pages of
+/// 64 KiB a span has only four of them, and each survivor lies in two.
+fn purged_share_of(bytes: usize) -> usize {
+    if page_size() < 64 << 10 { bytes } else { bytes / 8 }
+}
+
 fn stranded_and_resident(stats: &Stats) -> usize {
     stats.stranded_bytes() - stats.stranded_returned_bytes
 }
@@ -118,7 +124,7 @@ fn a_program_that_runs_upkeep_itself_hears_of_those_pages() {
         let (_kept, released) = (survivors(64 * MIB, page_size(), 4), std::cell::Cell::new(0));
         eventually("upkeep has counted the pages", || {
             released.set(released.get() + rseq_alloc::upkeep());
-            released.get() > 24 * MIB
+            released.get() > purged_share_of(24 * MIB)
         });
     });
 }
@@ -128,7 +134,7 @@ fn above_the_soft_limit_they_go_back_even_from_a_dense_heap() {
     in_every_variant_at_once(&[("RSEQ_ALLOC_SOFT_LIMIT", "32M")], || {
         let _dense = blocks(96 * MIB, 2048);
         let _kept = survivors(4 * MIB, page_size(), 4);
-        eventually("the pages have gone", || stats().stranded_returned_bytes > MIB);
+        eventually("the pages have gone", || stats().stranded_returned_bytes > purged_share_of(MIB));
     });
 }
 
@@ -147,7 +153,9 @@ fn upkeep_breaks_no_huge_page_for_a_few_empty_pages() {
 fn a_job_that_comes_back_keeps_the_pages_between_its_survivors() {
     in_every_variant_at_once(&[], || {
         let _kept = survivors(32 * MIB, page_size(), 4);
-        eventually("the first spike has gone", || stats().stranded_returned_bytes > 16 * MIB);
+        eventually("the first spike has gone", || {
+            stats().stranded_returned_bytes > purged_share_of(16 * MIB)
+        });
         drop(blocks(24 * MIB, page_size()));
         let start = Instant::now();
         while start.elapsed() < Duration::from_secs(4) {

@@ -5,7 +5,7 @@ use rseq_alloc::stats;
 
 use super::block::{Block, KIB};
 use crate::support::probes::*;
-use crate::support::{page_size, resident_bytes};
+use crate::support::{excess_of_pages, page_size, resident_bytes};
 
 /// What `work` adds to the resident size.
 fn growth_from(work: impl FnOnce()) -> usize {
@@ -31,7 +31,7 @@ fn sparse_blocks_stay_sparse_soon_after_dense_ones_of_their_size() {
     in_every_variant_at_once(&[], || {
         (0..20).for_each(|_| _ = Block::new(MIB).filled());
         let grown = growth_from(|| (0..300).for_each(|_| Block::new(MIB).bytes()[..2000].fill(1)));
-        assert!(grown < 7 * MIB, "{grown}");
+        assert!(grown < 7 * MIB + excess_of_pages(300), "{grown}");
     });
 }
 
@@ -120,7 +120,7 @@ fn moving_a_barely_used_block_leaves_its_spare_room_untouched() {
             buffers.iter_mut().for_each(|buffer| buffer.bytes()[..2000].fill(1));
             let growth =
                 growth_from(|| buffers.iter_mut().for_each(|buffer| *buffer = buffer.resized(2 * size)));
-            assert!(growth < 40 * size / 4, "{growth} for blocks of {size}");
+            assert!(growth < 40 * size / 4 + excess_of_pages(80), "{growth} for blocks of {size}");
             assert!(buffers.iter_mut().all(|buffer| buffer.bytes()[..2000] == [1; 2000]));
         }
     });

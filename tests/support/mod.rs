@@ -110,6 +110,11 @@ pub fn page_size() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
+/// How much more so many of the kernel's pages hold than they would at 4 KiB each.
+pub fn excess_of_pages(count: usize) -> usize {
+    count * (page_size() - 4096)
+}
+
 /// The process's resident size, in bytes.
 pub fn resident_bytes() -> usize {
     let rollup = std::fs::read_to_string("/proc/self/smaps_rollup").unwrap();
