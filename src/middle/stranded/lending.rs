@@ -44,10 +44,12 @@ impl<P: PageSource> Lending<'_, P> {
         if had_spans != (mixed.bytes > 0) {
             self.central.arenas.note_surplus(arena, SetId::Mixed, !had_spans);
         }
-        let emptied = core::mem::replace(&mut mixed.emptied, SpanList::new());
-        drop(mixed);
-        // SAFETY: all their objects are back.
-        unsafe { self.central.free_spans(id, emptied) };
+        if mixed.emptied.first().is_some() {
+            let emptied = core::mem::replace(&mut mixed.emptied, SpanList::new());
+            drop(mixed);
+            // SAFETY: all their objects are back.
+            unsafe { self.central.free_spans(id, emptied) };
+        }
         Some(result)
     }
 
@@ -90,17 +92,25 @@ impl<P: PageSource> Lending<'_, P> {
     }
 
     /// The list among `sets` with the most free bytes. The caller holds a lock, so busy lists are skipped.
+    #[inline(never)] // A batch is on the stack, so this frame and the next must not add up.
     fn find_lender(&self, id: ArenaId, sets: &Surpluses, to: SizeClass) -> Option<SizeClass> {
-        let spare = |set| match set {
-            SetId::List(class) if class != to => self.central.with(id, class, IfHeld::Skip, |list| {
-                (list.confirm_surplus() && list.span_to_mix().is_some()).then_some((list.free_bytes(), class))
-            })?,
-            _ => None,
-        };
-        sets.iter().filter_map(spare).max().map(|(_, class)| class)
+        let mut best = None;
+        for set in sets.iter() {
+            if let SetId::List(class) = set
+                && class != to
+            {
+                self.central.with(id, class, IfHeld::Skip, |list| {
+                    if list.confirm_surplus() && list.span_to_mix().is_some() {
+                        best = best.max(Some((list.free_bytes(), class)));
+                    }
+                });
+            }
+        }
+        best.map(|(_, class)| class)
     }
 
     /// Moves one of a list's emptiest spans to the mixed ones.
+    #[inline(never)]
     fn mix_one(&self, arena: ArenaId, class: SizeClass, mixed: &mut MixedSpans) -> Option<()> {
         let pages = self.central.arenas.pages;
         self.central.with(arena, class, IfHeld::Skip, |list| {
