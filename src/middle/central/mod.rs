@@ -91,9 +91,14 @@ impl<P: PageSource> CentralLists<'_, P> {
 
     /// The same from any list, for when memory has run out.
     pub fn take_from_any(&self, class: SizeClass, most: usize, batch: &mut Batch) -> Option<Contents> {
-        self.arenas.iter().find_map(|(id, _)| {
-            self.with(id, class, IfHeld::Wait, |list| list.take(self.arenas.pages, id, class, most, batch))?
-        })
+        // With `find_map` this takes half a KiB more of the stack, under the batch.
+        for (id, _) in self.arenas.iter() {
+            let take = |list: &mut PartialSpans| list.take(self.arenas.pages, id, class, most, batch);
+            if let Some(contents) = self.with(id, class, IfHeld::Wait, take).flatten() {
+                return Some(contents);
+            }
+        }
+        None
     }
 
     /// The same from a [new span](Self::new_span), which joins its arena's list.

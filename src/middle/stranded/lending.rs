@@ -87,8 +87,11 @@ impl<P: PageSource> Lending<'_, P> {
         most: usize,
         batch: &mut Batch,
     ) -> Option<Contents> {
-        let others = self.central.arenas.iter().map(|(id, _)| id).filter(|&id| id != home);
-        core::iter::once(home).chain(others).find_map(|id| self.borrow_in(id, class, most, batch))
+        let (mut ids, mut id) = (self.central.arenas.iter().map(|(id, _)| id), home);
+        while self.borrow_in(id, class, most, batch).is_none() {
+            id = ids.find(|&id| id != home)?;
+        }
+        Some(Contents::Unknown)
     }
 
     /// The list among `sets` with the most free bytes. The caller holds a lock, so busy lists are skipped.
