@@ -117,6 +117,9 @@ impl AddressSpace {
             let wanted = if needed >= OWN_MAPPING_FROM { Commit::Checked } else { *commit };
             if let Some(start) = os.map(hint, pages.bytes(), HUGE_PAGE, wanted) {
                 let range = PageRange { start: PageId::containing(start), pages };
+                if pages > Pages::HUGE {
+                    os.let_parts_rejoin(range.end().address(), wanted);
+                }
                 if shared.map.cover(os, range) && adopt(shared, range) {
                     *commit = if wanted == Commit::Lazy { Commit::Checked } else { Commit::Lazy };
                     return true;

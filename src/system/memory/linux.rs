@@ -184,6 +184,18 @@ impl Os for Linux {
         Some(start)
     }
 
+    /// Parts join only if they share the kernel's record of anonymous pages, which the first write makes. Linux 6.12
+    /// does not even join a written part to an unwritten one. So this writes to a page that it adds for a moment.
+    fn let_parts_rejoin(&self, end: usize, commit: Commit) {
+        if let Some(page) = map_anywhere(end, page_size(), commit) {
+            // SAFETY: mapped just now and never handed out.
+            unsafe {
+                (page as *mut u8).write_volatile(0);
+                self.unmap(page, page_size());
+            }
+        }
+    }
+
     unsafe fn unmap(&self, start: usize, bytes: usize) -> bool {
         // SAFETY: the caller gives the range up.
         unsafe { syscall(libc::SYS_munmap, [start, bytes]) }.is_ok()

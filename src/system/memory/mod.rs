@@ -68,6 +68,9 @@ pub trait Os: Sync + Access {
     /// Maps zeroed memory, at `hint` if that is free, else anywhere aligned to `align`.
     fn map(&self, hint: usize, bytes: usize, align: usize, commit: Commit) -> Option<usize>;
 
+    /// Makes sure that the parts of a new mapping, which has this `end`, join again after advice has divided it.
+    fn let_parts_rejoin(&self, _end: usize, _commit: Commit) {}
+
     /// Removes a mapping. False leaves it as it was.
     ///
     /// # Safety
