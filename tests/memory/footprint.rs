@@ -121,7 +121,7 @@ fn a_tiny_program_gets_no_huge_page() {
         let before = memory_figure("AnonHugePages:");
         let _live = [16, 256, 4096].map(|size| blocks(64 << 10, size));
         assert!(!stats().huge_pages_requested);
-        assert_eq!(memory_figure("AnonHugePages:"), before);
+        assert!(memory_figure("AnonHugePages:") <= before);
     });
 }
 

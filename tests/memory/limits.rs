@@ -3,8 +3,8 @@
 use rseq_alloc::stats;
 
 use crate::support::probes::*;
-use crate::support::resident_bytes;
 use crate::support::stress::Stamped;
+use crate::support::{in_every_variant, resident_bytes};
 
 fn heeds_a_soft_limit_of_16_mib() {
     let before = resident_bytes();
@@ -55,7 +55,8 @@ fn a_process_that_lives_above_its_soft_limit_keeps_a_working_reserve() {
             ("RSEQ_ALLOC_SOFT_LIMIT", "48M"),
             ("RSEQ_ALLOC_HUGE_PAGES", "off"),
         ];
-        in_every_variant_at_once(&settings, || {
+        // One at a time, since a process that is starved for half a second seems to pause.
+        in_every_variant(&settings, || {
             let _live = blocks(52 * MIB, 1000);
             // Without one, each request would have over a thousand.
             let faults = faults_of_requests();
