@@ -84,11 +84,12 @@ impl Drop for Held {
     }
 }
 
-/// `None` where another process may be running on the thread's storage. Also where the layers' tests have this heap
-/// as the C heap, since their fakes allocate from it under the locks of another.
+/// `None` where another process may be running on the thread's storage, as loom's threads do too. Also where the
+/// layers' tests have this heap as the C heap, since their fakes allocate from it under the locks of another.
 #[cfg(debug_assertions)]
 fn own_locks() -> Option<&'static HeldLocks> {
-    (!(local().seat.is_shared() || cfg!(all(test, feature = "malloc")))).then_some(&local().held_locks)
+    (!(local().seat.is_shared() || cfg!(any(loom, all(test, feature = "malloc")))))
+        .then_some(&local().held_locks)
 }
 
 #[cfg(debug_assertions)]
