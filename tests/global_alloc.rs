@@ -127,9 +127,9 @@ fn statistics_follow_what_the_program_holds() {
         let before = rseq_alloc::stats().in_use_bytes;
         blocks.extend([1024; 1000].into_iter().chain([4 << 20]).map(Vec::<u8>::with_capacity));
         let stats = rseq_alloc::stats();
-        // The large block's offset takes a page more.
-        let held = 1000 * 1024 + (4 << 20) + stats.settings.page_bytes;
-        assert!((stats.in_use_bytes - before).abs_diff(held) < 32 << 10, "{stats}");
+        // The large block takes a page more if it gets an offset.
+        let held = [0, stats.settings.page_bytes].map(|offset| 1000 * 1024 + (4 << 20) + offset);
+        assert!(held.iter().any(|&held| (stats.in_use_bytes - before).abs_diff(held) < 32 << 10), "{stats}");
         blocks.clear();
         let stats = rseq_alloc::stats();
         assert!(stats.in_use_bytes.abs_diff(before) < 32 << 10, "{stats}");
