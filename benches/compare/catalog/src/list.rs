@@ -41,9 +41,9 @@ macro_rules! list_workloads {
                 "large", "µs", large::on_one_thread, "replace 256 KiB to 8 MiB, every page touched";
                 "large-threads", "µs", large::on_four_threads, "large blocks on 4 threads";
                 "large-ends", "ns", large::ends_written, "0.3 to 4 MiB on 2 threads, only the ends written";
-                "large-brief", "ns", large::freed_at_once, "the same blocks, each freed before the next";
+                "large-brief", "ns", large::freed_at_once, "0.3 to 4 MiB, each freed before the next";
                 "zeroed-sparse", "µs", large::zeroed_sparse, "zeroed blocks of 0.5 to 16 MiB, 4 bytes used";
-                "zeroed-dense", "µs", large::zeroed_dense, "the same blocks, every cache line used";
+                "zeroed-dense", "µs", large::zeroed_dense, "zeroed blocks of 0.5 to 16 MiB, all used";
                 "channel", "ns", threads::one_by_one, "single boxes through a channel to another thread";
                 "producer-consumer", "ns", threads::to_one_consumer::<1>, "one thread allocates, one frees";
                 "many-to-one", "ns", threads::to_one_consumer::<8>, "8 threads allocate, one frees";
