@@ -343,6 +343,11 @@ fn a_block_that_starts_on_a_page_of_the_kernels_shares_its_last_with_no_other() 
                 };
                 assert!(usable >= size.next_multiple_of(page_size()), "{usable} for {size}, from {first}");
             }
+            // One that has to move gets room to spare.
+            let [block, _neighbour] = [size; 2].map(|size| Block::aligned(size, page_size(), false));
+            // SAFETY: the block is live.
+            let usable = unsafe { rseq_alloc::usable_size(block.resized(size + page_size()).0) };
+            assert!(usable.is_multiple_of(page_size()), "{usable}, from {size}");
         }
     });
 }

@@ -199,7 +199,9 @@ impl<H: Host> Heap<H> {
         };
         let room = match purpose {
             // Moving to a quarter more keeps growth by small steps linear.
-            Purpose::Replacing(from) if from < size => size.max(from + from / 4),
+            Purpose::Replacing(from) if from < size => {
+                size.max(rounded_size(self.tiers().host(), from + from / 4, align))
+            }
             _ => size,
         };
         attempt(room, is_staggered)
@@ -297,7 +299,7 @@ impl<H: Host> Heap<H> {
         };
         // Each step of a mapping's growth is a system call, so it takes long ones.
         let stride = before + before / 8;
-        let strides = span.origin() == Origin::OwnMapping && (before..stride).contains(&pages);
+        let strides = span.origin() == Origin::OwnMapping && before < pages && pages < stride;
         if !((strides && resize(stride)) || resize(pages)) {
             return false;
         }
